@@ -1,0 +1,1 @@
+"""What came out: displacement maps, the Nye tensor, the core's position, and plots."""

@@ -1,0 +1,1 @@
+"""Calculation functions, and the LAMMPS job with its parser."""

@@ -1,0 +1,1 @@
+"""AiiDA nodes: thin wrappers of the physics objects."""

@@ -1,0 +1,1 @@
+"""What is put into a bicrystal: dislocations, their fields and the regions around them."""

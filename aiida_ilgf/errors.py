@@ -1,0 +1,20 @@
+"""The errors that users are meant to read. Each message names the cause and the fix."""
+
+
+class IlgfError(Exception):
+    """Base of all errors that this package raises on purpose."""
+
+
+class InputError(IlgfError, ValueError):
+    """The input is malformed, or asks for something that the crystal does not allow.
+
+    ``key`` names the argument or study key at fault, where a single one is.
+    """
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class ConvergenceError(IlgfError):
+    """A numerical method did not reach the accuracy asked of it."""

@@ -1,0 +1,1 @@
+"""How a bicrystal responds: half-crystals, elasticity and the Green's function."""

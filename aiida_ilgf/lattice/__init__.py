@@ -1,0 +1,1 @@
+"""What the crystal is: frames, interfaces, bicrystals, force constants and sum rules."""

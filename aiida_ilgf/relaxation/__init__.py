@@ -1,0 +1,1 @@
+"""How a core finds its minimum."""

@@ -1,0 +1,1 @@
+"""WorkChains, engines and protocols."""
