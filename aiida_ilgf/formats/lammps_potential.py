@@ -1,0 +1,122 @@
+"""LAMMPS potentials: where their files are, which elements they hold, and the commands that load them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib.util
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ase.data import chemical_symbols
+
+from aiida_ilgf.errors import InputError
+
+_PAIR_STYLE = re.compile(r'[a-z][a-z0-9]*(/[a-z0-9]+)*( [A-Za-z0-9_.+-]+)*')
+_ELEMENTS = frozenset(chemical_symbols[1:])
+_SETFL = ('eam/alloy', 'eam/fs', 'eam/he', 'eam/cd', 'adp')
+_TRIPLETS = ('sw', 'tersoff', 'vashishta', 'edip', 'gw')
+_TWO_FILES = ('meam', 'meam/ms', 'snap')
+# These run code, or take sub-styles and files that a study has no way to give.
+_REFUSED = ('python', 'mliap', 'hybrid', 'kim', 'list')
+
+
+def check_pair_style(pair_style: object, file_count: int = 1) -> None:
+    """Refuse all but a style's name with plain arguments, so that the text can never become a command."""
+    if not isinstance(pair_style, str) or not _PAIR_STYLE.fullmatch(pair_style):
+        raise InputError(
+            f'{pair_style!r} is not a LAMMPS pair style. Give its name alone, such as eam/alloy.', 'pair_style'
+        )
+    style = pair_style.split()[0]
+    if style.split('/')[0] in _REFUSED:
+        raise InputError(
+            f'The pair style {style} is not supported. Use one that reads a potential file, such as eam/alloy.',
+            'pair_style',
+        )
+    if file_count != (2 if style in _TWO_FILES else 1):
+        wanted = 'a list of two files, in the order of pair_coeff' if style in _TWO_FILES else 'one file'
+        raise InputError(f'The pair style {style} got {file_count} potential files. Give {wanted}.', 'potential')
+
+
+def find_potential(name: str | os.PathLike[str]) -> Path:
+    """Return the file at a path, or else the one of that name in LAMMPS_POTENTIALS or among those LAMMPS ships."""
+    folders = [Path(folder) for folder in os.environ.get('LAMMPS_POTENTIALS', '').split(os.pathsep) if folder]
+    package = importlib.util.find_spec('lammps')
+    if package and package.origin:
+        folders.append(Path(package.origin).parent / 'share' / 'lammps' / 'potentials')
+    folders.append(Path('/usr/share/lammps/potentials'))
+    return find_file(name, folders, 'potential')
+
+
+def find_file(name: str | os.PathLike[str], folders: Sequence[Path], key: str) -> Path:
+    """Return the file at a path, or else the first of that name in ``folders``. ``key`` is blamed if there is none."""
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f'{name!r} is not a file name. Give a path as {key}.', key)
+    for path in (os.path.expanduser(name), *(folder / name for folder in folders)):
+        if os.path.isfile(path):
+            return Path(path).absolute()
+    known = [path.name for folder in folders if folder.is_dir() for path in folder.iterdir()]
+    nearest = difflib.get_close_matches(Path(name).name, known, n=1)
+    hint = f'Did you mean {nearest[0]}? If not, give' if nearest else 'Give'
+    raise InputError(f'There is no file {os.fspath(name)!r}. {hint} its full path.', key)
+
+
+def potential_elements(pair_style: str, text: str, filename: str = '') -> list[str] | None:
+    """Return the elements that a potential file holds, or None where its format does not tell."""
+    style, lines = pair_style.split()[0], text.splitlines()
+    try:
+        if style.startswith(_SETFL):
+            count, *names = lines[3].split()
+            return names[: int(count)]
+        if style == 'eam':
+            return [chemical_symbols[int(lines[1].split()[0])]]
+        if style == 'meam/spline':
+            if lines[1].startswith('meam/spline'):
+                return lines[1].split()[2:]
+            int(lines[1])  # the older format has one unnamed element, and starts with a count of knots
+            first = re.split(r'[^A-Za-z]', filename)[0]
+            return [first] if first in _ELEMENTS else None
+    except (IndexError, ValueError):
+        raise InputError(
+            f'{filename} is not a potential of the style {style}. Check the pair style and the file.', 'potential'
+        ) from None
+    if style.split('/')[0] in (*_TRIPLETS, 'snap'):
+        return sorted({word for line in lines for word in line.partition('#')[0].split()} & _ELEMENTS)
+    return None
+
+
+def check_elements(pair_style: str, symbols: Sequence[str], held: Sequence[str] | None, filename: str) -> None:
+    """Refuse elements that are not among those ``held`` by the potential."""
+    if held is not None and (missing := sorted(set(symbols) - set(held))):
+        raise InputError(
+            f'The {pair_style} potential {filename} has no {", ".join(missing)}: it holds '
+            f'{", ".join(held) or "no element"}. Choose a potential for all elements of the crystal.',
+            'potential',
+        )
+
+
+def staged_names(filenames: Sequence[str]) -> list[str]:
+    """Return fixed names for a potential's files. A few styles tell their formats apart by the ending."""
+    endings = [Path(name).suffix for name in filenames]
+    return [f'potential{i}{end if end in (".ace", ".yace", ".yaml") else ""}' for i, end in enumerate(endings)]
+
+
+def potential_commands(
+    pair_style: str, files: Sequence[str], symbols: Sequence[str], library_elements: Sequence[str] = ()
+) -> list[str]:
+    """Return the commands that load a potential for the atom types ``symbols``.
+
+    ``library_elements`` are those that MEAM takes from its library, in the order of its parameter file.
+    """
+    check_pair_style(pair_style, len(files))
+    if unknown := [name for name in (*symbols, *library_elements) if name not in _ELEMENTS]:
+        raise InputError(f'{unknown[0]!r} is not an element. Give chemical symbols.', 'elements')
+    style = pair_style.split()[0]
+    if style == 'eam':
+        words = [files[0]]
+    elif style in ('meam', 'meam/ms'):
+        words = [files[0], *library_elements, files[1], *symbols]
+    else:
+        words = [*files, *symbols]
+    return [f'pair_style {pair_style}', f'pair_coeff * * {" ".join(words)}']
