@@ -158,4 +158,7 @@ def conventional_axes(atoms: Atoms) -> Array:
         same = np.allclose(np.sort(mine[:3]), np.sort(theirs[:3]), rtol=1e-3) and np.allclose(
             mine[3:], theirs[3:], atol=0.1
         )
-    return own.copy() if same else standard
+    axes = own.copy() if same else standard
+    # An inversion center makes the two hands equivalent, so that the choice need not show in the frame.
+    centrosymmetric = (np.trace(dataset.rotations, axis1=1, axis2=2) == -3).any()
+    return -axes if centrosymmetric and np.linalg.det(axes) < 0 else axes

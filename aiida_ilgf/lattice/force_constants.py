@@ -1,0 +1,100 @@
+"""Force constants of a periodic structure, as a list of pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from ase import Atoms
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.crystal import Array, lattice_points, minimum_image, reduced_cell, with_kinds
+
+_NEGLIGIBLE = 1e-8
+"""Blocks below this part of the largest one are round-off beyond the range of a potential."""
+
+_SAME_POSITION = 2e-3
+"""Distance in Å below which two positions, or two lengths, are the same."""
+
+
+@dataclass(frozen=True, eq=False)
+class ForceConstants:
+    """Second derivatives of the energy of a periodic structure, in eV/Å².
+
+    Block ``p`` couples atom ``pairs[p, 0]`` in the home cell to atom ``pairs[p, 1]`` in the cell ``shifts[p]``.
+    Both directions of a pair are listed, and so are the on-site blocks.
+    """
+
+    crystal: Atoms
+    pairs: Array
+    """Atom indices, (P, 2)."""
+    shifts: Array
+    """Integer coordinates of the second atom's cell, (P, 3)."""
+    blocks: Array
+    """(P, 3, 3), with the first atom's component first."""
+    stress: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    """Stress of the undisplaced structure in eV/Å³, tension positive, if it is strained on purpose."""
+
+    @property
+    def vectors(self) -> Array:
+        """The vector from the first atom of each pair to the second, (P, 3)."""
+        first, second = self.crystal.positions[self.pairs.T]
+        return second - first + self.shifts @ self.crystal.cell.array
+
+    @classmethod
+    def from_supercell(cls, crystal: Atoms, supercell: Atoms, matrix: Array, rows: Array) -> ForceConstants:
+        """Unfold the force constants of a supercell, whose atoms are matched to the crystal's by position.
+
+        ``matrix`` (R, N, 3, 3) couples the supercell atoms ``rows`` (R,) to all N atoms, and must hold a copy of
+        every atom of the crystal. A pair on the Wigner-Seitz boundary is shared among its equally distant images.
+        """
+        crystal = with_kinds(crystal)
+        basis = _basis_indices(crystal, supercell)
+        present, first = np.unique(basis[rows], return_index=True)
+        if len(present) < len(crystal):
+            raise InputError('The force constants leave out some atoms of the crystal. Give the full matrix.')
+        if not np.isfinite(matrix).all():
+            raise InputError('The force constants hold values that are not finite. Check the forces behind them.')
+
+        box = reduced_cell(supercell.cell.array)
+        images = lattice_points(box, np.linalg.norm(box, axis=1).sum()) @ box
+        images = images[np.abs(images @ np.linalg.inv(box)).max(axis=1) < 2.5]
+        inverse = np.linalg.inv(crystal.cell.array)
+        floor = _NEGLIGIBLE * np.abs(matrix).max()
+        pairs, shifts, blocks = [], [], []
+        for atom, row in enumerate(first):
+            others = np.flatnonzero(np.abs(matrix[row]).max(axis=(1, 2)) > floor)
+            vectors = minimum_image(supercell.positions[others] - supercell.positions[rows[row]], box)[:, None] + images
+            lengths = np.linalg.norm(vectors, axis=2)
+            nearest = lengths < lengths.min(axis=1, keepdims=True) + _SAME_POSITION
+            which = np.nonzero(nearest)[0]
+            second = basis[others[which]]
+            pairs.append(np.column_stack([np.full(len(second), atom), second]))
+            shifts.append(np.rint((vectors[nearest] + crystal.positions[atom] - crystal.positions[second]) @ inverse))
+            blocks.append(matrix[row, others[which]] / nearest.sum(axis=1)[which, None, None])
+        return cls(crystal, np.concatenate(pairs), np.concatenate(shifts).astype(int), np.concatenate(blocks))
+
+
+def _basis_indices(crystal: Atoms, supercell: Atoms) -> Array:
+    """Return, for each atom of the supercell, the atom of the crystal of which it is a copy."""
+    gaps = minimum_image(supercell.positions[:, None] - crystal.positions, reduced_cell(crystal.cell.array))
+    distances = np.linalg.norm(gaps, axis=2)
+    basis = distances.argmin(axis=1)
+    if distances.min(axis=1).max() > 10 * _SAME_POSITION or (supercell.numbers != crystal.numbers[basis]).any():
+        raise InputError('The supercell is not a repetition of the crystal. Check that the two belong together.')
+    return basis
+
+
+def summed_pairs(keys: Array, blocks: Array) -> tuple[Array, Array]:
+    """Return the distinct rows of ``keys``, sorted, and the sum of the blocks of each."""
+    distinct, index = np.unique(keys, axis=0, return_inverse=True)
+    total = np.zeros((len(distinct), 3, 3))
+    np.add.at(total, index.ravel(), blocks)
+    return distinct, total
+
+
+def is_polar(crystal: Atoms) -> bool:
+    """Tell whether a crystal is a compound with a nonmetal, whose ions may carry long-range dipole forces."""
+    nonmetals = {'H', 'C', 'N', 'O', 'F', 'P', 'S', 'Cl', 'As', 'Se', 'Br', 'Sb', 'Te', 'I'}
+    elements = set(crystal.get_chemical_symbols())
+    return len(elements) > 1 and bool(elements & nonmetals)

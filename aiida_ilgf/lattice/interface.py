@@ -1,0 +1,83 @@
+"""The description of a planar interface."""
+
+from __future__ import annotations
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.notation import Direction, Length, Model, Plane, Vector
+
+IntegerRow = tuple[int, int, int]
+Row = tuple[float, float, float]
+
+
+class Side(Model):
+    """One side of an interface by the relation F [a1 a2 a3] M = [T1 T2 T3], with vectors as columns."""
+
+    M: tuple[IntegerRow, IntegerRow, IntegerRow]
+    """Integer matrix, row by row. Its first two columns give t1 and t2, and t2 is the line."""
+    F: tuple[Row, Row, Row] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+    """Deformation gradient in the crystal's Cartesian axes, row by row."""
+
+
+class Interface(Model):
+    """A planar interface. Give one of twin, tilt, fault, plane, or lower with upper; none is a perfect crystal."""
+
+    twin: Plane | None = None
+    """Plane of a coherent twin."""
+    operation: Literal['mirror', 'rotation'] = 'mirror'
+    """What makes the twin: the mirror in its plane, or a half turn about its normal."""
+    tilt: Plane | None = None
+    """Plane of a grain boundary in the lower crystal. It is symmetric unless upper_plane is given."""
+    fault: Plane | None = None
+    """Plane of a stacking fault."""
+    shift: Vector | None = None
+    """Displacement of the upper crystal at a stacking fault. A part along the normal adds or removes planes."""
+    plane: Plane | None = None
+    """Plane z = 0 in the lower crystal of a two-phase interface, of a given bicrystal, or of a perfect crystal."""
+    upper_plane: Plane | None = None
+    """The interface plane in the upper crystal. Two phases default to the lower crystal's indices."""
+    upper_line: Direction | None = None
+    """The line direction in the upper crystal. It defaults to the lower crystal's indices."""
+    lower: Side | None = None
+    """M and F of the lower crystal."""
+    upper: Side | None = None
+    """M and F of the upper crystal."""
+    max_strain: float = Field(0.02, gt=0, le=0.2)
+    """Largest principal strain that either crystal may take so that the two fit."""
+    strain_share: float = Field(0.5, ge=0, le=1)
+    """Part of the misfit that the lower crystal takes. 0 makes it a rigid substrate."""
+    thickness: Length = Field(40.0, ge=4, le=500)
+    """Thickness of each of the two grains in the periodic cell."""
+    shifts: tuple[int, int] = (6, 2)
+    """Grid of in-plane shifts, across and along the line, tried for grain boundaries and two phases."""
+    candidates: int = Field(24, ge=1, le=1000)
+    """Largest number of starting structures to relax. The least crowded ones go first."""
+    shake: Length = Field(0.05, ge=0, le=0.5)
+    """Size of the random displacements that break the starting structure's symmetry."""
+    seed: int = Field(0, ge=0)
+    """Seed of the shake."""
+    height: Length | None = None
+    """Rough height of the wanted interface in a given bicrystal. The default is the one nearest its middle."""
+
+    @model_validator(mode='after')
+    def _check(self) -> Self:
+        named = [key for key in ('twin', 'tilt', 'fault', 'plane', 'lower') if getattr(self, key) is not None]
+        if len(named) > 1:
+            raise InputError(f'An interface cannot have both {named[0]} and {named[1]}. Keep one.')
+        if (self.lower is None) != (self.upper is None):
+            raise InputError('M and F are needed for both sides. Give lower and upper.')
+        if (self.fault is None) != (self.shift is None):
+            raise InputError('A stacking fault needs its plane and its vector. Give fault and shift together.')
+        if (self.upper_plane or self.upper_line) and not (self.tilt or self.plane):
+            raise InputError('upper_plane and upper_line belong to tilt or plane. Add one of those.')
+        if not all(1 <= count <= 100 for count in self.shifts):
+            raise InputError('The grid of shifts needs two counts from 1 to 100.', 'shifts')
+        return self
+
+    @property
+    def indices(self) -> tuple[float, ...] | None:
+        """The interface plane in the lower crystal, under whichever key it was given."""
+        return self.twin or self.tilt or self.fault or self.plane
