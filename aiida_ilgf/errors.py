@@ -18,3 +18,7 @@ class InputError(IlgfError, ValueError):
 
 class ConvergenceError(IlgfError):
     """A numerical method did not reach the accuracy asked of it."""
+
+
+class IlgfWarning(UserWarning):
+    """A result stands, but there is a stated reason to doubt it."""

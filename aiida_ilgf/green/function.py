@@ -1,0 +1,51 @@
+"""What every lattice Green's function offers, whichever method made it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from aiida_ilgf.lattice.couplings import BicrystalForceConstants
+from aiida_ilgf.lattice.crystal import Array
+
+OUTER_RADIUS = 1000.0
+"""The distance in Å that fixes the free constant of a two-dimensional Green's function.
+
+Far along the interface, the mean of G(x) and G(−x) tends to −(a0 / π) Re P ln(|x| / OUTER_RADIUS), where P is the
+pole. G is then positive definite on any region much smaller than this, whatever the mesh.
+"""
+
+
+class GreenFunction(ABC):
+    """The displacement u = +G f of each site under a force f on another, in Å²/eV.
+
+    Sites are pairs (row, cell) of the bicrystal. Each force acts on every atom of its site, along the whole line.
+    """
+
+    method: ClassVar[str]
+    constants: BicrystalForceConstants
+    pole: Array
+    """The Hermitian limit P of kx G(kx) as kx falls to zero, (3, 3) in Å/eV."""
+    error: float
+    """Estimate of the largest error of an element of G, in Å²/eV."""
+
+    @abstractmethod
+    def matrix(self, targets: Array, sources: Array) -> Array:
+        """Return G between the sites ``targets`` (N, 2) and ``sources`` (M, 2), as (N, 3, M, 3)."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Array]:
+        """Return the arrays from which ``from_state`` makes this function again without solving anything."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, constants: BicrystalForceConstants, state: dict[str, Array]) -> GreenFunction:
+        """Return the function whose ``state`` is given."""
+
+    def operator(self, targets: Array, sources: Array) -> Callable[[Array], Array]:
+        """Return a function from forces (M, 3) on the sources to displacements (N, 3) of the targets."""
+        matrix = self.matrix(targets, sources)
+        return lambda forces: np.tensordot(matrix, forces, 2)
