@@ -9,12 +9,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ase.data import chemical_symbols
-
 from aiida_ilgf.errors import InputError
 
 _PAIR_STYLE = re.compile(r'[a-z][a-z0-9]*(/[a-z0-9]+)*( [A-Za-z0-9_.+-]+)*')
-_ELEMENTS = frozenset(chemical_symbols[1:])
 _SETFL = ('eam/alloy', 'eam/fs', 'eam/he', 'eam/cd', 'adp')
 _TRIPLETS = ('sw', 'tersoff', 'vashishta', 'edip', 'gw')
 _TWO_FILES = ('meam', 'meam/ms', 'snap')
@@ -64,6 +61,8 @@ def find_file(name: str | os.PathLike[str], folders: Sequence[Path], key: str) -
 
 def potential_elements(pair_style: str, text: str, filename: str = '') -> list[str] | None:
     """Return the elements that a potential file holds, or None where its format does not tell."""
+    from ase.data import chemical_symbols  # ASE takes long to import, and the study schema needs this module
+
     style, lines = pair_style.split()[0], text.splitlines()
     try:
         if style.startswith(_SETFL):
@@ -76,14 +75,42 @@ def potential_elements(pair_style: str, text: str, filename: str = '') -> list[s
                 return lines[1].split()[2:]
             int(lines[1])  # the older format has one unnamed element, and starts with a count of knots
             first = re.split(r'[^A-Za-z]', filename)[0]
-            return [first] if first in _ELEMENTS else None
+            return [first] if first in chemical_symbols[1:] else None
     except (IndexError, ValueError):
         raise InputError(
             f'{filename} is not a potential of the style {style}. Check the pair style and the file.', 'potential'
         ) from None
     if style.split('/')[0] in (*_TRIPLETS, 'snap'):
-        return sorted({word for line in lines for word in line.partition('#')[0].split()} & _ELEMENTS)
+        return sorted({word for line in lines for word in line.partition('#')[0].split()} & set(chemical_symbols[1:]))
     return None
+
+
+def potential_cutoff(pair_style: str, text: str) -> float | None:
+    """Return the cutoff in Å of a potential file, or None where its format does not tell."""
+    style, lines = pair_style.split()[0], text.splitlines()
+    try:
+        if style.startswith(_SETFL):
+            return float(lines[4].split()[4])
+        if style == 'eam':
+            return float(lines[2].split()[4])
+        if style == 'meam/spline':
+            return _spline_cutoff(lines)
+    except (IndexError, ValueError):
+        pass
+    return None
+
+
+def _spline_cutoff(lines: list[str]) -> float:
+    """Return the last knot of the radial splines. For n elements the order is φ of each pair, then n each of ρ, U, f."""
+    named = lines[1].startswith('meam/spline')
+    count = int(lines[1].split()[1]) if named else 1
+    pairs = count * (count + 1) // 2
+    ends, row = [], 1 + named
+    for _ in range(pairs + 3 * count):
+        row += 2 + int(lines[row + named])  # the knots follow three lines of header
+        ends.append(float(lines[row].split()[0]))
+        row += 1
+    return max(ends[: pairs + count] + ends[pairs + 2 * count :])
 
 
 def check_elements(pair_style: str, symbols: Sequence[str], held: Sequence[str] | None, filename: str) -> None:
@@ -110,7 +137,7 @@ def potential_commands(
     ``library_elements`` are those that MEAM takes from its library, in the order of its parameter file.
     """
     check_pair_style(pair_style, len(files))
-    if unknown := [name for name in (*symbols, *library_elements) if name not in _ELEMENTS]:
+    if unknown := [name for name in (*symbols, *library_elements) if not re.fullmatch('[A-Z][a-z]?', name)]:
         raise InputError(f'{unknown[0]!r} is not an element. Give chemical symbols.', 'elements')
     style = pair_style.split()[0]
     if style == 'eam':
