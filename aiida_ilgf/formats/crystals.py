@@ -1,0 +1,254 @@
+"""Crystals from a lattice's name or from a file: CIF, POSCAR and extended XYZ."""
+
+from __future__ import annotations
+
+import difflib
+import io
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.data import atomic_numbers, reference_states
+from ase.formula import Formula
+from scipy.spatial import KDTree
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.formats.limits import MAX_ATOMS, MAX_CRYSTAL_ATOMS, MAX_STRUCTURE_BYTES
+from aiida_ilgf.formats.text import FilePath, read_text, reading
+from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, kinds, reduced_cell, symmetrized, symmetry, with_kinds
+
+LATTICES = {
+    'sc': 1, 'fcc': 1, 'bcc': 1, 'diamond': 1, 'hcp': 1, 'bct': 1,
+    'rocksalt': 2, 'cesiumchloride': 2, 'zincblende': 2, 'wurtzite': 2, 'fluorite': 3,
+}  # fmt: skip
+"""The lattices that can be named, with the number of atoms in the formula of each."""
+
+Moments = Sequence[float] | Mapping[str, float]
+
+_WITH_C = ('hcp', 'bct', 'wurtzite')
+_OVERLAP = 0.4
+_LOOSE_TOLERANCE = 0.01
+
+
+def build_crystal(
+    formula: str,
+    lattice: str | None = None,
+    a: float | None = None,
+    c: float | None = None,
+    u: float | None = None,
+    moments: Moments | None = None,
+) -> Atoms:
+    """Return the conventional cell of a named lattice. An element defaults to its measured lattice and constants."""
+    symbols = _symbols(formula, LATTICES.get(lattice or '', 1))
+    known = (reference_states[atomic_numbers[symbols[0]]] or {}) if len(symbols) == 1 else {}
+    lattice = lattice or known.get('symmetry')
+    if lattice not in LATTICES:
+        raise InputError(f'{formula} needs a lattice. Give one of {", ".join(LATTICES)}, or a file.', 'lattice')
+    if len(symbols) != LATTICES[lattice]:
+        raise InputError(
+            f'The formula of a {lattice} crystal has {LATTICES[lattice]} atoms, but {formula} has {len(symbols)}. '
+            'Correct the formula or the lattice.',
+            'lattice',
+        )
+    if a is None and (lattice != known.get('symmetry') or c is not None):
+        raise InputError(f'{lattice} {formula} needs its lattice constant. Give a in Å.', 'a')
+    if c is not None and lattice not in _WITH_C:
+        raise InputError(f'A {lattice} lattice has only one constant. Remove c.', 'c')
+    if u is not None and lattice != 'wurtzite':
+        raise InputError(f'A {lattice} lattice has no internal coordinate. Remove u.', 'u')
+    a = a or known['a']
+    if c is None and lattice == known.get('symmetry') and 'c/a' in known:
+        c = a * known['c/a']
+    if lattice == 'bct':  # ASE gives only the primitive cell
+        if c is None or known.get('basis'):
+            raise InputError(f'bct {formula} needs c, and one atom for each lattice point. Give c, or a file.', 'c')
+        atoms = Atoms(symbols * 2, scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[a, a, c], pbc=True)
+    else:
+        atoms = bulk(''.join(symbols), lattice, a=a, c=c, u=u, cubic=lattice not in _WITH_C)
+    return with_moments(_checked(atoms, f'{lattice} {formula}'), moments)
+
+
+def _symbols(formula: str, lattice_size: int) -> list[str]:
+    """Return a formula's atoms in order. Letter case is free for an element, and the lattice tells Co from CO."""
+    formula = formula.strip()
+    if formula.capitalize() in atomic_numbers and not (lattice_size > 1 and _is_formula(formula)):
+        formula = formula.capitalize()
+    symbols = list(Formula(formula)) if _is_formula(formula) else []
+    if not symbols or 'X' in symbols:
+        near = difflib.get_close_matches(formula.capitalize(), list(atomic_numbers)[1:], 1)
+        raise InputError(
+            f'{formula!r} is not an element or a formula. Write it like {near[0] if near else "Ti"} or NaCl.'
+        )
+    return symbols
+
+
+def _is_formula(text: str) -> bool:
+    pattern = r'(?:[A-Z][a-z]?[1-9]?){1,6}'
+    return bool(re.fullmatch(pattern, text)) and all(part in atomic_numbers for part in re.findall('[A-Z][a-z]?', text))
+
+
+def with_moments(atoms: Atoms, moments: Moments | None) -> Atoms:
+    """Return the structure with magnetic moments, given for each atom or by kind or element, and kinds to match."""
+    if moments is None:
+        return with_kinds(atoms)
+    names, symbols = kinds(atoms), atoms.get_chemical_symbols()
+    if isinstance(moments, Mapping):
+        if unknown := set(moments) - {*names, *symbols}:
+            known = ', '.join(sorted({*names, *symbols}))
+            raise InputError(f'The crystal has no kind {min(unknown)!r}. Give moments for {known}.', 'moments')
+        moments = [moments.get(name, moments.get(symbol, 0.0)) for name, symbol in zip(names, symbols, strict=True)]
+    if len(moments) != len(atoms):
+        raise InputError(f'There are {len(moments)} moments for {len(atoms)} atoms. Give one for each.', 'moments')
+    magnetic = with_kinds(atoms)
+    magnetic.set_initial_magnetic_moments(np.array(moments, dtype=float))
+    return named_kinds(magnetic, names)
+
+
+def named_kinds(atoms: Atoms, names: Sequence[str] | np.ndarray) -> Atoms:
+    """Return the structure with the given kinds, renamed if atoms of one kind differ in element or moment."""
+    moments = atoms.get_initial_magnetic_moments().round(3).reshape(len(atoms), -1)
+    distinct, tags = np.unique(names, return_inverse=True)
+    named = atoms.copy()
+    named.arrays.pop('kind', None)
+    named.set_tags(tags)
+    named = with_kinds(named)
+    if len(np.unique(np.column_stack([tags, atoms.numbers, moments]), axis=0)) == len(distinct):
+        named.arrays['kind'] = np.asarray(names, dtype='U16')
+    return named
+
+
+def read_structure(path: FilePath) -> Atoms:
+    """Return the structure in a file as it is, with its kinds and moments. The content tells the format."""
+    text = read_text(path, MAX_STRUCTURE_BYTES)
+    lines = text.strip().split('\n', 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore')  # ASE remarks on settings and repeated sites, which _checked judges
+        if re.search(r'^\s*_cell[_.]length_a\s', text, re.MULTILINE | re.IGNORECASE):
+            atoms = _read_cif(text, path)
+        elif len(lines) > 1 and lines[0].strip().isdecimal() and not re.fullmatch(r'[-+.\deE\s]+', lines[1]):
+            atoms = _read_extxyz(text, path)
+        else:
+            atoms = _read_poscar(text, path)
+    atoms = _checked(atoms, str(path))
+    return named_kinds(atoms, kinds(atoms))
+
+
+def _read_poscar(text: str, path: FilePath) -> Atoms:
+    from ase.io.vasp import read_vasp
+
+    # ASE allocates for the counts in the header before it reads a single position.
+    counts = [
+        int(word) for line in text.split('\n', 7)[5:7] for word in line.split() if re.fullmatch(r'\d{1,30}', word)
+    ]
+    _check_size(sum(counts), str(path))
+    with reading(path, 'a POSCAR that names its elements; CIF and extended XYZ are the other formats'):
+        file = io.StringIO(text)
+        file.name = str(Path(path).absolute())  # so that ASE seeks a POTCAR beside it, not in the working directory
+        return read_vasp(file)
+
+
+def _read_extxyz(text: str, path: FilePath) -> Atoms:
+    from ase.io import read
+
+    _check_size(int(text.split(maxsplit=1)[0][:30]), str(path))
+    with reading(path, 'extended XYZ'):
+        frames = read(io.StringIO(text.strip() + '\n'), index=':', format='extxyz')
+    if len(frames) != 1:
+        raise InputError(f'{path} holds {len(frames)} structures. Save the one that you want in a file of its own.')
+    atoms = frames[0]
+    if 'initial_magmoms' not in atoms.arrays and atoms.calc and 'magmoms' in atoms.calc.results:
+        atoms.set_initial_magnetic_moments(atoms.calc.results['magmoms'])
+    for column in ('occupancy', 'occupancies'):
+        _check_occupancy(atoms.arrays.get(column, []), path)
+    return atoms
+
+
+def _read_cif(text: str, path: FilePath) -> Atoms:
+    from ase.io.cif import parse_cif
+
+    with reading(path, 'CIF'):
+        blocks = [block for block in parse_cif(io.BytesIO(text.encode('latin-1', 'replace'))) if block.has_structure()]
+        if len(blocks) != 1:
+            raise InputError(f'{path} holds {len(blocks)} structures. Give a complete file with exactly one.')
+        block = blocks[0]
+        if any(tag.startswith('_atom_site_moment') for tag in block):
+            raise InputError(
+                f'{path} is a magnetic CIF. Give the magnetic cell as a plain CIF or POSCAR, with moments.'
+            )
+        _check_occupancy(np.atleast_1d(block.get('_atom_site_occupancy', [])), path)
+        sites = block.get_unsymmetrized_structure()
+        if len(sites) > 10 * MAX_CRYSTAL_ATOMS:
+            raise InputError(f'{path} lists {len(sites)} sites, too many for CIF. Give it as POSCAR or extended XYZ.')
+        atoms = block.get_atoms(fractional_occupancies=False)
+        # ASE keeps only the first of two elements that share a site.
+        if set(sites.numbers) != set(atoms.numbers):
+            _check_occupancy([0.5], path)
+        return atoms
+
+
+def _check_occupancy(values: Sequence | np.ndarray, path: FilePath) -> None:
+    if any(value not in ('.', '?') and abs(float(value) - 1) > 1e-3 for value in values):
+        raise InputError(f'{path} has sites with partial occupancy. Give an ordered cell, with one atom on each site.')
+
+
+def _check_size(count: int, name: str) -> None:
+    if count > MAX_ATOMS:
+        raise InputError(f'{name} has {count} atoms, past the limit of {MAX_ATOMS}. Give a smaller cell.')
+
+
+def _checked(atoms: Atoms, name: str) -> Atoms:
+    """Return the structure, if it has atoms, a cell, and no two atoms on one site."""
+    _check_size(len(atoms), name)
+    cell = atoms.cell.array
+    if not len(atoms) or not atoms.numbers.all():
+        raise InputError(f'{name} has no atoms, or some that are not elements. Name the element of every atom.')
+    if not (np.abs(np.vstack([cell, atoms.positions])) < 1e5).all():
+        raise InputError(f'{name} has coordinates that are huge or not numbers. Give them in Å.')
+    missing = ~cell.any(axis=1)
+    if missing.sum() > 1 or (missing & atoms.pbc).any() or atoms.cell.complete().volume < 0.1:
+        raise InputError(f'{name} has no cell, or a flat one. Give its three lattice vectors in Å.')
+    box = reduced_cell(cell) if atoms.pbc.all() else atoms.cell.complete().array
+    scaled = atoms.positions @ np.linalg.inv(box)
+    scaled[:, atoms.pbc] %= 1
+    shifts = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) * atoms.pbc
+    images = (scaled + np.unique(shifts, axis=0)[:, None]).reshape(-1, 3) @ box
+    gaps = KDTree(images).query(scaled @ box, k=2)[0][:, 1]
+    if gaps.min() < _OVERLAP:
+        raise InputError(
+            f'{name} has atoms only {gaps.min():.2g} Å apart. Give lengths in Å, one atom on each site, '
+            'and coordinates such as 1/3 with at least four digits.'
+        )
+    return atoms
+
+
+def read_crystal(path: FilePath, *, tolerance: float = SYMMETRY_TOLERANCE, moments: Moments | None = None) -> Atoms:
+    """Return a file's bulk crystal, averaged over the space group that it has within ``tolerance`` Å."""
+    return ideal_crystal(with_moments(read_structure(path), moments), tolerance)
+
+
+def ideal_crystal(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE) -> Atoms:
+    """Return a bulk crystal averaged over its space group, which removes the rounding of its coordinates."""
+    if not atoms.pbc.all():
+        raise InputError('The crystal is not periodic in all three directions. Give a slab under bicrystal.')
+    if len(atoms) > MAX_CRYSTAL_ATOMS:
+        raise InputError(
+            f'The crystal has {len(atoms)} atoms, past the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.'
+        )
+    return symmetrized(atoms, tolerance)
+
+
+def describe_symmetry(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE) -> str:
+    """Name the space group of a structure as read, and the tolerance that would find a higher one."""
+    found = symmetry(atoms, tolerance)
+    report = f'Space group {found.international} ({found.number}) at tolerance {tolerance:g} Å.'
+    for looser in (_LOOSE_TOLERANCE, 5 * _LOOSE_TOLERANCE):
+        if looser > tolerance and len((higher := symmetry(atoms, looser)).rotations) > len(found.rotations):
+            return (
+                f'{report} If its coordinates are rounded, set tolerance to {looser:g}, '
+                f'which gives {higher.international} ({higher.number}).'
+            )
+    return report
