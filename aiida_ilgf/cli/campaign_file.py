@@ -1,0 +1,174 @@
+"""The campaign file: many studies, listed as cases and crossed with lists of values."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from aiida_ilgf.cli.study import SOURCES, FileCheck, Label, Study, read_mapping
+from aiida_ilgf.cli.study_sources import folder_of
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.formats.limits import MAX_STUDIES
+from aiida_ilgf.formats.text import FilePath
+from aiida_ilgf.lattice.model import under_key
+from aiida_ilgf.lattice.notation import Model
+
+_Part = dict[str, Any]
+"""Some of a study's keys."""
+
+_STRUCTURE_KEYS = {'element', 'formula', 'file', 'phonopy'}
+_LONGEST_NAME = 100
+
+
+class Campaign(Model):
+    """Many studies. Each is the defaults, changed by one case and by one value of each crossed key."""
+
+    name: Label = 'campaign'
+    """A name for the campaign's AiiDA group. In a file, it defaults to the file's name."""
+    defaults: dict[str, Any] = Field(default_factory=dict)
+    """Study keys that all studies share."""
+    cases: tuple[dict[str, Any], ...] = ()
+    """Study keys of each case. Mappings merge with the defaults key by key, and null removes a default. A crystal
+    that names its element, formula, file or phonopy replaces the default one whole."""
+    cross: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
+    """A list of values for each of some study keys, such as dislocation.center. Every case takes every combination."""
+    max_running: int | None = Field(None, ge=1)
+    """Most studies that run at once."""
+
+    _studies: tuple[Study, ...] = PrivateAttr(())
+
+    def studies(self) -> list[Study]:
+        """Return the studies. Their names are unique, and stay the same when other cases or values are added."""
+        return list(self._studies)
+
+    @model_validator(mode='after')
+    def _expand(self, info: ValidationInfo) -> Self:
+        count = max(len(self.cases), 1) * math.prod(map(len, self.cross.values()))
+        if count > MAX_STUDIES:
+            raise InputError(f'The campaign has {count} studies, past the limit of {MAX_STUDIES}. Split it.')
+        with under_key('defaults'):
+            defaults = _respelled(self.defaults, Study)
+        with under_key('cross'):
+            axes = self._axes()
+        studies: dict[str, Study] = {}
+        for index, case in enumerate(self.cases or [{}]):
+            with under_key(f'cases[{index}]' if self.cases else 'defaults'):
+                for study in self._crossed(defaults, _respelled(case, Study), axes, folder_of(info)):
+                    if studies.setdefault(study.name, study) is not study:
+                        raise InputError(
+                            f'Two studies are both {study.name}. Remove the repeated case or value, or rename the case.'
+                        )
+        self._studies = tuple(studies.values())
+        return self
+
+    def _axes(self) -> list[list[_Part]]:
+        """Return, for each crossed key, its values as parts of a study."""
+        axes: dict[tuple[str, ...], list[_Part]] = {}
+        for dotted, values in self.cross.items():
+            if not values:
+                raise InputError('The list is empty. Give at least one value, or remove the key.', dotted)
+            (path,) = _paths(_respelled(_nested(dotted, None), Study))
+            if path in axes or path == ('name',):
+                raise InputError('This key is repeated, or is the name, which cannot be crossed. Remove it.', dotted)
+            axes[path] = [_respelled(_nested(dotted, value), Study) for value in values]
+        # Sorting applies a section before the keys in it, and keeps the order in the file out of the names.
+        return [axes[path] for path in sorted(axes)]
+
+    def _crossed(self, defaults: _Part, case: _Part, axes: list[list[_Part]], folder: Path) -> Iterator[Study]:
+        for parts in itertools.product(*axes):
+            crossed = [path for part in parts for path in _paths(part)]
+            if both := set(crossed) & set(_paths(case)):
+                raise InputError('This key is also under cross. Keep it in one place.', '.'.join(min(both)))
+            data = defaults
+            for part in (case, *parts):
+                data = _merged(data, part)
+            study = Study.model_validate(data, context={'folder': folder})
+            words = [study.name] if data.get('name') is not None else []
+            varied = crossed if case.get('name') is not None else [*sorted(_paths(case)), *crossed]
+            words += [_word(study, path, folder) for path in varied if path != ('name',)]
+            yield study.model_copy(update={'name': _shortened('_'.join(words) or self.name)})
+
+
+def _respelled(data: Mapping[str, Any], model: type[Model]) -> _Part:
+    """Return part of a study with the model's spelling of the keys at every level, so that parts can be merged."""
+    result = model.respelled(data)
+    for key, value in result.items():
+        if isinstance(value, Mapping) and (section := model.section(key)):
+            with under_key(key):
+                result[key] = _respelled(value, section)
+    return result
+
+
+def _nested(dotted: str, value: Any) -> _Part:
+    for key in reversed(dotted.split('.', 10)):
+        value = {key: value}
+    return value
+
+
+def _paths(part: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    """Yield the key path of each value."""
+    for key in sorted(part):
+        if isinstance(part[key], Mapping) and part[key]:
+            yield from ((key, *path) for path in _paths(part[key]))
+        else:
+            yield (key,)
+
+
+def _merged(base: _Part, part: Mapping[str, Any]) -> _Part:
+    result = dict(base)
+    for key, value in part.items():
+        # One crystal's lattice constants must never pass to another.
+        if isinstance(value, Mapping) and not (key in SOURCES and _STRUCTURE_KEYS & set(value)):
+            value = _merged(result[key], value) if isinstance(result.get(key), dict) else value
+        result[key] = value
+    return result
+
+
+def _word(study: Study, path: tuple[str, ...], folder: Path) -> str:
+    """Return ``key=value`` from the checked value, so that its spelling in the file does not matter."""
+    value: Any = study
+    for key in path:
+        value = dict(value).get(key, value) if isinstance(value, Model | dict) else value
+    return re.sub(r'[^\w.,=+-]+', '-', f'{path[-1]}={_text(value, folder)}', flags=re.ASCII)
+
+
+def _text(value: Any, folder: Path) -> str:
+    if isinstance(value, Model):
+        value = value.model_dump(exclude_defaults=True)
+    if isinstance(value, dict | list | tuple):
+        return ','.join(_text(item, folder) for item in (value.values() if isinstance(value, dict) else value))
+    if isinstance(value, str | Path):
+        return os.path.relpath(value, folder) if os.path.isabs(value) else str(value)
+    return f'{value + 0.0:g}' if isinstance(value, float) else str(value).lower()
+
+
+def _shortened(name: str) -> str:
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return f'{name[: _LONGEST_NAME - 9]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}'
+
+
+def load_campaign(path: FilePath) -> Campaign:
+    """Read a campaign, and check every study and the files that it names. Paths are relative to the file."""
+    data = read_mapping(path)
+    if 'crystal' in map(str.lower, data):
+        raise InputError(f'{path} has the keys of a study. Put them under defaults, and add cases or cross.', 'crystal')
+    data = Campaign.respelled(data)
+    if data.get('name') is None:
+        data['name'] = Path(path).stem[:200]
+    campaign = Campaign.model_validate(data, context={'folder': Path(path).parent})
+    files = FileCheck()
+    for study in campaign.studies():
+        try:
+            files.check(study)
+        except InputError as error:
+            raise InputError(f'{error} (In the study {study.name}.)', error.key) from None
+    return campaign
