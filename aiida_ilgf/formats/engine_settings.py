@@ -66,6 +66,12 @@ class LammpsSettings(Model):
         """Return the potential's files."""
         return [potentials.find_potential(name) for name in self._names()]
 
+    def check_elements(self, symbols: Sequence[str], content: bytes) -> None:
+        """Refuse elements that the potential lacks, given the content of its first file."""
+        name = Path(self._names()[0]).name
+        held = self.library_elements or potentials.potential_elements(self.pair_style, content.decode('latin-1'), name)
+        potentials.check_elements(self.pair_style, symbols, held, name)
+
     def relative_to(self, folder: Path) -> Self:
         """Return a copy in which files that exist in ``folder`` have their full paths."""
         names = tuple(_in_folder(name, folder) for name in self._names())
@@ -80,7 +86,7 @@ class PwStageSettings(Model):
     ecutrho: PositiveFloat | None = None
     """The cutoff of the density in Ry. By default the family's, or 4 ecutwfc (8 unless norm-conserving)."""
     kpoints_distance: PositiveFloat | None = None
-    """The largest spacing of k-points in 1/Å, with 2π included."""
+    """The largest spacing of k-points in 1/Å: a cell vector of length L gets 2π / (L × this) of them."""
     smearing: str | None = None
     """cold, methfessel-paxton, gaussian or fermi-dirac; or none, for the fixed occupations of an insulator."""
     degauss: PositiveFloat | None = None
@@ -192,12 +198,8 @@ def check_files(settings: LammpsSettings | PwSettings, structures: Sequence[Atom
     from aiida_ilgf.lattice.crystal import kinds
 
     if isinstance(settings, LammpsSettings):
-        path = settings.files()[0]
-        held = settings.library_elements or potentials.potential_elements(
-            settings.pair_style, path.read_text('latin-1'), path.name
-        )
         symbols = [symbol for atoms in structures for symbol in atoms.symbols.species()]
-        potentials.check_elements(settings.pair_style, symbols, held, path.name)
+        settings.check_elements(symbols, settings.files()[0].read_bytes())
     elif settings.pseudos is not None:
         files = settings.files()
         for kind, symbol in sorted(

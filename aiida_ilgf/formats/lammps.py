@@ -26,7 +26,7 @@ class Minimization:
     """What a relaxation frees, and when it stops. Forces are in eV/Å and stresses in eV/Å³."""
 
     mode: str
-    max_force: float = 1e-7
+    max_force: float = 1e-6
     max_stress: float = 1e-7
     max_cycles: int = 40
     max_steps: int = 5000
@@ -41,6 +41,11 @@ class Result:
     forces: Array
     stress: Array
     converged: bool
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every number is finite."""
+        return all(np.isfinite(values).all() for values in (self.energy, self.forces, self.stress))
 
 
 def elements_of(structures: Sequence[Atoms]) -> list[str]:
@@ -115,7 +120,7 @@ def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
     bar = minimization.max_stress * 1.6e6
     tests = [f'(fmax<={minimization.max_force})']
     tests += [f'(abs(p{axes if len(axes) == 2 else 2 * axes})<={bar})' for axes in free]
-    minimize = f'minimize 0 {minimization.max_force / 10} {minimization.max_steps} {10 * minimization.max_steps}'
+    minimize = f'minimize 0 {minimization.max_force / 100} {minimization.max_steps} {10 * minimization.max_steps}'
     lines = [
         f'variable converged equal {"&&".join(tests)}',
         'min_modify line quadratic norm inf',
@@ -138,15 +143,14 @@ def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
 def read_results(
     structures: Sequence[Atoms], minimization: Minimization | None, cells_text: str, atoms_text: str
 ) -> list[Result]:
-    """Return what the script of `write_script` found. Raise ValueError if its files are incomplete."""
-    if not (cells_text.endswith('\n') and atoms_text.endswith('\n')):
-        raise ValueError('The output ends within a line.')
-    counts = [len(atoms) for atoms in structures]
-    cells = np.array(cells_text.split(), dtype=float).reshape(len(counts), len(_COLUMNS))
-    table = np.array(atoms_text.split(), dtype=float).reshape(sum(counts), 6 if minimization else 3)
-    blocks = np.split(table, np.cumsum(counts)[:-1])
+    """Return what the script of `write_script` found, for as many structures as it finished."""
+    cells = _rows(cells_text, len(_COLUMNS))
+    table = _rows(atoms_text, 6 if minimization else 3)
+    blocks = np.split(table, np.cumsum([len(atoms) for atoms in structures]))
     results = []
-    for box, row, block in zip(_boxes(structures, minimization), cells, blocks, strict=True):
+    for box, row, block in zip(_boxes(structures, minimization), cells, blocks, strict=False):
+        if len(block) < len(box.atoms):
+            break
         atoms = box.atoms
         if minimization:
             vectors = np.zeros((3, 3))
@@ -156,3 +160,8 @@ def read_results(
             atoms.cell[:fixed] = box.atoms.cell[:fixed]
         results.append(Result(atoms, row[0], box.forces(block[:, -3:]), box.stress(row[1:7]), bool(row[13])))
     return results
+
+
+def _rows(text: str, width: int) -> Array:
+    """Return the complete lines of a table. A job that was killed may leave the last one cut short."""
+    return np.array(text[: text.rfind('\n') + 1].split(), dtype=float).reshape(-1, width)

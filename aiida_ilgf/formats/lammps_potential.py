@@ -101,7 +101,7 @@ def potential_cutoff(pair_style: str, text: str) -> float | None:
 
 
 def _spline_cutoff(lines: list[str]) -> float:
-    """Return the last knot of the radial splines. For n elements the order is φ of each pair, then n each of ρ, U, f."""
+    """Return the last knot of the radial splines. For n elements, φ of each pair precede n each of ρ, U and f."""
     named = lines[1].startswith('meam/spline')
     count = int(lines[1].split()[1]) if named else 1
     pairs = count * (count + 1) // 2

@@ -1,0 +1,69 @@
+"""Calculation functions that split a batch into the inputs of single jobs, and join what those found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import calcfunction
+from ase import Atoms, units
+
+from aiida_ilgf.data.structures import ForcesData, StructuresData, from_structure_data, to_structure_data
+from aiida_ilgf.formats.lammps import Result
+from aiida_ilgf.formats.pw import periodic_box, species_labels
+from aiida_ilgf.lattice.crystal import placed
+
+
+@calcfunction
+def join_lammps_results(structures: StructuresData, **parts: Any) -> dict:
+    """Join the outputs ``results_I`` and ``structures_I`` of jobs that each began at structure I."""
+    given, found = structures.get_atoms(), {}
+    for first in (int(label.removeprefix('results_')) for label in parts if label.startswith('results_')):
+        part, relaxed = parts[f'results_{first}'], parts.get(f'structures_{first}')
+        atoms = relaxed.get_atoms() if relaxed else given[first:]
+        rows = zip(atoms, part.energies, part.forces, part.stresses, part.converged, strict=False)
+        found |= {index: Result(*row) for index, row in enumerate(rows, first)}
+    return _outputs(given, found, relaxed=any(label.startswith('structures_') for label in parts))
+
+
+@calcfunction
+def split_for_pw(structures: StructuresData, vacuum: orm.Float) -> dict:
+    """Return each structure as ``structure_I``, in a periodic box and with kind names that pw.x can read."""
+    nodes = {}
+    for index, atoms in enumerate(structures.get_atoms()):
+        boxed = placed(atoms, atoms.positions, periodic_box(atoms, vacuum.value))
+        boxed.pbc, boxed.arrays['kind'] = True, species_labels(atoms)
+        nodes[f'structure_{index}'] = to_structure_data(boxed)
+    return nodes
+
+
+@calcfunction
+def join_pw_results(structures: StructuresData, task: orm.Dict, **parts: Any) -> dict:
+    """Join the outputs ``trajectory_I``, and after a relaxation ``structure_I``, of the jobs that converged."""
+    given, found, mode = structures.get_atoms(), {}, task.get('mode')
+    for index, atoms in enumerate(given):
+        if (trajectory := parts.get(f'trajectory_{index}')) is None:
+            continue
+        if mode:
+            moved, fixed = from_structure_data(parts[f'structure_{index}']), {'cell': 0, 'normal': 2, 'atoms': 3}[mode]
+            atoms = placed(atoms, moved.positions, np.vstack([atoms.cell.array[:fixed], moved.cell.array[fixed:]]))
+        # pw.x reports the pressure tensor, whose sign is opposite.
+        stress = -trajectory.get_array('stress')[-1] * units.GPa if atoms.pbc.all() else np.zeros((3, 3))
+        found[index] = Result(
+            atoms, trajectory.get_array('energy')[-1], trajectory.get_array('forces')[-1], stress, True
+        )
+    return _outputs(given, found, relaxed=bool(mode))
+
+
+def _outputs(given: Sequence[Atoms], found: Mapping[int, Result], *, relaxed: bool) -> dict[str, orm.Data]:
+    results = [
+        found.get(index) or Result(atoms, np.inf, np.full((len(atoms), 3), np.nan), np.full((3, 3), np.nan), False)
+        for index, atoms in enumerate(given)
+    ]
+    columns = zip(*((one.energy, one.forces, one.stress, one.converged) for one in results), strict=True)
+    outputs: dict[str, orm.Data] = {'results': ForcesData(*columns)}
+    if relaxed:
+        outputs['structures'] = StructuresData([result.atoms for result in results])
+    return outputs

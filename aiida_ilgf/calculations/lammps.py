@@ -1,0 +1,108 @@
+"""One LAMMPS job for a whole batch of structures."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.engine import CalcJob
+
+from aiida_ilgf.data.structures import ForcesData, StructuresData
+from aiida_ilgf.formats import lammps, lammps_potential
+from aiida_ilgf.formats.engine_settings import LammpsSettings
+
+if TYPE_CHECKING:
+    from aiida.common.folders import Folder
+    from ase import Atoms
+
+SCRIPT_FILE = 'in.lammps'
+SCREEN_FILE = 'screen.txt'
+
+
+def potential_files(files: Mapping[str, orm.SinglefileData]) -> list[orm.SinglefileData]:
+    """Return the files of a potential in the order of ``pair_coeff``, which is that of their labels."""
+    return [files[label] for label in sorted(files)]
+
+
+def read_settings(settings: orm.Dict, files: Mapping[str, orm.SinglefileData]) -> LammpsSettings:
+    """Return the checked settings. The node leaves out the potential's name, which does not change the numbers."""
+    names = [node.filename for node in potential_files(files)]
+    return LammpsSettings.model_validate({**settings.get_dict(), 'potential': names})
+
+
+def read_task(inputs: Any) -> tuple[list[Atoms], lammps.Minimization | None]:
+    """Return the structures of a job, and how it relaxes them."""
+    structures = inputs['structures'].get_atoms()
+    if 'indices' in inputs:
+        structures = [structures[index] for index in inputs['indices'].get_list()]
+    if 'mode' not in inputs:
+        return structures, None
+    limits = {key: float(value) for key, value in inputs['settings'].items() if key.startswith('max_') and value}
+    return structures, lammps.Minimization(inputs['mode'].value, **limits)  # type: ignore[arg-type]
+
+
+def _validate_inputs(inputs: Any, _: Any) -> str | None:
+    try:
+        settings = read_settings(inputs['settings'], inputs['files'])
+        first = potential_files(inputs['files'])[0]
+        settings.check_elements(inputs['structures'].base.attributes.get('elements'), first.get_content('rb'))
+    except ValueError as error:
+        return str(error)
+    if 'mode' in inputs and inputs['mode'].value not in lammps.MODES:
+        return f'The mode must be one of {", ".join(lammps.MODES)}.'
+    everything = range(inputs['structures'].count)
+    if 'indices' in inputs and not (len(inputs['indices']) and all(i in everything for i in inputs['indices'])):
+        return f'The indices must be some of 0 to {everything[-1]}.'
+    return None
+
+
+class LammpsCalculation(CalcJob):
+    """Evaluate or relax a batch of structures. The script is written from checked values alone."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        """Define the ports and exit codes."""
+        super().define(spec)
+        spec.input('structures', valid_type=StructuresData, help='The structures, in any cells.')
+        spec.input('indices', valid_type=orm.List, required=False, help='The structures to take. By default, all.')
+        spec.input('settings', valid_type=orm.Dict, help='The pair_style, and max_force and max_stress to relax to.')
+        spec.input_namespace(
+            'files', valid_type=orm.SinglefileData, help="The potential's files, in the order of their labels."
+        )
+        spec.input('mode', valid_type=orm.Str, required=False, help='What to relax, if at all: cell, normal or atoms.')
+        spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.lammps')
+        spec.inputs['metadata']['options']['resources'].default = lambda: {
+            'num_machines': 1,
+            'num_mpiprocs_per_machine': 1,
+        }
+        validate_job = spec.inputs.validator
+        spec.inputs.validator = lambda inputs, ports: validate_job(inputs, ports) or _validate_inputs(inputs, ports)
+        spec.output('results', valid_type=ForcesData, help='The results. After a crash, those that came before it.')
+        spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
+        spec.exit_code(300, 'ERROR_INCOMPLETE', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)
+        spec.exit_code(301, 'ERROR_NON_FINITE_FORCES', 'Structure {index} has forces that are not finite.')
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        """Write the script. Neither it nor the raw output is stored: the input and output nodes hold all of both."""
+        structures, minimization = read_task(self.inputs)
+        settings, files = read_settings(self.inputs.settings, self.inputs.files), potential_files(self.inputs.files)
+        names: Sequence[str] = lammps_potential.staged_names([node.filename for node in files])
+        potential = lammps_potential.potential_commands(
+            settings.pair_style, names, lammps.elements_of(structures), settings.library_elements
+        )
+        with folder.open(SCRIPT_FILE, 'w') as handle:
+            handle.write(lammps.write_script(structures, potential, minimization))
+
+        command = CodeInfo()
+        command.code_uuid = self.inputs.code.uuid
+        command.cmdline_params = ['-in', SCRIPT_FILE, '-log', 'none', '-nocite']
+        command.stdout_name = SCREEN_FILE
+        job = CalcInfo()
+        job.codes_info = [command]
+        job.local_copy_list = [(node.uuid, node.filename, name) for node, name in zip(files, names, strict=True)]
+        job.provenance_exclude_list = [SCRIPT_FILE]
+        job.retrieve_list = []
+        job.retrieve_temporary_list = [SCREEN_FILE, lammps.CELLS_FILE, lammps.ATOMS_FILE]
+        return job

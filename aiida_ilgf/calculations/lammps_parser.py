@@ -1,0 +1,46 @@
+"""The parser of a LAMMPS job."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from aiida.engine import ExitCode
+from aiida.parsers import Parser
+
+from aiida_ilgf.calculations.lammps import SCREEN_FILE, read_task
+from aiida_ilgf.data.structures import ForcesData, StructuresData
+from aiida_ilgf.formats import lammps
+
+
+class LammpsParser(Parser):
+    """Store the results up to the first structure that failed, so that only the rest need run again."""
+
+    def parse(self, **kwargs: Any) -> ExitCode | None:
+        """Read the temporary files."""
+        folder = Path(kwargs['retrieved_temporary_folder'])
+        cells, atoms, screen = (
+            (folder / name).read_text('latin-1') if (folder / name).is_file() else ''
+            for name in (lammps.CELLS_FILE, lammps.ATOMS_FILE, SCREEN_FILE)
+        )
+        structures, minimization = read_task(self.node.inputs)
+        found = lammps.read_results(structures, minimization, cells, atoms)
+        results = found[: next((index for index, result in enumerate(found) if not result.is_finite), None)]
+        if results:
+            columns = zip(*((one.energy, one.forces, one.stress, one.converged) for one in results), strict=True)
+            self.out('results', ForcesData(*columns))
+            if minimization:
+                self.out('structures', StructuresData([result.atoms for result in results]))
+        if len(results) == len(structures):
+            return ExitCode(0)
+        index = self.node.inputs.indices[len(results)] if 'indices' in self.node.inputs else len(results)
+        if len(results) < len(found) or 'Non-numeric' in screen:
+            return self.exit_codes.ERROR_NON_FINITE_FORCES.format(index=index)
+        return self.exit_codes.ERROR_INCOMPLETE.format(index=index, reason=self._reason(screen))
+
+    def _reason(self, screen: str) -> str:
+        if error := re.search(r'^ERROR.*', screen, re.MULTILINE):
+            return error[0]
+        lines = (self.node.get_scheduler_stderr() or '').strip().splitlines()
+        return self.node.exit_message or (lines[-1][:300] if lines else 'it was killed, or never started')

@@ -1,0 +1,116 @@
+"""What pw.x is told about a structure: its box, species, k-points and namelists."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.geometry import complete_cell, minkowski_reduce
+
+from aiida_ilgf.lattice.crystal import Array, kinds
+
+_SAME_CELL = 0.1
+"""The largest relative change of a cell vector for which two cells of a batch share a k-point mesh."""
+
+
+def periodic_box(atoms: Atoms, vacuum: float) -> Array:
+    """Return the cell, with each missing vector made long enough for the atoms and ``vacuum`` Å more."""
+    cell = complete_cell(atoms.cell.array)
+    for axis in np.flatnonzero(~atoms.cell.array.any(axis=1)):
+        cell[axis] *= np.ceil(np.ptp(atoms.positions @ cell[axis]) + vacuum)  # whole Å, so that small moves keep it
+    return cell
+
+
+def species_labels(atoms: Atoms) -> Array:
+    """Return each atom's label for pw.x, which older versions cut to three characters."""
+    names, symbols = kinds(atoms), np.array(atoms.get_chemical_symbols())
+    labels = symbols.astype('U16')
+    for symbol in set(symbols):
+        siblings = np.unique(names[symbols == symbol])
+        for number, name in enumerate(siblings if len(siblings) > 1 else (), 1):
+            labels[(symbols == symbol) & (names == name)] = symbol + np.base_repr(number, 36)
+    return labels
+
+
+def kpoint_mesh(atoms: Atoms, distance: float) -> list[int]:
+    """Return the Γ-centered mesh whose Born-von Kármán cell has no period shorter than 2π / ``distance``.
+
+    The count along a vector follows from its length alone, so that a crystal, an interface and a cluster that share
+    a vector share its k-points. Only an oblique cell needs more, and gets them off the second vector: the line.
+    """
+    length = 2 * np.pi / distance * (1 - 1e-6)
+    cell = atoms.cell.array * atoms.pbc[:, None]
+    sizes = np.linalg.norm(cell, axis=1)
+    mesh = np.ones(3, dtype=int)
+    mesh[atoms.pbc] = np.ceil(length / sizes[atoms.pbc])
+    while atoms.pbc.any():
+        periods, steps = minkowski_reduce(cell * mesh[:, None], pbc=atoms.pbc)
+        lengths = np.where(atoms.pbc, np.linalg.norm(periods, axis=1), np.inf)
+        axes = [axis for axis in (0, 2) if steps[lengths.argmin(), axis]]
+        if lengths.min() >= length or not axes:
+            break
+        mesh[min(axes, key=lambda axis: mesh[axis] * sizes[axis])] += 1
+    return mesh.tolist()
+
+
+def batch_meshes(structures: Sequence[Atoms], distance: float) -> list[list[int]]:
+    """Return a mesh for each structure. Displaced or strained copies take that of the first like them."""
+    models: list[tuple[Atoms, list[int]]] = []
+    meshes = []
+    for atoms in structures:
+        mesh = next((mesh for model, mesh in models if _alike(model, atoms)), None)
+        if mesh is None:
+            mesh = kpoint_mesh(atoms, distance)
+            models.append((atoms, mesh))
+        meshes.append(mesh)
+    return meshes
+
+
+def _alike(one: Atoms, other: Atoms) -> bool:
+    close = np.linalg.norm(one.cell.array - other.cell.array, axis=1) <= _SAME_CELL * one.cell.lengths()
+    return bool((one.pbc == other.pbc).all() and close[one.pbc].all())
+
+
+def namelists(
+    atoms: Atoms, settings: Mapping[str, Any], task: Mapping[str, str], valences: Mapping[str, float]
+) -> dict[str, dict[str, Any]]:
+    """Return the namelists for a task, from a stage's settings and the valence of each of the `species_labels`."""
+    periodic, mode = bool(atoms.pbc.all()), task.get('mode')
+    threshold = settings['conv_thr']
+    if task.get('purpose') == 'displacements':
+        threshold = min(threshold, settings['displacement_conv_thr'])
+    control: dict[str, Any] = {'calculation': 'scf', 'tprnfor': True, 'tstress': periodic}
+    system = {'ecutwfc': settings['ecutwfc'], 'ecutrho': settings['ecutrho'], 'occupations': 'fixed'}
+    electrons = {'conv_thr': threshold * len(atoms), 'electron_maxstep': 150, 'mixing_beta': 0.4}
+    result = {'CONTROL': control, 'SYSTEM': system, 'ELECTRONS': electrons}
+    if settings['smearing'] != 'none':
+        system |= {'occupations': 'smearing', 'smearing': settings['smearing'], 'degauss': settings['degauss']}
+    if not periodic:
+        electrons['mixing_mode'] = 'local-TF'
+    if task.get('purpose') == 'core':
+        system['nosym'] = True  # the k-points must stay the same as the core moves, or its wave functions are lost
+    if (moments := atoms.get_initial_magnetic_moments()).any():
+        labels = species_labels(atoms)
+        system['nspin'] = 2
+        system['starting_magnetization'] = {
+            label: float(np.clip(moments[labels == label].mean() / valence, -1, 1))
+            for label, valence in valences.items()
+        }
+    if mode:
+        control |= {
+            'calculation': 'relax' if mode == 'atoms' else 'vc-relax',
+            'forc_conv_thr': settings['max_force'] * units.Bohr / units.Ry,
+            'etot_conv_thr': 1e-5 * len(atoms),
+            'nstep': 200,
+        }
+    if mode in ('cell', 'normal'):
+        result['CELL'] = {
+            'cell_dofree': 'all' if mode == 'cell' else 'z',
+            'press_conv_thr': 10 * settings['max_stress'] / units.GPa,
+        }
+    for name, variables in settings['parameters'].items():
+        if name in result or (name == 'IONS' and mode):  # the plugin refuses a namelist that the run does not read
+            result[name] = result.get(name, {}) | variables
+    return result

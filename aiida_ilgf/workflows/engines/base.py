@@ -1,0 +1,205 @@
+"""The contract of an engine."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+from aiida import orm
+from aiida.common.hashing import make_hash
+from aiida.orm.implementation.utils import clean_value
+from aiida.plugins import WorkflowFactory
+from aiida.schedulers.datastructures import NodeNumberJobResource
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.formats.engine_settings import STAGES, JobOptions
+from aiida_ilgf.formats.lammps import MODES
+
+if TYPE_CHECKING:
+    from aiida.engine import ProcessBuilder
+    from ase import Atoms
+
+    from aiida_ilgf.data.structures import StructuresData
+
+Stage = Literal['bulk', 'interface', 'core']
+Purpose = Literal['displacements', 'stress', 'core']
+Mode = Literal['cell', 'normal', 'atoms']
+
+# The exit statuses of the processes that `Engine.evaluate` and `Engine.relax` build.
+ERROR_JOB_FAILED = 301
+ERROR_NON_FINITE_FORCES = 302
+ERROR_NOT_CONVERGED = 401
+
+_CHOICES = {'stage': STAGES, 'purpose': ('displacements', 'stress', 'core'), 'mode': MODES}
+
+
+class Engine(ABC):
+    """A program that gives forces, with its settings. It is a view of the ports that `define_engine` makes."""
+
+    name: ClassVar[str]
+    """``lammps`` or ``pw``."""
+    has_surface_forces: ClassVar[bool]
+    """Whether a cluster's surface pushes on atoms beyond any cutoff, as it does in DFT."""
+    plugin: ClassVar[str]
+    """The ``default_calc_job_plugin`` of this engine's codes."""
+
+    def __init__(self, namespace: Mapping[str, Any]) -> None:
+        self.code: orm.AbstractCode = namespace['code']
+        self.settings: orm.Dict = namespace['settings']
+        self.files: dict[str, orm.SinglefileData] = dict(namespace['files'])
+        self._optional = {key: namespace[key] for key in ('options', 'max_running') if namespace.get(key) is not None}
+
+    @classmethod
+    @abstractmethod
+    def prepare(
+        cls, settings: Mapping[str, Any], structures: Sequence[Atoms], protocol: str, defaults: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, orm.SinglefileData]]:
+        """Return the complete settings and the stored files, from a user's settings and a protocol's defaults."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise ValueError unless the settings are complete and safe."""
+
+    @property
+    def interaction_range(self) -> float | None:
+        """The potential's cutoff in Å, if known. In EAM and MEAM a surface changes forces to twice that depth."""
+        return None
+
+    @property
+    def vacuum(self) -> float:
+        """The gap in Å that a core cluster needs from its periodic images."""
+        return 0.0
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that decides the numbers: the engine's name, its settings and the content of its files."""
+        files = {label: hashlib.sha256(node.get_content('rb')).hexdigest() for label, node in self.files.items()}
+        return make_hash([self.name, clean_value(self.settings.get_dict()), files])
+
+    @property
+    def max_running(self) -> int:
+        """The most jobs that a batch runs at once. With no scheduler to queue them, as many as the cores can take."""
+        if 'max_running' in self._optional:
+            return self._optional['max_running'].value
+        if self._computer.scheduler_type != 'core.direct':
+            return 20
+        processes = max(self._process_count(self.job_options(stage)['resources']) for stage in STAGES)
+        return max((os.cpu_count() or 1) // processes, 1)
+
+    def evaluate(
+        self, structures: StructuresData, *, stage: Stage, purpose: Purpose, parent_folder: orm.RemoteData | None = None
+    ) -> ProcessBuilder:
+        """Return the process that finds each structure's energy, raw forces and stress, as its output ``results``.
+
+        The first of a batch of ``displacements`` is the undisplaced structure. ``parent_folder`` is the output
+        ``remote_folder`` of an earlier evaluation, to start from if it still exists and fits.
+        """
+        builder = self._builder(structures, {'stage': stage, 'purpose': purpose})
+        if parent_folder is not None:
+            builder.parent_folder = parent_folder
+        return builder
+
+    def relax(self, structures: StructuresData, *, stage: Stage, mode: Mode) -> ProcessBuilder:
+        """Return the process that relaxes candidates, with the outputs ``structures`` and ``results``.
+
+        The atoms always move. ``cell`` frees the whole cell, ``normal`` its third vector, and ``atoms`` none of it.
+        A candidate that fails is marked in ``results.converged``, and the process fails only if all do.
+        """
+        return self._builder(structures, {'stage': stage, 'mode': mode})
+
+    def _builder(self, structures: StructuresData, task: dict[str, str]) -> ProcessBuilder:
+        check_task(task, structures)
+        builder = WorkflowFactory(f'ilgf.engine.{self.name}').get_builder()  # type: ignore[union-attr]
+        builder.engine = {'code': self.code, 'settings': self.settings, 'files': self.files, **self._optional}
+        builder.structures = structures
+        builder.task = orm.Dict(task)
+        return builder
+
+    def job_options(self, stage: str) -> dict[str, Any]:
+        """Return the ``metadata.options`` of a stage's jobs, with ``npool`` among them if it is set."""
+        given = self._optional['options'].get_dict() if 'options' in self._optional else {}
+        options = for_stage(JobOptions.model_validate(given).model_dump(exclude_none=True), stage)
+        resources = options.setdefault('resources', {})
+        default = self._computer.get_default_mpiprocs_per_machine() or 1
+        if issubclass(self._computer.get_scheduler().job_resource_class, NodeNumberJobResource):
+            resources.setdefault('num_machines', 1)
+            if 'tot_num_mpiprocs' not in resources:
+                resources.setdefault('num_mpiprocs_per_machine', self._default_processes(default))
+        else:
+            resources.setdefault('tot_num_mpiprocs', self._default_processes(default))
+        with_mpi = self.code.with_mpi
+        options.setdefault('withmpi', self._process_count(resources) > 1 if with_mpi is None else with_mpi)
+        options.setdefault('max_wallclock_seconds', 12 * 3600)
+        return options
+
+    def _default_processes(self, per_machine: int) -> int:
+        return per_machine
+
+    @property
+    def _computer(self) -> orm.Computer:
+        assert self.code.computer is not None
+        return self.code.computer
+
+    @staticmethod
+    def _process_count(resources: Mapping[str, Any]) -> int:
+        return int(
+            resources.get('tot_num_mpiprocs') or resources['num_machines'] * resources['num_mpiprocs_per_machine']
+        )
+
+
+def check_task(task: Mapping[str, str], structures: StructuresData) -> None:
+    """Refuse a task that is not a stage with either a purpose or a mode, and a mode that the cells do not allow."""
+    if set(task) not in ({'stage', 'purpose'}, {'stage', 'mode'}):
+        raise InputError('A task is a stage with either a purpose or a mode. Use Engine.evaluate or relax.', 'task')
+    for key, value in task.items():
+        if value not in _CHOICES[key]:
+            raise InputError(f'{value!r} is not a {key}. Give one of {", ".join(_CHOICES[key])}.', key)
+    if task.get('mode', 'atoms') != 'atoms':
+        for atoms in structures.get_atoms():
+            if not atoms.pbc.all():
+                raise InputError("Only a fully periodic cell can relax. Use the mode 'atoms'.", 'mode')
+            if task['mode'] == 'normal' and abs(atoms.cell.array[:2, 2]).max() > 1e-6:
+                raise InputError('The first two cell vectors leave the xy plane. Rotate the structure.', 'mode')
+
+
+def for_stage(values: Mapping[str, Any], stage: str) -> dict[str, Any]:
+    """Return settings or options with those of one stage laid over the common ones."""
+    return merged({key: value for key, value in values.items() if key not in STAGES}, values.get(stage, {}))
+
+
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested mappings joined, with ``overrides`` winning."""
+    result = dict(base)
+    for key, value in overrides.items():
+        both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if both else value
+    return result
+
+
+def clean_remote_folders(node: orm.ProcessNode) -> int:
+    """Delete the working folders of all jobs that a workflow called, and return how many went."""
+    by_computer: dict[int, list[orm.RemoteData]] = {}
+    for job in node.called_descendants:
+        # A job taken from the cache points to the folder of its source, which is not ours to delete.
+        if (
+            isinstance(job, orm.CalcJobNode)
+            and 'remote_folder' in job.outputs
+            and not job.base.caching.is_created_from_cache
+        ):
+            folder = job.outputs.remote_folder
+            if not folder.is_cleaned:
+                by_computer.setdefault(folder.computer.pk, []).append(folder)
+    count = 0
+    for folders in by_computer.values():
+        try:
+            with folders[0].get_authinfo().get_transport() as transport:
+                for folder in folders:
+                    folder._clean(transport)
+                    count += 1
+        except OSError as error:
+            node.logger.warning(f'Some working folders could not be cleaned: {error}')
+    return count

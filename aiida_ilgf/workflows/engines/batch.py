@@ -1,0 +1,149 @@
+"""The queue that both engines share: a cap on running jobs, retries, and one set of exit codes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
+
+from aiida_ilgf.data.structures import ForcesData, StructuresData
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.workflows.engines import base
+from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
+
+_ATTEMPTS = 3
+_POLL_INTERVAL = 0.1
+
+
+def _validate_inputs(inputs: Any, _: Any) -> str | None:
+    try:
+        base.check_task(inputs['task'].get_dict(), inputs['structures'])
+    except InputError as error:
+        return str(error)
+    return None
+
+
+class BatchWorkChain(WorkChain):
+    """Evaluate or relax a batch of structures. A subclass says what a job is.
+
+    The context holds ``queue``, the structures' indices for each job to come; ``running`` and ``finished``, pairs of
+    a job's UUID and its indices; ``attempts`` for each structure; and ``failures``, as index, exit status and reason.
+    """
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        """Define the ports, outline and exit codes."""
+        super().define(spec)
+        define_engine(spec)
+        spec.input('structures', valid_type=StructuresData, help='The structures.')
+        spec.input('task', valid_type=orm.Dict, help='The stage, and a purpose to evaluate or a mode to relax.')
+        spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='An earlier job to start from.')
+        spec.inputs.validator = _validate_inputs
+        spec.outline(cls.start, while_(cls.should_wait)(cls.advance))
+        spec.output('results', valid_type=ForcesData, help='Energies, raw forces and stresses.')
+        spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
+        spec.output('remote_folder', valid_type=orm.RemoteData, required=False, help='A folder to start the next from.')
+        spec.exit_code(base.ERROR_JOB_FAILED, 'ERROR_JOB_FAILED', 'The job of structure {index} failed: {reason}')
+        spec.exit_code(
+            base.ERROR_NON_FINITE_FORCES,
+            'ERROR_NON_FINITE_FORCES',
+            'Structure {index} has forces that are not finite ({reason}). Check it for overlapping atoms.',
+        )
+        spec.exit_code(base.ERROR_NOT_CONVERGED, 'ERROR_NOT_CONVERGED', 'Structure {index} did not converge: {reason}')
+
+    def on_create(self) -> None:
+        """Poll often outside the daemon.
+
+        There no broker tells a workflow that its child has ended, and it finds out by polling, by default once a
+        minute. The runner belongs to this one call of ``run``, so that the profile's setting stays as it is.
+        """
+        super().on_create()
+        if self.runner.communicator is None:
+            self.runner._poll_interval = _POLL_INTERVAL
+
+    @cached_property
+    def engine(self) -> Any:
+        """The engine of the inputs."""
+        return engine_of(self.inputs.engine)
+
+    @property
+    def mode(self) -> str | None:
+        """What to relax, or None to evaluate."""
+        return self.inputs.task.get('mode')
+
+    def start(self) -> None:
+        """Launch the first jobs."""
+        self.ctx.update(running=[], finished=[], failures=[], attempts=[0] * self.inputs.structures.count)
+        self.ctx.queue = self.plan_jobs()
+        self._launch()
+
+    def should_wait(self) -> bool:
+        """Return whether any job is still out."""
+        return bool(self.ctx.running)
+
+    def advance(self) -> ExitCode | None:
+        """Inspect the jobs that have ended, launch more in their place, and after the last give the results."""
+        for uuid, indices in list(self.ctx.running):
+            if (job := orm.load_node(uuid)).is_terminated:
+                self.ctx.running.remove([uuid, indices])
+                self.inspect_job(job, indices)
+        if self.ctx.failures and not self.mode:
+            self.ctx.queue = []
+        self._launch()
+        if self.ctx.running:
+            return None
+        if len(self.ctx.failures) >= (self.inputs.structures.count if self.mode else 1):
+            index, status, reason = min(self.ctx.failures)
+            code = next(code for code in self.exit_codes.values() if code.status == status)
+            return code.format(index=index, reason=reason)
+        self.out_many(self.collect())
+        return None
+
+    def _launch(self) -> None:
+        while self.ctx.queue and len(self.ctx.running) < self.job_limit():
+            indices = self.ctx.queue.pop(0)
+            self.ctx.attempts[indices[0]] += 1
+            label = f'structure_{indices[0]}_attempt_{self.ctx.attempts[indices[0]]}'
+            # A worker that died within this step has launched the job already.
+            earlier = self.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label).all_nodes()
+            job = next((job for job in earlier if job.process_state.value != 'created'), None)  # type: ignore[attr-defined]
+            if job is None:
+                builder = self.build_job(indices)
+                builder.metadata.call_link_label = label
+                job = self.submit(builder)
+            self.ctx.running.append([job.uuid, indices])
+        if self.ctx.running:
+            self.to_context(oldest=orm.load_node(self.ctx.running[0][0]))
+
+    def job_limit(self) -> int:
+        """Return how many jobs may run now."""
+        return self.engine.max_running
+
+    def fail(self, index: int, status: int, job: orm.ProcessNode, *, retry: bool, reason: str | None = None) -> None:
+        """Queue a failed structure alone if another attempt may help, and else record its failure."""
+        ending = job.exit_message or f'it ended as {job.process_state and job.process_state.value}'
+        reason = f'{job.process_label}<{job.pk}>' + ('' if reason == '' else f': {reason or ending}')
+        if retry and not job.is_killed and self.ctx.attempts[index] < _ATTEMPTS:
+            self.report(f'Trying structure {index} again after {reason}')
+            self.ctx.queue.insert(0, [index])
+        else:
+            self.report(f'Giving up structure {index} after {reason}')
+            self.ctx.failures.append([index, status, reason])
+
+    def plan_jobs(self) -> list[list[int]]:
+        """Return the indices of the structures of each job."""
+        raise NotImplementedError
+
+    def build_job(self, indices: list[int]) -> ProcessBuilder:
+        """Return the job for some structures."""
+        raise NotImplementedError
+
+    def inspect_job(self, job: Any, indices: list[int]) -> None:
+        """Add an ended job to ``finished``, or call `fail`."""
+        raise NotImplementedError
+
+    def collect(self) -> dict[str, orm.Data]:
+        """Return the outputs, from the finished jobs."""
+        raise NotImplementedError
