@@ -60,6 +60,15 @@ class BicrystalForceConstants:
     stiffness: Array
     """A[i, j, k, l] = ∂σ_ij / ∂u_k,l of the lower and upper crystal in eV/Å³, (2, 3, 3, 3, 3)."""
 
+    @property
+    def block_sizes(self) -> tuple[int, int]:
+        """For each crystal, the number of rows in the thinnest stack of layers that no coupling jumps over."""
+        sizes = []
+        for couplings, layer in ((self.lower, self.bicrystal.below), (self.upper, self.bicrystal.above)):
+            layers = (couplings.keys[:, 1] - couplings.keys[:, 0].min()) // len(layer)
+            sizes.append(max(int(np.abs(layers).max()), 1) * len(layer))
+        return sizes[0], sizes[1]
+
     def couplings(self, rows: Array | range) -> Couplings:
         """Return all couplings of the given rows."""
         rows = np.asarray(rows)

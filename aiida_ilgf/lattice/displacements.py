@@ -14,6 +14,7 @@ from aiida_ilgf.lattice.crystal import Array, conventional_axes, kinds, placed, 
 from aiida_ilgf.lattice.force_constants import ForceConstants
 
 if TYPE_CHECKING:
+    from ase.calculators.calculator import Calculator
     from phonopy import Phonopy
     from phonopy.structure.atoms import PhonopyAtoms
 
@@ -98,3 +99,12 @@ class Displacements:
         return ForceConstants.from_supercell(
             self.crystal, self.undisplaced(), np.asarray(phonopy.force_constants), phonopy.primitive.p2s_map
         )
+
+
+def measure_force_constants(
+    crystal: Atoms, supercell: Array, calculator: Calculator, amplitude: float = 0.01
+) -> ForceConstants:
+    """Return the force constants of a periodic structure, with forces from an ASE calculator."""
+    plan = Displacements(crystal, supercell, amplitude)
+    residual = calculator.get_forces(plan.undisplaced())
+    return plan.force_constants([calculator.get_forces(atoms) - residual for atoms in plan.structures()])

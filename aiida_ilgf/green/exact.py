@@ -1,0 +1,224 @@
+"""The lattice Green's function from exact half-crystals.
+
+With θ = kx a0, G between sites n cells apart is the real part of ∫ exp(i n θ) g(θ) dθ / π over (0, π]. The
+integrand is smooth but for the pole a0 P / θ, whose removal only fixes the free constant. So a Gauss-Legendre mesh
+converges exponentially.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
+from aiida_ilgf.green.function import OUTER_RADIUS, GreenFunction
+from aiida_ilgf.green.half_crystal import Response
+from aiida_ilgf.green.stability import check_stability
+from aiida_ilgf.lattice.couplings import BicrystalForceConstants
+from aiida_ilgf.lattice.crystal import Array
+
+_MAX_REFINEMENTS = 8
+_USELESS_ERROR = 1e-4
+"""An error in Å²/eV beyond which a stalled quadrature is refused."""
+
+_CHUNK = 2_000_000
+"""Number of complex values of g(θ) held at a time."""
+
+
+def _mesh(count: int) -> tuple[Array, Array]:
+    """Return the phases in (0, π), and weights that sum to one."""
+    nodes, weights = roots_legendre(count)
+    return np.pi * (nodes + 1) / 2, weights / 2
+
+
+def _mesh_size(constants: BicrystalForceConstants, tolerance: float, reach: float) -> int:
+    """Return a first guess: Gauss-Legendre takes π points for a wave, and a few more for each digit."""
+    waves = np.pi / 4 * reach / constants.bicrystal.periods[0, 0]
+    return int(waves + max(-np.log10(tolerance), 2) * (1.2 + 0.2 * waves ** (1 / 3)) + 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """Sites arranged by row and column, where column 0 of every row lies near x = 0."""
+
+    rows: Array
+    drift: Array
+    """The column of each row's cell 0."""
+    row: Array
+    """Each site's index in ``rows``."""
+    column: Array
+
+    @classmethod
+    def of(cls, constants: BicrystalForceConstants, sites: Array) -> _Grid:
+        rows, row = np.unique(sites[:, 0], return_inverse=True)
+        bicrystal = constants.bicrystal
+        drift = np.rint(bicrystal.row_positions(rows)[:, 0] / bicrystal.periods[0, 0]).astype(int)
+        return cls(rows, drift, row, sites[:, 1] + drift[row])
+
+    @property
+    def columns(self) -> Array:
+        return np.arange(self.column.min(), self.column.max() + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactGreenFunction(GreenFunction):
+    """G between any two sites, from the response on a mesh of wave numbers. Make it with ``solve``."""
+
+    method: ClassVar[str] = 'exact'
+    constants: BicrystalForceConstants
+    response: Response
+    tolerance: float
+    reach: float
+    """The largest distance in Å for which ``error`` holds. A finer mesh is made when a larger one is asked for."""
+    error: float = np.inf
+
+    @classmethod
+    def solve(
+        cls, constants: BicrystalForceConstants, *, tolerance: float = 1e-8, reach: float = 50.0
+    ) -> ExactGreenFunction:
+        """Refine the mesh until two meshes agree within ``tolerance`` (Å²/eV) for sites up to ``reach`` Å apart.
+
+        Raises ``UnstableError`` if the crystal or the interface is not at a minimum.
+        """
+        if not 0 < tolerance < 1:
+            raise InputError(f'The tolerance is {tolerance}. Give a small positive one, such as 1e-8.', 'tolerance')
+        probes = _probes(constants, reach)
+        count, values, best = _mesh_size(constants, tolerance, reach), None, None
+        for _ in range(_MAX_REFINEMENTS):
+            green = cls(constants, _stable_response(constants, count), tolerance, reach)
+            previous, values = values, green._matrix(*probes)
+            count = int(1.25 * count) + 2
+            if previous is None:
+                continue
+            green = replace(green, error=float(np.abs(values - previous).max()))
+            if green.error <= tolerance:
+                return green
+            if best is not None and best.error < min(green.error, _USELESS_ERROR):
+                break  # round-off at the longest waves now outweighs the gain
+            best = green if best is None or green.error < best.error else best
+        assert best is not None
+        message = f'The quadrature over kx stalls at an error of {best.error:.1e} Å²/eV, above the tolerance.'
+        if best.error > _USELESS_ERROR:
+            raise ConvergenceError(f'{message} The bicrystal is close to an instability: check its lowest eigenvalue.')
+        warnings.warn(f'{message} Raise green.tolerance to that.', IlgfWarning, stacklevel=2)
+        return best
+
+    def state(self) -> dict[str, Array]:
+        """Return the half-crystals' surface Green's functions on the mesh, and what the mesh is good for."""
+        numbers = {name: np.array(getattr(self, name)) for name in ('tolerance', 'reach', 'error')}
+        return {'lower': self.response.lower.surface, 'upper': self.response.upper.surface, **numbers}
+
+    @classmethod
+    def from_state(cls, constants: BicrystalForceConstants, state: dict[str, Array]) -> ExactGreenFunction:
+        """Return the function whose ``state`` is given."""
+        response = Response.at(constants, _mesh(len(state['lower']))[0], (state['lower'], state['upper']))
+        return cls(constants, response, *(float(state[name]) for name in ('tolerance', 'reach', 'error')))
+
+    @property
+    def phases(self) -> Array:
+        """The mesh of kx a0."""
+        return self.response.phases
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weights of the mesh, which sum to one."""
+        return _mesh(len(self.phases))[1]
+
+    @cached_property
+    def pole(self) -> Array:  # type: ignore[override]
+        """The limit of kx G(kx), from the polynomial through its values on the mesh."""
+        row, phases = np.zeros(1, dtype=int), self.phases
+        values = self.response.solve(row, row, np.eye(3)[None, None])[:, 0] * phases[:, None, None]
+        # The barycentric formula for Legendre points, taken at zero.
+        factors = (-1.0) ** np.arange(len(phases)) * np.sqrt(self.weights * (np.pi - phases) / phases)
+        return np.tensordot(factors / factors.sum(), values, 1) / self.constants.bicrystal.periods[0, 0]
+
+    @cached_property
+    def constant(self) -> Array:
+        """What turns the plain sum over the mesh into G, (3, 3): it cancels the pole and sets ``OUTER_RADIUS``."""
+        a0 = self.constants.bicrystal.periods[0, 0]
+        logarithm = (np.euler_gamma + np.log(np.pi * OUTER_RADIUS / a0)) / np.pi
+        return a0 * self.pole.real * (logarithm - np.sum(self.weights / self.phases))
+
+    def reaching(self, targets: Array, sources: Array) -> ExactGreenFunction:
+        """Return this function, or one on a finer mesh if some of the sites are farther apart than its reach."""
+        here, there = (self.constants.bicrystal.positions(sites)[:, ::2] for sites in (targets, sources))
+        center = (there.min(axis=0) + there.max(axis=0)) / 2
+        reach = sum(np.linalg.norm(points - center, axis=1).max() for points in (here, there))
+        if reach <= 1.02 * self.reach:
+            return self
+        return self.solve(self.constants, tolerance=self.tolerance, reach=reach)
+
+    def matrix(self, targets: Array, sources: Array) -> Array:
+        """Return G between the sites ``targets`` (N, 2) and ``sources`` (M, 2), as (N, 3, M, 3)."""
+        return self.reaching(targets, sources)._matrix(targets, sources)
+
+    def _matrix(self, targets: Array, sources: Array) -> Array:
+        here, there = _Grid.of(self.constants, targets), _Grid.of(self.constants, sources)
+        phases, count = self.phases, len(self.phases)
+        gaps = np.arange(here.column.min() - there.column.max(), here.column.max() - there.column.min() + 1)
+        waves = self.weights * np.exp(1j * np.outer(gaps, phases))
+        shifts = np.exp(-1j * np.outer(phases, here.drift))[..., None, None]
+        result = np.empty((len(targets), 3, len(sources), 3))
+        chunks = min(9 * count * len(here.rows) * len(there.rows) // _CHUNK + 1, len(there.rows))
+        for part in np.array_split(np.arange(len(there.rows)), chunks):
+            unit = np.eye(3 * len(part)).reshape(len(part), 3, -1)
+            forces = np.exp(1j * np.outer(phases, there.drift[part]))[..., None, None] * unit
+            values = (self.response.solve(here.rows, there.rows[part], forces) * shifts).reshape(count, -1)
+            table = np.hstack([waves.real, -waves.imag]) @ np.vstack([values.real, values.imag])
+            table = table.reshape(len(gaps), len(here.rows), 3, len(part), 3) + self.constant[:, None]
+            for source in np.flatnonzero(np.isin(there.row, part)):
+                gap = here.column - there.column[source] - gaps[0]
+                result[:, :, source] = table[gap, here.row, :, there.row[source] - part[0]]
+        return result
+
+    def operator(self, targets: Array, sources: Array) -> Callable[[Array], Array]:
+        """Return a function from forces (M, 3) on the sources to displacements (N, 3). It holds no dense matrix."""
+        green = self.reaching(targets, sources)
+        return lambda forces: green.synthesize(targets, *green.analyze(sources, forces)) + green.constant @ forces.sum(0)
+
+    def analyze(self, sources: Array, forces: Array) -> tuple[Array, Array]:
+        """Return the rows of the sources, and the transform Σ f exp(−i n θ) of their forces, (K, rows, 3)."""
+        grid = _Grid.of(self.constants, sources)
+        load = np.zeros((len(grid.columns), len(grid.rows), 3))
+        np.add.at(load, (grid.column - grid.columns[0], grid.row), forces)
+        spectrum = np.tensordot(np.exp(-1j * np.outer(self.phases, grid.columns)), load, 1)
+        return grid.rows, spectrum * np.exp(1j * np.outer(self.phases, grid.drift))[..., None]
+
+    def synthesize(self, targets: Array, rows: Array, spectrum: Array) -> Array:
+        """Return the displacements (N, 3) under transformed forces, as the plain sum over the mesh."""
+        grid = _Grid.of(self.constants, targets)
+        values = self.response.solve(grid.rows, rows, spectrum[..., None])[..., 0]
+        values *= np.exp(-1j * np.outer(self.phases, grid.drift))[..., None]
+        field = np.tensordot(self.weights * np.exp(1j * np.outer(grid.columns, self.phases)), values, 1).real
+        return field[grid.column - grid.columns[0], grid.row]
+
+
+def _stable_response(constants: BicrystalForceConstants, count: int) -> Response:
+    phases = _mesh(count)[0]
+    try:
+        response = Response.at(constants, phases)
+        for matrices in (response.lower.surface, response.upper.surface, response.effective):
+            np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        check_stability(constants, phases)
+        raise ConvergenceError('The bicrystal is on the edge of an instability. Check its force constants.') from None
+    return response
+
+
+def _probes(constants: BicrystalForceConstants, reach: float) -> tuple[Array, Array]:
+    """Return the targets and sources on which meshes are compared: near and far, along and across the interface."""
+    angles = np.pi * np.arange(8) / 4
+    ring = np.column_stack([np.cos(angles), np.zeros(8), np.sin(angles)])
+    targets = np.vstack([np.zeros((1, 3)), reach * ring[::4], reach / 2 * ring])
+    sources = np.vstack([np.zeros((1, 3)), reach / 2 * ring[2::4]])
+    bicrystal = constants.bicrystal
+    sites = bicrystal.nearest_sites(np.vstack([targets, sources]))[0]
+    junction = np.column_stack([np.arange(len(bicrystal.junction)), np.zeros(len(bicrystal.junction), dtype=int)])
+    return np.vstack([sites[: len(targets)], junction]), np.vstack([sites[len(targets) :], junction[:4]])

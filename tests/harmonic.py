@@ -1,0 +1,42 @@
+"""Force constants and Green's functions of the real systems, made once for all tests."""
+
+from functools import cache
+
+from aiida_ilgf.green.exact import ExactGreenFunction
+from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
+from aiida_ilgf.lattice.join import join
+from tests import systems
+
+SIZE = 18.0
+
+
+def calculator_of(name):
+    return systems.calculator(name)
+
+
+@cache
+def parts(name):
+    """The bicrystal, and the raw force constants of its lower crystal, upper crystal and interface."""
+    relaxed, calculator = systems.relaxed_interface(name), calculator_of(name)
+    bicrystal = relaxed.bicrystal
+    grains = bicrystal.grains
+    crystals = [grains.lower, grains.upper] if grains.strains.any() else [systems.crystal(name)]
+    bulks = [measure_force_constants(atoms, bulk_supercell(atoms, SIZE), calculator) for atoms in crystals]
+    interface = None
+    if not bicrystal.is_perfect:
+        interface = measure_force_constants(relaxed.cell, interface_supercell(relaxed.cell, SIZE), calculator)
+    return bicrystal, bulks[0], bulks[1] if len(bulks) > 1 else None, interface
+
+
+@cache
+def joined(name):
+    return join(*parts(name))
+
+
+def constants(name):
+    return joined(name).constants
+
+
+@cache
+def green(name):
+    return ExactGreenFunction.solve(constants(name), reach=70.0)
