@@ -1,0 +1,48 @@
+"""Miller and Miller-Bravais indices as Cartesian vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase.geometry import cell_to_cellpar
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.crystal import Array
+
+HEXAGONAL_TOLERANCE = 0.2
+"""Relative departure from hexagonal axes that four indices still allow, since a crystal may be strained to fit."""
+
+
+def direction(axes: Array, indices: Sequence[float], key: str | None = None) -> Array:
+    """Return the vector [uvw] or [uvtw]. ``axes`` are the rows of the conventional cell; ``key`` goes into errors."""
+    numbers = _checked(axes, indices, key)
+    if len(numbers) == 4:
+        numbers = np.array([numbers[0] - numbers[2], numbers[1] - numbers[2], numbers[3]])
+    return numbers @ np.asarray(axes)
+
+
+def plane_normal(axes: Array, indices: Sequence[float], key: str | None = None) -> Array:
+    """Return the unit normal of the plane (hkl) or (hkil)."""
+    normal = np.linalg.solve(np.asarray(axes), _checked(axes, indices, key)[[0, 1, -1]])
+    if not normal.any():
+        raise InputError('The indices of a plane cannot all be zero. Give a plane such as (1 1 1).', key)
+    return normal / np.linalg.norm(normal)
+
+
+def spelled(indices: Sequence[float], brackets: str = '[]') -> str:
+    """Return indices as they are written in messages."""
+    return brackets[0] + ' '.join(f'{index + 0.0:g}' for index in indices) + brackets[1]
+
+
+def _checked(axes: Array, indices: Sequence[float], key: str | None) -> Array:
+    numbers = np.asarray(indices, dtype=float)
+    if numbers.shape not in ((3,), (4,)):
+        raise InputError(f'Got {numbers.size} indices. Give three, or four for a hexagonal crystal.', key)
+    if len(numbers) == 4:
+        a, b, _, *angles = cell_to_cellpar(np.asarray(axes))
+        if not np.allclose([b / a, *np.radians(angles)], [1, *np.radians([90, 90, 120])], 0, HEXAGONAL_TOLERANCE):
+            raise InputError(f'{spelled(indices)} has four indices, but the crystal is not hexagonal. Give three.', key)
+        if abs(numbers[:3].sum()) > 1e-6:
+            raise InputError(f'The first three of the indices {spelled(indices)} must add up to zero.', key)
+    return numbers

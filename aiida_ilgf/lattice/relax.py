@@ -1,0 +1,113 @@
+"""Relax crystals and interfaces with an ASE calculator, for work without AiiDA."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import BaseCalculator
+from scipy.optimize import minimize
+
+from aiida_ilgf.errors import ConvergenceError, InputError
+from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
+from aiida_ilgf.lattice.cells import candidate_cells, cleaned, interface_energy
+from aiida_ilgf.lattice.crystal import Array, placed, restored, with_kinds
+from aiida_ilgf.lattice.grains import is_perfect, is_strained, with_relaxed
+from aiida_ilgf.lattice.interface import Interface
+from aiida_ilgf.lattice.locate import find_bicrystal, perfect_bicrystal
+
+MAX_FORCE = 1e-5
+"""Largest force in eV/Å that a relaxation leaves, unless it is asked for another."""
+
+SAME_ENERGY = 0.01
+"""Candidates within this many mJ/m² of each other tie, and the earlier one wins."""
+
+MAX_STEPS = 5000
+STIFFNESS = 5.0
+"""A typical on-site force constant in eV/Å², which sizes the steps until the optimizer has measured a curvature."""
+
+ALL_STRAINS = np.ones((3, 3), dtype=bool)
+NORMAL_STRAINS = np.array([[False, False, True]] * 3)
+"""The components of the deformation gradient that leave the plane z = 0 alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class RelaxedInterface:
+    """The lowest structure found for an interface."""
+
+    bicrystal: Bicrystal
+    cell: Atoms
+    """The relaxed periodic cell. For a perfect crystal it is the primitive cell in the frame."""
+    energy: float
+    """Interface energy in mJ/m²."""
+
+
+def relax_crystal(crystal: Atoms, calculator: BaseCalculator, *, max_force: float = MAX_FORCE / 10) -> Atoms:
+    """Return a crystal at zero stress, with the orientation, kinds and symmetry that it started with."""
+    return restored(_relaxed(crystal, calculator, ALL_STRAINS, max_force), crystal)
+
+
+def relax_interface(
+    grains: Grains, interface: Interface, calculator: BaseCalculator, *, max_force: float = MAX_FORCE
+) -> RelaxedInterface:
+    """Relax any strained grain along the normal, then every candidate cell, and keep the lowest interface."""
+    if is_perfect(grains):
+        return RelaxedInterface(perfect_bicrystal(grains), grains.lower.copy(), 0.0)
+    lower, upper = (
+        _relaxed(crystal, calculator, NORMAL_STRAINS, max_force / 10) if strained else crystal
+        for crystal, strained in zip((grains.lower, grains.upper), is_strained(grains), strict=True)
+    )
+    grains = with_relaxed(grains, lower, upper)
+    bulk = [calculator.get_potential_energy(crystal) for crystal in (grains.lower, grains.upper)]
+    # Forces of 1e-3 eV/Å can hide a slow slide off a saddle, so every candidate is relaxed in full.
+    cells = [_relaxed(cell, calculator, NORMAL_STRAINS, max_force) for cell in candidate_cells(grains, interface)]
+    energies = np.array([interface_energy(cell, calculator.get_potential_energy(cell), grains, bulk) for cell in cells])
+    *better, last = np.argsort(np.maximum(energies, energies.min() + SAME_ENERGY), kind='stable')
+    for index in better:
+        try:
+            return _located(cells[index], grains, energies[index])
+        except InputError:  # its two interfaces have met and vanished
+            continue
+    return _located(cells[last], grains, energies[last])
+
+
+def _located(cell: Atoms, grains: Grains, energy: float) -> RelaxedInterface:
+    cell = cleaned(cell)
+    return RelaxedInterface(find_bicrystal(cell, grains), cell, float(energy))
+
+
+def _relaxed(start: Atoms, calculator: BaseCalculator, free: Array, max_force: float) -> Atoms:
+    """Minimize the energy over positions and the ``free`` components of the cell's deformation gradient."""
+    start = with_kinds(start)
+    start.pbc = True
+    size = start.positions.size
+    length = np.sqrt(len(start)) * (start.cell.volume / len(start)) ** (1 / 3)  # makes strains as stiff as atoms
+
+    def structure(x: Array) -> tuple[Atoms, Array]:
+        gradient = np.eye(3)
+        gradient[free] += x[size:] / length
+        positions = start.positions + x[:size].reshape(-1, 3)
+        return placed(start, positions @ gradient.T, start.cell.array @ gradient.T), gradient
+
+    def energy_and_slope(x: Array) -> tuple[float, Array]:
+        atoms, gradient = structure(x)
+        atoms.calc = calculator
+        virial = atoms.get_stress(voigt=False) * atoms.cell.volume @ np.linalg.inv(gradient).T
+        slope = np.append(-atoms.get_forces() @ gradient, virial[free] / length)
+        return atoms.get_potential_energy(), slope
+
+    # L-BFGS-B makes its first step of unit length, so the variables are in units of a safe step.
+    x, step = np.zeros(size + free.sum()), 1 / STIFFNESS
+
+    def scaled(y: Array) -> tuple[float, Array]:
+        energy, slope = energy_and_slope(y * step)
+        return energy, slope * step
+
+    for _ in range(3):  # a line search can fail at a kink of a tabulated potential, and a fresh start gets past it
+        options = {'gtol': max_force * step, 'ftol': 0, 'maxcor': 30, 'maxfun': MAX_STEPS}
+        result = minimize(scaled, x / step, jac=True, method='L-BFGS-B', options=options)
+        x, left = result.x * step, abs(result.jac).max() / step
+        if left <= max_force:
+            return structure(x)[0]
+    raise ConvergenceError(f'The relaxation stopped at a force of {left:.2g} eV/Å. Ask for a larger max_force.')

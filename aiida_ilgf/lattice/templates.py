@@ -1,0 +1,69 @@
+"""Tell which crystal each atom of a structure belongs to, by comparing its neighbors with the crystal's."""
+
+from __future__ import annotations
+
+import numpy as np
+from ase import Atoms
+from scipy.spatial import KDTree
+
+from aiida_ilgf.lattice import layers
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crystal import Array, kinds, placed, transformed
+
+
+class Surroundings:
+    """The atoms of a slab that repeats by the periods, ready for searches."""
+
+    def __init__(self, slab: Atoms, periods: Array, reach: float) -> None:
+        self._periods = periods
+        self._trees = {}
+        for name in set(kinds(slab)):
+            members = np.flatnonzero(kinds(slab) == name)
+            images, origins = layers.in_plane_images(slab.positions[members], periods, reach)
+            self._trees[name] = KDTree(images), members[origins]
+
+    def nearest(self, points: Array, names: Array) -> tuple[Array, Array]:
+        """Return the distance from each point to the nearest atom of the named kind, and that atom's index."""
+        distances, indices = np.full(points.shape[:-1], np.inf), np.full(points.shape[:-1], -1)
+        for name, (tree, members) in self._trees.items():
+            asked = np.broadcast_to(names == name, distances.shape)
+            distances[asked], found = tree.query(layers.wrapped(points[asked], self._periods))
+            indices[asked] = members[found]
+        return distances, indices
+
+
+def upright(cell: Atoms, rotation: Array) -> Atoms:
+    """Return a periodic cell turned into the frame, with t3 rising and its atoms sorted by z between 0 and t3."""
+    turned = transformed(cell, rotation)
+    t3 = turned.cell[2] * np.sign(turned.cell[2, 2])
+    positions = turned.positions - np.outer(np.floor(turned.positions[:, 2] / t3[2] + 1e-9), t3)
+    return placed(turned, positions, np.vstack([turned.cell[:2], t3]))[layers.rising(positions)]
+
+
+def stack(cell: Atoms, count: int) -> Atoms:
+    """Return an upright cell with ``count`` copies of it below and as many above."""
+    return layers.moved(cell.repeat((1, 1, 2 * count + 1)), -count * cell.cell[2])
+
+
+def mismatch(cell: Atoms, crystal: Atoms, periods: Array) -> tuple[Array, Array]:
+    """Return how far each atom's neighbors are from those of a site of the crystal, and the site that fits best.
+
+    The measure is a root mean square in bond lengths, in which a missing neighbor counts as half a bond.
+    """
+    bond, names = layers.bond_length(crystal), kinds(crystal)
+    shells = layers.neighbor_shells(crystal)
+    reach = max(abs(vectors).max() for vectors, _ in shells) + bond
+    surroundings = Surroundings(stack(cell, int(reach / cell.cell[2, 2]) + 1), periods, bond)
+    errors = np.ones((len(crystal), len(cell)))
+    for site, (vectors, others) in enumerate(shells):
+        alike = kinds(cell) == names[site]
+        distances = surroundings.nearest(cell.positions[alike, None] + vectors, names[others])[0]
+        errors[site, alike] = np.sqrt(np.mean(np.minimum(distances / bond, 0.5) ** 2, axis=1))
+    return errors.min(axis=0), errors.argmin(axis=0)
+
+
+def lower_share(cell: Atoms, grains: Grains) -> float:
+    """Return the part of a periodic cell's atoms that is in the lower grain. Doubtful atoms are split."""
+    cell = upright(cell, layers.frame_of(cell.cell.array))
+    lower, upper = (mismatch(cell, crystal, grains.periods)[0] ** 2 + 1e-12 for crystal in (grains.lower, grains.upper))
+    return float(np.mean(upper / (lower + upper)))
