@@ -12,7 +12,7 @@ from ase import Atoms
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.crystals import named_kinds
 from aiida_ilgf.formats.limits import MAX_DATA_BYTES
-from aiida_ilgf.formats.text import FilePath, existing_file, read_bytes, read_text, reading
+from aiida_ilgf.formats.text import FilePath, existing_file, read_bytes, read_numbers, reading
 from aiida_ilgf.lattice.crystal import Array
 
 Dataset = dict[str, Any]
@@ -90,20 +90,11 @@ def has_forces(dataset: Any) -> bool:
     return bool(dataset) and any('forces' in entry for entry in dataset.get('first_atoms', [dataset]))
 
 
-def _read_numbers(path: FilePath) -> str:
-    text = read_text(path, MAX_DATA_BYTES)
-    # A file cut within its last number would otherwise pass for a whole one.
-    last = [word.partition('.')[2] for word in text[-200:].split()[-3:]]
-    if not text[-1].isspace() and len(last) == 3 and len(last[0]) == len(last[1]) > max(len(last[2]), 5):
-        raise InputError(f'{path} ends in the middle of a number. Copy the whole file again.')
-    return text
-
-
 def read_force_sets(path: FilePath, units: Units) -> Dataset:
     """Read FORCE_SETS. In the layout with six columns, all supercells' rows are left in one array."""
     from phonopy.file_IO import parse_FORCE_SETS_from_strings
 
-    text = _read_numbers(path)
+    text = read_numbers(path)
     with reading(path, 'FORCE_SETS'):
         try:
             return converted_dataset(parse_FORCE_SETS_from_strings(text), units)
@@ -117,7 +108,7 @@ def read_matrix(path: FilePath, units: Units) -> Array:
         with existing_file(path).open('rb') as file:
             if file.read(4) == b'\x89HDF':
                 return _read_hdf5(path, units)
-        header, _, body = _read_numbers(path).lstrip().partition('\n')
+        header, _, body = read_numbers(path).lstrip().partition('\n')
         rows, columns = (2 * [int(word) for word in header.split()])[:2]
         # The line that labels each block is skipped whole, since its two numbers can run together.
         lines = [line for line in body.split('\n') if line.strip()]

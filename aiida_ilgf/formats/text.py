@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.formats.limits import MEGABYTE
+from aiida_ilgf.formats.limits import MAX_DATA_BYTES, MEGABYTE
 
 FilePath = str | os.PathLike[str]
 
@@ -78,3 +78,13 @@ def read_text(path: FilePath, limit: int) -> str:
     if not text.strip():
         raise InputError(f'{path} is empty. Check that it is the right file.')
     return text.replace('\r\n', '\n').replace('\r', '\n').replace('\N{NO-BREAK SPACE}', ' ')
+
+
+def read_numbers(path: FilePath) -> str:
+    """Return the text of a table of numbers in fixed format."""
+    text = read_text(path, MAX_DATA_BYTES)
+    # A file cut within its last number would otherwise pass for a whole one.
+    last = [word.partition('.')[2] for word in text[-200:].split()[-3:]]
+    if not text[-1].isspace() and len(last) == 3 and len(last[0]) == len(last[1]) > max(len(last[2]), 5):
+        raise InputError(f'{path} ends in the middle of a number. Copy the whole file again.')
+    return text
