@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -16,7 +17,7 @@ from ase.data import atomic_numbers, reference_states
 from ase.formula import Formula
 from scipy.spatial import KDTree
 
-from aiida_ilgf.errors import InputError
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats.limits import MAX_ATOMS, MAX_CRYSTAL_ATOMS, MAX_STRUCTURE_BYTES
 from aiida_ilgf.formats.text import FilePath, read_text, reading
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, kinds, reduced_cell, symmetrized, symmetry, with_kinds
@@ -31,7 +32,7 @@ Moments = Sequence[float] | Mapping[str, float]
 
 _WITH_C = ('hcp', 'bct', 'wurtzite')
 _OVERLAP = 0.4
-_LOOSE_TOLERANCE = 0.01
+_LOOSE_TOLERANCES = (0.01, 0.05)
 
 
 def build_crystal(
@@ -44,7 +45,7 @@ def build_crystal(
 ) -> Atoms:
     """Return the conventional cell of a named lattice. An element defaults to its measured lattice and constants."""
     symbols = _symbols(formula, LATTICES.get(lattice or '', 1))
-    known = (reference_states[atomic_numbers[symbols[0]]] or {}) if len(symbols) == 1 else {}
+    known: dict[str, Any] = (reference_states[atomic_numbers[symbols[0]]] or {}) if len(symbols) == 1 else {}
     lattice = lattice or known.get('symmetry')
     if lattice not in LATTICES:
         raise InputError(f'{formula} needs a lattice. Give one of {", ".join(LATTICES)}, or a file.', 'lattice')
@@ -152,11 +153,11 @@ def _read_poscar(text: str, path: FilePath) -> Atoms:
 
 
 def _read_extxyz(text: str, path: FilePath) -> Atoms:
-    from ase.io import read
+    from ase.io import iread
 
     _check_size(int(text.split(maxsplit=1)[0][:30]), str(path))
     with reading(path, 'extended XYZ'):
-        frames = read(io.StringIO(text.strip() + '\n'), index=':', format='extxyz')
+        frames = list(iread(io.StringIO(text.strip() + '\n'), format='extxyz'))
     if len(frames) != 1:
         raise InputError(f'{path} holds {len(frames)} structures. Save the one that you want in a file of its own.')
     atoms = frames[0]
@@ -225,30 +226,32 @@ def _checked(atoms: Atoms, name: str) -> Atoms:
     return atoms
 
 
-def read_crystal(path: FilePath, *, tolerance: float = SYMMETRY_TOLERANCE, moments: Moments | None = None) -> Atoms:
-    """Return a file's bulk crystal, averaged over the space group that it has within ``tolerance`` Å."""
-    return ideal_crystal(with_moments(read_structure(path), moments), tolerance)
+def read_crystal(path: FilePath, *, tolerance: float | None = None, moments: Moments | None = None) -> Atoms:
+    """Return a file's bulk crystal, averaged over its space group, which removes the rounding of its coordinates.
 
-
-def ideal_crystal(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE) -> Atoms:
-    """Return a bulk crystal averaged over its space group, which removes the rounding of its coordinates."""
+    Without a ``tolerance`` in Å, it warns if a looser one than the default would find a higher symmetry.
+    """
+    atoms = with_moments(read_structure(path), moments)
     if not atoms.pbc.all():
-        raise InputError('The crystal is not periodic in all three directions. Give a slab under bicrystal.')
+        raise InputError(f'{path} is not periodic in all three directions. Give a slab under bicrystal.')
     if len(atoms) > MAX_CRYSTAL_ATOMS:
-        raise InputError(
-            f'The crystal has {len(atoms)} atoms, past the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.'
-        )
-    return symmetrized(atoms, tolerance)
+        raise InputError(f'{path} has {len(atoms)} atoms, past the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.')
+    if tolerance is None and _offer(atoms, SYMMETRY_TOLERANCE):
+        warnings.warn(f'{path}: {describe_symmetry(atoms)}', IlgfWarning, stacklevel=2)
+    return symmetrized(atoms, tolerance or SYMMETRY_TOLERANCE)
 
 
-def describe_symmetry(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE) -> str:
+def describe_symmetry(atoms: Atoms, tolerance: float | None = None) -> str:
     """Name the space group of a structure as read, and the tolerance that would find a higher one."""
+    tolerance = tolerance or SYMMETRY_TOLERANCE
     found = symmetry(atoms, tolerance)
-    report = f'Space group {found.international} ({found.number}) at tolerance {tolerance:g} Å.'
-    for looser in (_LOOSE_TOLERANCE, 5 * _LOOSE_TOLERANCE):
-        if looser > tolerance and len((higher := symmetry(atoms, looser)).rotations) > len(found.rotations):
-            return (
-                f'{report} If its coordinates are rounded, set tolerance to {looser:g}, '
-                f'which gives {higher.international} ({higher.number}).'
-            )
-    return report
+    return f'Space group {found.international} ({found.number}) at tolerance {tolerance:g} Å.{_offer(atoms, tolerance)}'
+
+
+def _offer(atoms: Atoms, tolerance: float) -> str:
+    operations = len(symmetry(atoms, tolerance).rotations)
+    for looser in _LOOSE_TOLERANCES:
+        if looser > tolerance and len((higher := symmetry(atoms, looser)).rotations) > operations:
+            group = f'{higher.international} ({higher.number})'
+            return f' If its coordinates are rounded, set tolerance to {looser:g}, which gives {group}.'
+    return ''

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
@@ -31,9 +33,9 @@ def smallest_cell(unit: Atoms) -> Atoms:
     return small if same else unit
 
 
-def _rotations(crystal: Atoms, dataset: object) -> Array:
+def _rotations(crystal: Atoms, dataset: Any) -> Array:
     """Return the rotations of a symmetry dataset in Cartesian axes, (S, 3, 3)."""
-    return crystal.cell.array.T @ dataset.rotations @ np.linalg.inv(crystal.cell.array.T)  # type: ignore[attr-defined]
+    return crystal.cell.array.T @ dataset.rotations @ np.linalg.inv(crystal.cell.array.T)
 
 
 def atoms_at(atoms: Atoms, positions: Array) -> Array:
@@ -70,10 +72,8 @@ def fitted_matrix(crystal: Atoms, supercell: Atoms, dataset: Dataset, tolerance:
     for apart in (True, False) if cell.symbols != supercell.get_chemical_symbols() else (False,):
         phonopy = Phonopy(cell, np.eye(3, dtype=int), to_crystal, symprec=tolerance, distinguish_symbol_index=apart)
         phonopy.dataset = dataset  # type: ignore[assignment]
-        if 'first_atoms' in dataset:
-            orbits = phonopy.symmetry.get_map_atoms()
-            if set(orbits) != {orbits[entry['number']] for entry in dataset['first_atoms']}:
-                continue
+        if 'first_atoms' in dataset and not _is_complete(dataset['first_atoms'], phonopy.symmetry, cell.cell):
+            continue
         method = 'traditional' if 'first_atoms' in dataset else 'symfc'
         phonopy.produce_force_constants(
             calculate_full_force_constants=False,
@@ -81,7 +81,19 @@ def fitted_matrix(crystal: Atoms, supercell: Atoms, dataset: Dataset, tolerance:
             show_drift=False,
         )
         return np.asarray(phonopy.force_constants)
-    raise InputError(f'Some atoms of the crystal were never displaced. {_FIX}')
+    raise InputError(f'The displacements leave out some atoms or directions, as in a truncated file. {_FIX}')
+
+
+def _is_complete(entries: list[Dataset], operations: Any, box: Array) -> bool:
+    """Tell whether symmetry carries the displacements to all atoms and directions. Phonopy fits zeros to the rest."""
+    orbits = operations.get_map_atoms()
+    displaced = {entry['number'] for entry in entries}
+    for atom in displaced:
+        rotations = box.T @ operations.get_site_symmetry(atom) @ np.linalg.inv(box.T)
+        moves = np.concatenate([rotations @ entry['displacement'] for entry in entries if entry['number'] == atom])
+        if np.linalg.matrix_rank(moves, rtol=1e-3) < 3:
+            return False
+    return set(orbits) == {orbits[atom] for atom in displaced}
 
 
 def unfolded(crystal: Atoms, supercell: Atoms, matrix: Array) -> ForceConstants:
@@ -109,7 +121,7 @@ def _rows_of_crystal(crystal: Atoms, supercell: Atoms, matrix: Array, rows: Arra
     chosen = []
     for atom, site in enumerate(sites):
         if atom in basis:
-            row = np.argmax(basis == atom)
+            row = int(np.argmax(basis == atom))
             chosen.append((matrix[row], rows[row]))
             continue
         for row, origin in enumerate(rows):
