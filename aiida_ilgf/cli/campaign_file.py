@@ -8,6 +8,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,7 +41,7 @@ class Campaign(Model):
     that names its element, formula, file or phonopy replaces the default one whole."""
     cross: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """A list of values for each of some study keys, such as dislocation.center. Every case takes every combination."""
-    max_running: int | None = Field(None, ge=1)
+    max_running: int | None = Field(default=None, ge=1)
     """Most studies that run at once."""
 
     _studies: tuple[Study, ...] = PrivateAttr(())
@@ -51,6 +52,7 @@ class Campaign(Model):
 
     @model_validator(mode='after')
     def _expand(self, info: ValidationInfo) -> Self:
+        folder = folder_of(info)
         count = max(len(self.cases), 1) * math.prod(map(len, self.cross.values()))
         if count > MAX_STUDIES:
             raise InputError(f'The campaign has {count} studies, past the limit of {MAX_STUDIES}. Split it.')
@@ -59,13 +61,16 @@ class Campaign(Model):
         with under_key('cross'):
             axes = self._axes()
         studies: dict[str, Study] = {}
-        for index, case in enumerate(self.cases or [{}]):
-            with under_key(f'cases[{index}]' if self.cases else 'defaults'):
-                for study in self._crossed(defaults, _respelled(case, Study), axes, folder_of(info)):
-                    if studies.setdefault(study.name, study) is not study:
-                        raise InputError(
-                            f'Two studies are both {study.name}. Remove the repeated case or value, or rename the case.'
-                        )
+        for index, typed in enumerate(self.cases or [{}]):
+            where = f'cases[{index}]' if self.cases else 'defaults'
+            with under_key(where):
+                case = _respelled(typed, Study)
+            for values in itertools.product(*axes):
+                study = _study([('defaults', defaults), (where, case), *(('cross', part) for part in values)], folder)
+                name = _name(study, 'name' in defaults, case, values, folder) or self.name
+                if name in studies:
+                    raise InputError(f'Two studies are both {name}. Remove the repeat, or rename the case.', where)
+                studies[name] = study.model_copy(update={'name': name})
         self._studies = tuple(studies.values())
         return self
 
@@ -82,19 +87,30 @@ class Campaign(Model):
         # Sorting applies a section before the keys in it, and keeps the order in the file out of the names.
         return [axes[path] for path in sorted(axes)]
 
-    def _crossed(self, defaults: _Part, case: _Part, axes: list[list[_Part]], folder: Path) -> Iterator[Study]:
-        for parts in itertools.product(*axes):
-            crossed = [path for part in parts for path in _paths(part)]
-            if both := set(crossed) & set(_paths(case)):
-                raise InputError('This key is also under cross. Keep it in one place.', '.'.join(min(both)))
-            data = defaults
-            for part in (case, *parts):
-                data = _merged(data, part)
-            study = Study.model_validate(data, context={'folder': folder})
-            words = [study.name] if data.get('name') is not None else []
-            varied = crossed if case.get('name') is not None else [*sorted(_paths(case)), *crossed]
-            words += [_word(study, path, folder) for path in varied if path != ('name',)]
-            yield study.model_copy(update={'name': _shortened('_'.join(words) or self.name)})
+
+def _study(parts: list[tuple[str, _Part]], folder: Path) -> Study:
+    """Merge the defaults, a case and crossed values. An error names the part of the file that is at fault."""
+    where, case = parts[1]
+    if both := set(_paths(case)) & {path for _, part in parts[2:] for path in _paths(part)}:
+        with under_key(where):
+            raise InputError('This key is also under cross. Keep it in one place.', '.'.join(min(both)))
+    try:
+        return Study.model_validate(reduce(_merged, (part for _, part in parts)), context={'folder': folder})
+    except InputError as error:
+        key = tuple((error.key or '').partition('[')[0].split('.'))
+        setting = [place for place, part in parts if any(path[: len(key)] == key for path in _paths(part))]
+        with under_key(setting[-1] if setting else where):
+            raise
+
+
+def _name(study: Study, prefixed: bool, case: _Part, values: tuple[_Part, ...], folder: Path) -> str:
+    """Join the case's name, or else its values, with the crossed values."""
+    paths = [path for part in (values if 'name' in case else (case, *values)) for path in _paths(part)]
+    words = [study.name] if prefixed or 'name' in case else []
+    name = '_'.join(words + [_word(study, path, folder) for path in paths])
+    if len(name) > _LONGEST_NAME:
+        return f'{name[: _LONGEST_NAME - 9]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}'
+    return name
 
 
 def _respelled(data: Mapping[str, Any], model: type[Model]) -> _Part:
@@ -148,12 +164,6 @@ def _text(value: Any, folder: Path) -> str:
     if isinstance(value, str | Path):
         return os.path.relpath(value, folder) if os.path.isabs(value) else str(value)
     return f'{value + 0.0:g}' if isinstance(value, float) else str(value).lower()
-
-
-def _shortened(name: str) -> str:
-    if len(name) <= _LONGEST_NAME:
-        return name
-    return f'{name[: _LONGEST_NAME - 9]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}'
 
 
 def load_campaign(path: FilePath) -> Campaign:

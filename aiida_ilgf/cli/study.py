@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -47,7 +48,7 @@ class Engine(Model):
     """DFT with pw.x of Quantum ESPRESSO. Write {} to take every setting from the protocol."""
     code: Label | None = None
     """The label of an AiiDA code. By default, lmp or pw.x is found on this machine."""
-    max_running: int | None = Field(None, ge=1)
+    max_running: int | None = Field(default=None, ge=1)
     """Most jobs of one stage that run at once."""
     options: JobOptions = JobOptions()
     """What the jobs ask of the scheduler."""
@@ -55,7 +56,16 @@ class Engine(Model):
     @field_validator('lammps', 'pw')
     @classmethod
     def _locate(cls, settings: LammpsSettings | PwSettings | None, info: ValidationInfo) -> Any:
-        return settings and settings.relative_to(folder_of(info))
+        if settings is None or not info.context:
+            return settings
+        settings = settings.relative_to(folder_of(info))
+        names = (settings.pseudos or {}).values() if isinstance(settings, PwSettings) else np.ravel(settings.potential)
+        for name in names:
+            if not os.path.isabs(name) and os.path.isfile(name):
+                raise InputError(
+                    f'{name} is in the working directory, but paths are relative to the study. Give its full path.'
+                )
+        return settings
 
     @model_validator(mode='after')
     def _check(self) -> Self:
@@ -74,9 +84,9 @@ class RandomStarts(Model):
 
     count: int = Field(ge=1, le=MAX_STARTS)
     """The number of starts."""
-    radius: Length = Field(3.0, gt=0, le=1000)
+    radius: Length = Field(default=3.0, gt=0, le=1000)
     """The radius of the disk."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seed of the draw. With the same seed, a larger count keeps the earlier starts."""
 
     def centers(self, about: tuple[float, float]) -> tuple[tuple[float, float], ...]:
@@ -101,7 +111,7 @@ class Study(Model):
     """The upper crystal of a two-phase interface."""
     bicrystal: BicrystalSource | None = None
     """An interface that you already have, instead of one that is built."""
-    interface: Interface = Interface()
+    interface: Interface = Interface.model_validate({})
     """The interface. Without it the crystal is perfect."""
     line: Direction | None = None
     """The line direction y, in the lower crystal. It is required unless interface.lower and upper give M."""
@@ -187,7 +197,7 @@ class Study(Model):
 
 def _check_order(radii: Iterable[float]) -> None:
     if any(inner >= outer for inner, outer in pairwise(radii)):
-        raise InputError('regions: The radii are out of order. Give them from the smallest to the largest.', 'regions')
+        raise InputError('The radii are out of order. Give them from the smallest to the largest.', 'regions')
 
 
 class FileCheck:

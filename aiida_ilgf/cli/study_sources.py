@@ -13,7 +13,6 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats import crystals
 from aiida_ilgf.formats.phonopy import files_used, read_force_constants
 from aiida_ilgf.formats.text import existing_file
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE
 from aiida_ilgf.lattice.force_constants import ForceConstants
 from aiida_ilgf.lattice.notation import Length, Model
 
@@ -115,13 +114,13 @@ class CrystalSource(_Source):
     """The formula of a compound, such as NaCl, with its lattice and a."""
     lattice: Lattice | None = None
     """The lattice of the element or formula."""
-    a: Length | None = Field(None, gt=0, le=100)
+    a: Length | None = Field(default=None, gt=0, le=100)
     """The lattice constant of the conventional cell."""
-    c: Length | None = Field(None, gt=0, le=100)
+    c: Length | None = Field(default=None, gt=0, le=100)
     """The second lattice constant of hcp, bct and wurtzite."""
-    u: float | None = Field(None, gt=0, lt=1)
+    u: float | None = Field(default=None, gt=0, lt=1)
     """The internal coordinate of wurtzite."""
-    tolerance: Length | None = Field(None, gt=0, le=0.5)
+    tolerance: Length | None = Field(default=None, gt=0, le=0.5)
     """How far the file's atoms may be from their symmetric positions. The default is 0.001 Å."""
 
     @model_validator(mode='after')
@@ -135,7 +134,7 @@ class CrystalSource(_Source):
         if self.phonopy:
             return self.constants().crystal
         if self.file:
-            return crystals.read_crystal(self.file, tolerance=self._tolerance, moments=self.moments)
+            return crystals.read_crystal(self.file, tolerance=self.tolerance, moments=self.moments)
         formula = self.element or self.formula or ''
         return crystals.build_crystal(formula, self.lattice, self.a, self.c, self.u, self.moments)
 
@@ -146,11 +145,7 @@ class CrystalSource(_Source):
     def describe_symmetry(self) -> str:
         """Name the space group, and for a file the tolerance that would find a higher one."""
         atoms = crystals.with_moments(crystals.read_structure(self.file), self.moments) if self.file else self.atoms()
-        return crystals.describe_symmetry(atoms, self._tolerance)
-
-    @property
-    def _tolerance(self) -> float:
-        return self.tolerance or SYMMETRY_TOLERANCE
+        return crystals.describe_symmetry(atoms, self.tolerance)
 
 
 class BicrystalSource(_Source):

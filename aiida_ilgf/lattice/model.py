@@ -69,9 +69,9 @@ class Model(BaseModel):
         for typed, value in data.items():
             key = _matching(str(typed), cls.model_fields)
             if key is None:
-                raise InputError(f'This key is unknown. {_suggestion(str(typed), cls)}', str(typed)[:80])
+                raise _located([str(typed)[:80]], InputError(f'This key is unknown. {_suggestion(str(typed), cls)}'))
             if key in result:
-                raise InputError(f'This key is repeated as {typed!r}. Keep one.', key)
+                raise _located([key], InputError('This key is repeated in another spelling. Keep one.'))
             result[key] = value
         return result
 
@@ -104,7 +104,9 @@ def under_key(key: str) -> Iterator[None]:
 
 def _located(path: Iterable[str | int], error: InputError) -> InputError:
     parts = [*path]
-    if error.key and error.key not in parts[-1:]:
+    if error.key:
+        if parts[-1:] == [error.key.partition('[')[0]]:  # a validator may name its own key
+            parts.pop()
         parts.append(error.key)
     key = ''.join(f'[{part}]' if isinstance(part, int) else f'.{part}' for part in parts).removeprefix('.')
     message = str(error).removeprefix(f'{error.key}: ')
@@ -116,7 +118,11 @@ def _as_input_error() -> Iterator[None]:
     try:
         yield
     except ValidationError as failure:
-        error = failure.errors(include_url=False)[0]
+        error, *others = failure.errors(include_url=False)
+        if error['loc'] and _names_a_type(error['loc'][-1]):
+            # Of a union's members, the one that got furthest into the value is the one that was meant.
+            members = [other for other in others if other['loc'][: len(error['loc']) - 1] == error['loc'][:-1]]
+            error = max([error, *members], key=lambda member: len(member['loc']))
         path, context = [part for part in error['loc'] if not _names_a_type(part)], error.get('ctx', {})
         found = reprlib.repr(error['input'])
         if isinstance(context.get('error'), InputError):

@@ -12,7 +12,7 @@ from functools import partial
 from numbers import Real
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, WithJsonSchema
+from pydantic import BeforeValidator, GetPydanticSchema, WithJsonSchema
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.model import MINUS_SIGNS
@@ -168,11 +168,16 @@ def in_angstrom(length: float | str, unit: float) -> float:
 
 def _indices_schema(kind: _Kind) -> WithJsonSchema:
     items = {'type': ['number', 'string']}
-    return WithJsonSchema({'format': kind, 'type': ['string', 'integer', 'array'], 'items': items, 'maxItems': 4})
+    types = ['string', 'integer', 'array', *(['object'] if kind == 'plane' else [])]  # to YAML, {1 1 1} is a mapping
+    return WithJsonSchema({'format': kind, 'type': types, 'items': items, 'maxItems': 4})
 
 
-def _length_schema(name: str) -> WithJsonSchema:
-    return WithJsonSchema({'format': name, 'type': ['number', 'string']})
+def _length_schema(name: str) -> GetPydanticSchema:
+    def schema(core: Any, handler: Any) -> dict[str, Any]:
+        bounds = {key: value for key, value in handler(core).items() if key.lower().endswith(('minimum', 'maximum'))}
+        return {'format': name, 'type': ['number', 'string'], **bounds}
+
+    return GetPydanticSchema(get_pydantic_json_schema=schema)
 
 
 Plane = Annotated[tuple[float, ...], BeforeValidator(partial(parse_indices, kind='plane')), _indices_schema('plane')]
