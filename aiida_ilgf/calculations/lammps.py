@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
 
+from aiida_ilgf.calculations.polling import poll_promptly
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.formats import lammps, lammps_potential
 from aiida_ilgf.formats.engine_settings import LammpsSettings
@@ -81,8 +82,13 @@ class LammpsCalculation(CalcJob):
         spec.inputs.validator = lambda inputs, ports: validate_job(inputs, ports) or _validate_inputs(inputs, ports)
         spec.output('results', valid_type=ForcesData, help='The results. After a crash, those that came before it.')
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
-        spec.exit_code(300, 'ERROR_INCOMPLETE', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)
-        spec.exit_code(301, 'ERROR_NON_FINITE_FORCES', 'Structure {index} has forces that are not finite.')
+        spec.exit_code(301, 'ERROR_JOB_FAILED', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)
+        spec.exit_code(302, 'ERROR_NON_FINITE_FORCES', 'Structure {index} has forces that are not finite.')
+
+    def on_create(self) -> None:
+        """Keep the caller's wait short outside the daemon."""
+        super().on_create()
+        poll_promptly(self)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         """Write the script. Neither it nor the raw output is stored: the input and output nodes hold all of both."""
@@ -105,4 +111,8 @@ class LammpsCalculation(CalcJob):
         job.provenance_exclude_list = [SCRIPT_FILE]
         job.retrieve_list = []
         job.retrieve_temporary_list = [SCREEN_FILE, lammps.CELLS_FILE, lammps.ATOMS_FILE]
+        if self.inputs.structures.count == 1 and minimization is None:
+            # A core's step runs with no workflow around it, so that the job itself tries again after a crash.
+            job.prepend_text = f'for attempt in 1 2 3; do\nrm -f {lammps.CELLS_FILE} {lammps.ATOMS_FILE}'
+            job.append_text = f'if [ -s {lammps.CELLS_FILE} ]; then break; fi\ndone'
         return job

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from aiida.common import LinkType
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
@@ -24,7 +25,8 @@ class LammpsParser(Parser):
             (folder / name).read_text('latin-1') if (folder / name).is_file() else ''
             for name in (lammps.CELLS_FILE, lammps.ATOMS_FILE, SCREEN_FILE)
         )
-        structures, minimization = read_task(self.node.inputs)
+        inputs = self.node.base.links.get_incoming(link_type=LinkType.INPUT_CALC).nested()
+        structures, minimization = read_task(inputs)
         found = lammps.read_results(structures, minimization, cells, atoms)
         results = found[: next((index for index, result in enumerate(found) if not result.is_finite), None)]
         if results:
@@ -34,10 +36,10 @@ class LammpsParser(Parser):
                 self.out('structures', StructuresData([result.atoms for result in results]))
         if len(results) == len(structures):
             return ExitCode(0)
-        index = self.node.inputs.indices[len(results)] if 'indices' in self.node.inputs else len(results)
+        index = inputs['indices'][len(results)] if 'indices' in inputs else len(results)
         if len(results) < len(found) or 'Non-numeric' in screen:
             return self.exit_codes.ERROR_NON_FINITE_FORCES.format(index=index)
-        return self.exit_codes.ERROR_INCOMPLETE.format(index=index, reason=self._reason(screen))
+        return self.exit_codes.ERROR_JOB_FAILED.format(index=index, reason=self._reason(screen))
 
     def _reason(self, screen: str) -> str:
         if error := re.search(r'^ERROR.*', screen, re.MULTILINE):

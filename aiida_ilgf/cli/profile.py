@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -24,8 +25,10 @@ _ONE_THREAD = 'export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1'
 
 def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) -> Profile:
     """Load the named or the default profile. If AiiDA has none at all, set up one that needs no services."""
-    from aiida.manage.configuration import create_profile, get_config, get_profile, load_profile
-    from aiida.plugins import BrokerFactory
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', 'Creating AiiDA configuration folder')  # the notice below says so
+        from aiida.manage.configuration import create_profile, get_config, get_profile, load_profile
+        from aiida.plugins import BrokerFactory
 
     if (loaded := get_profile()) is not None and name in (None, loaded.name):
         return loaded
@@ -98,7 +101,7 @@ def find_code(engine: Literal['lammps', 'pw'], label: str | None = None) -> orm.
 def _local_computer() -> orm.Computer:
     """Return a computer that runs short jobs here without delay.
 
-    A profile's own ``localhost`` may poll slowly or go through a queue. It is then left alone, and ours stands beside it.
+    A profile's own ``localhost`` may poll slowly or go through a queue. It is left alone, and ours goes beside it.
     """
     from aiida import orm
     from aiida.manage.configuration import get_config, get_profile

@@ -124,8 +124,11 @@ def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
     lines = [
         f'variable converged equal {"&&".join(tests)}',
         'min_modify line quadratic norm inf',
+        'variable finite equal fnorm<1e100',  # with forces that are not numbers the minimizer would use all its steps
         f'variable cycle{index} loop {minimization.max_cycles}',
+        'run 0 post no',
         f'label again{index}',
+        f'if "!${{finite}}" then "jump SELF done{index}"',
     ]
     if free:
         lines += [f'fix cell all box/relax {" ".join(f"{axes} 0" for axes in free)} vmax 0.001', minimize, 'unfix cell']

@@ -29,7 +29,7 @@ Stage = Literal['bulk', 'interface', 'core']
 Purpose = Literal['displacements', 'stress', 'core']
 Mode = Literal['cell', 'normal', 'atoms']
 
-# The exit statuses of the processes that `Engine.evaluate` and `Engine.relax` build.
+# The exit statuses of the processes that `Engine.evaluate` and `Engine.relax` build, be they workflows or jobs.
 ERROR_JOB_FAILED = 301
 ERROR_NON_FINITE_FORCES = 302
 ERROR_NOT_CONVERGED = 401
@@ -80,7 +80,7 @@ class Engine(ABC):
         files = {label: hashlib.sha256(node.get_content('rb')).hexdigest() for label, node in self.files.items()}
         return make_hash([self.name, clean_value(self.settings.get_dict()), files])
 
-    @property
+    @cached_property
     def max_running(self) -> int:
         """The most jobs that a batch runs at once. With no scheduler to queue them, as many as the cores can take."""
         if 'max_running' in self._optional:
@@ -139,7 +139,7 @@ class Engine(ABC):
     def _default_processes(self, per_machine: int) -> int:
         return per_machine
 
-    @property
+    @cached_property
     def _computer(self) -> orm.Computer:
         assert self.code.computer is not None
         return self.code.computer

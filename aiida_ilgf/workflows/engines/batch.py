@@ -8,13 +8,13 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
+from aiida_ilgf.calculations.polling import poll_promptly
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows.engines import base
 from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
 
 _ATTEMPTS = 3
-_POLL_INTERVAL = 0.1
 
 
 def _validate_inputs(inputs: Any, _: Any) -> str | None:
@@ -54,14 +54,9 @@ class BatchWorkChain(WorkChain):
         spec.exit_code(base.ERROR_NOT_CONVERGED, 'ERROR_NOT_CONVERGED', 'Structure {index} did not converge: {reason}')
 
     def on_create(self) -> None:
-        """Poll often outside the daemon.
-
-        There no broker tells a workflow that its child has ended, and it finds out by polling, by default once a
-        minute. The runner belongs to this one call of ``run``, so that the profile's setting stays as it is.
-        """
+        """Keep the waits short outside the daemon."""
         super().on_create()
-        if self.runner.communicator is None:
-            self.runner._poll_interval = _POLL_INTERVAL
+        poll_promptly(self)
 
     @cached_property
     def engine(self) -> Any:

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 from aiida import orm
 
-from aiida_ilgf.calculations.lammps import potential_files, read_settings
+from aiida_ilgf.calculations.lammps import LammpsCalculation, potential_files, read_settings
 from aiida_ilgf.formats.engine_settings import LammpsSettings, check_files
 from aiida_ilgf.formats.lammps_potential import potential_cutoff
-from aiida_ilgf.workflows.engines.base import Engine
+from aiida_ilgf.workflows.engines.base import Engine, Purpose, Stage, check_task
 
 if TYPE_CHECKING:
+    from aiida.engine import ProcessBuilder
     from ase import Atoms
+
+    from aiida_ilgf.data.structures import StructuresData
 
 
 class LammpsEngine(Engine):
@@ -46,6 +49,29 @@ class LammpsEngine(Engine):
         """The cutoff in Å, where the potential's file tells it."""
         content = potential_files(self.files)[0].get_content('rb')
         return potential_cutoff(self.settings['pair_style'], content.decode('latin-1'))
+
+    def evaluate(
+        self, structures: StructuresData, *, stage: Stage, purpose: Purpose, parent_folder: orm.RemoteData | None = None
+    ) -> ProcessBuilder:
+        """Return the process that evaluates. For a core's step it is the bare job: a workflow would double the cost."""
+        if purpose != 'core' or structures.count > 1:
+            return super().evaluate(structures, stage=stage, purpose=purpose)
+        check_task({'stage': stage, 'purpose': purpose}, structures)
+        return self.job(structures, stage)
+
+    def job(self, structures: StructuresData, stage: str) -> ProcessBuilder:
+        """Return the job that evaluates all the structures."""
+        options = self.job_options(stage)
+        options.pop('npool', None)
+        builder = LammpsCalculation.get_builder()
+        builder.update(
+            code=self.code,
+            settings=self.settings,
+            files=self.files,
+            structures=structures,
+            metadata={'options': options},
+        )
+        return builder
 
     def _default_processes(self, per_machine: int) -> int:
         return 1  # these structures are too small to gain from a whole machine

@@ -8,7 +8,6 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 
 from aiida_ilgf.calculations.engine_results import join_lammps_results
-from aiida_ilgf.calculations.lammps import LammpsCalculation
 from aiida_ilgf.workflows.engines.base import ERROR_JOB_FAILED, ERROR_NON_FINITE_FORCES, ERROR_NOT_CONVERGED
 from aiida_ilgf.workflows.engines.batch import BatchWorkChain
 
@@ -22,16 +21,7 @@ class LammpsBatchWorkChain(BatchWorkChain):
 
     def build_job(self, indices: list[int]) -> ProcessBuilder:
         """Return the LAMMPS job."""
-        options = self.engine.job_options(self.inputs.task['stage'])
-        options.pop('npool', None)
-        builder = LammpsCalculation.get_builder()
-        builder.update(
-            code=self.engine.code,
-            settings=self.engine.settings,
-            files=self.engine.files,
-            structures=self.inputs.structures,
-            metadata={'options': options},
-        )
+        builder = self.engine.job(self.inputs.structures, self.inputs.task['stage'])
         if len(indices) < self.inputs.structures.count:
             builder.indices = orm.List(indices)
         if self.mode:
@@ -53,7 +43,7 @@ class LammpsBatchWorkChain(BatchWorkChain):
         if indices[count:]:
             index = indices[count]
             self.ctx.attempts[index] += count > 0  # a launch counts only for the job's first structure
-            if job.exit_status == LammpsCalculation.exit_codes.ERROR_NON_FINITE_FORCES.status:
+            if job.exit_status == ERROR_NON_FINITE_FORCES:
                 self.fail(index, ERROR_NON_FINITE_FORCES, job, retry=False, reason='')
             else:
                 self.fail(index, ERROR_JOB_FAILED, job, retry=True)

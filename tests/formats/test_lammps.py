@@ -1,0 +1,103 @@
+"""LAMMPS in any cell, against ASE's own implementation of the embedded-atom method."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.eam import EAM
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from aiida_ilgf.formats import lammps, lammps_potential
+from aiida_ilgf.formats.lammps_calculator import LammpsCalculator, _start_lammps
+from aiida_ilgf.lattice.crystal import transformed
+
+
+@pytest.fixture(scope='module')
+def calculators():
+    path = lammps_potential.find_potential('CuNi.eam.alloy')
+    return LammpsCalculator('eam/alloy', path), EAM(potential=str(path))
+
+
+def run_script(structures, pair_style, name, minimization):
+    files = [str(lammps_potential.find_potential(name))]
+    potential = lammps_potential.potential_commands(pair_style, files, lammps.elements_of(structures))
+    with open('in', 'w') as script:
+        script.write(lammps.write_script(structures, potential, minimization))
+    _start_lammps().file('in')
+    with open(lammps.CELLS_FILE) as cells, open(lammps.ATOMS_FILE) as atoms:
+        return cells.read(), atoms.read()
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), pbc=st.tuples(*[st.booleans()] * 3), hand=st.sampled_from([1, -1]))
+def test_any_cell_gives_the_forces_of_ase(calculators, seed, pbc, hand):
+    random = np.random.default_rng(seed)
+    atoms = bulk('Cu', cubic=True)
+    atoms.symbols[0] = 'Ni'
+    atoms.positions += random.normal(0, 0.05, (4, 3))
+    atoms.cell = (np.eye(3) + np.tril(random.integers(-2, 3, (3, 3)), -1)) @ atoms.cell.array
+    atoms.pbc = pbc
+    atoms.positions += (random.integers(-2, 3, (4, 3)) * atoms.pbc) @ atoms.cell.array
+    atoms = transformed(atoms, hand * Rotation.random(random_state=seed).as_matrix())
+    ours, theirs = calculators
+    assert ours.get_potential_energy(atoms) == pytest.approx(theirs.get_potential_energy(atoms), abs=1e-4)
+    assert ours.get_forces(atoms) == pytest.approx(theirs.get_forces(atoms), abs=1e-3)
+
+
+def test_stress_is_the_derivative_of_the_energy(calculators):
+    atoms = transformed(bulk('Cu') * (2, 1, 1), np.array([[1.02, 0.03, 0], [0.01, 1, -0.02], [0.2, 0, 0.98]]))
+    strain = 1e-5 * np.array([[1, 2, 3], [2, -4, 5], [3, 5, 6]])
+    above, below = (calculators[0].get_potential_energy(transformed(atoms, np.eye(3) + s * strain)) for s in (1, -1))
+    atoms.calc = calculators[0]
+    assert (above - below) / 2 == pytest.approx(atoms.get_volume() * np.sum(atoms.get_stress(False) * strain), rel=1e-4)
+
+
+def test_a_batch_matches_single_evaluations_and_survives_being_cut_short(calculators, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rod = Atoms('CuNi', [[0, 0, 0], [2, 1, 0]], cell=[0, 2.5, 0], pbc=(False, True, False))
+    batch = [bulk('Cu', cubic=True), bulk('Ni') * (3, 1, 2), rod, bulk('Cu', 'hcp', a=2.5) * (1, 2, 1)]
+    for atoms in batch:
+        atoms.rattle(0.05, seed=1)
+    cells, rows = run_script(batch, 'eam/alloy', 'CuNi.eam.alloy', None)
+    for atoms, result in zip(batch, lammps.read_results(batch, None, cells, rows), strict=True):
+        assert result.forces == pytest.approx(calculators[0].get_forces(atoms), abs=1e-11)
+    assert len(lammps.read_results(batch, None, cells[:-3], rows)) == 3
+    assert len(lammps.read_results(batch, None, cells, rows[:-3])) == 3
+
+
+@pytest.mark.parametrize(
+    ('crystal', 'pair_style', 'name'),
+    [
+        (bulk('Ti', a=2.95, c=4.68), 'meam/spline', 'Ti.meam.spline'),
+        (bulk('Mg', a=3.3, c=5.0), 'eam/fs', 'Mg_mm.eam.fs'),
+        (bulk('Cu', a=3.7), 'eam', 'Cu_u3.eam'),
+        (bulk('Si', a=5.3), 'sw', 'Si.sw'),
+    ],
+)
+@pytest.mark.parametrize('mode', lammps.MODES)
+def test_relaxation_is_tight(crystal, pair_style, name, mode, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    start = crystal * (2, 2, 6)
+    start.rattle(0.03, seed=2)
+    start = transformed(start, start.cell.standard_form()[1])
+    minimization = lammps.Minimization(mode)
+    (result,) = lammps.read_results([start], minimization, *run_script([start], pair_style, name, minimization))
+    result.atoms.calc = LammpsCalculator(pair_style, name)
+    free = {'cell': slice(6), 'normal': slice(2, 5), 'atoms': slice(0)}[mode]
+    assert result.converged
+    assert abs(result.atoms.get_forces()).max() < 1e-7
+    assert (abs(result.atoms.get_stress()[free]) < 1e-7).all()
+    assert result.forces == pytest.approx(result.atoms.get_forces(), abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ('pair_style', 'name'), [('meam/spline', 'Ti.meam.spline'), ('eam/fs', 'Al_mm.eam.fs'), ('eam', 'Cu_u3.eam')]
+)
+def test_the_cutoff_is_where_a_dimer_stops_feeling_forces(pair_style, name):
+    cutoff = lammps_potential.potential_cutoff(pair_style, lammps_potential.find_potential(name).read_text())
+    calculator = LammpsCalculator(pair_style, name)
+    inside, outside = (Atoms([name[:2]] * 2, [[0, 0, 0], [cutoff + gap, 0, 0]]) for gap in (-0.05, 0.001))
+    assert calculator.get_forces(inside).any()
+    assert not calculator.get_forces(outside).any()
