@@ -11,7 +11,7 @@ from ase import Atoms, units
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, symmetrized, symmetry, transformed, with_kinds
+from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, symmetry, transformed, with_kinds
 from aiida_ilgf.lattice.grains import HALF_TURN, is_perfect
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.joints import CLOSEST, Crowding, Joint, joints, overlap, shift_grid
@@ -82,11 +82,7 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
 
 def cleaned(cell: Atoms) -> Atoms:
     """Return a relaxed cell with the symmetry that it has within noise made exact, and with t1 and t2 unchanged."""
-    cell = with_kinds(cell)
-    even = symmetrized(cell, CLEANING_TOLERANCE)
-    even = transformed(even, layers.frame_of(cell.cell.array).T @ layers.frame_of(even.cell.array))
-    even.set_cell(np.vstack([cell.cell[:2], even.cell[2]]), scale_atoms=True)
-    return even
+    return layers.evened(with_kinds(cell), CLEANING_TOLERANCE)
 
 
 def _compositions(grains: Grains) -> Array:

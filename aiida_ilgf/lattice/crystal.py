@@ -84,10 +84,11 @@ def lattice_points(cell: Array, radius: float) -> Array:
 def symmetry(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE, *, by_element: bool = False) -> Any:
     """Return spglib's dataset of a periodic structure, with unlike kinds kept apart unless ``by_element``."""
     types = atoms.numbers if by_element else np.unique(kinds(atoms), return_inverse=True)[1]
+    cell: Any = (atoms.cell.array, atoms.get_scaled_positions(), types)
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', DeprecationWarning)  # spglib announces a change of its error handling
         try:
-            dataset = spglib.get_symmetry_dataset((atoms.cell.array, atoms.get_scaled_positions(), types), tolerance)
+            dataset = spglib.get_symmetry_dataset(cell, tolerance)
         except spglib.SpglibError:
             dataset = None
     if dataset is None:

@@ -12,7 +12,16 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.coincidence import common_cell, deformation, largest_strain, strain_of
-from aiida_ilgf.lattice.crystal import Array, conventional_axes, kinds, placed, primitive, symmetrized, transformed
+from aiida_ilgf.lattice.crystal import (
+    SYMMETRY_TOLERANCE,
+    Array,
+    conventional_axes,
+    kinds,
+    placed,
+    primitive,
+    symmetrized,
+    transformed,
+)
 from aiida_ilgf.lattice.indices import direction, plane_normal, spelled
 from aiida_ilgf.lattice.interface import Interface, Side
 
@@ -91,9 +100,7 @@ def with_relaxed(grains: Grains, lower: Atoms, upper: Atoms) -> Grains:
         relaxed = transformed(relaxed, layers.frame_of(relaxed.cell.array))
         if not np.array_equal(relaxed.numbers, start.numbers) or abs(relaxed.cell[:2] - start.cell[:2]).max() > 1e-3:
             raise InputError('A strained crystal must keep its atoms and its first two cell vectors as it relaxes.')
-        even = symmetrized(placed(start, relaxed.positions, relaxed.cell.array))
-        even = transformed(even, layers.frame_of(even.cell.array))
-        even.set_cell(np.vstack([start.cell[:2], even.cell[2]]), scale_atoms=True)
+        even = layers.evened(placed(start, relaxed.positions, relaxed.cell.array), SYMMETRY_TOLERANCE, start.cell[:2])
         gradient = np.linalg.solve(start.cell.array, even.cell.array).T
         atoms.append(layers.layered(even) if is_strained(grains)[side] else start)
         axes.append(grains.axes[side] @ gradient.T)
@@ -101,14 +108,18 @@ def with_relaxed(grains: Grains, lower: Atoms, upper: Atoms) -> Grains:
     return replace(grains, lower=atoms[0], upper=atoms[1], axes=np.array(axes), strains=np.array(strains))
 
 
-def _prepared(crystal: Atoms) -> _Grain:
-    """Return the primitive cell with its symmetry made exact, so that rounded coordinates do no harm."""
+def exact_primitive(crystal: Atoms) -> tuple[Atoms, Array]:
+    """Return the primitive cell and the conventional axes with exact symmetry, so that rounded input does no harm."""
     if not len(crystal) or crystal.cell.rank < 3:
         raise InputError('The crystal needs atoms and three cell vectors. Give a periodic bulk cell.', 'crystal')
     rough = primitive(crystal)
     exact = symmetrized(rough)
     stretch = np.linalg.solve(rough.cell.array, exact.cell.array)
-    return _Grain(exact, conventional_axes(crystal) @ stretch, np.eye(3), np.eye(3))
+    return exact, conventional_axes(crystal) @ stretch
+
+
+def _prepared(crystal: Atoms) -> _Grain:
+    return _Grain(*exact_primitive(crystal), np.eye(3), np.eye(3))
 
 
 def _apart(upper: _Grain, lower: _Grain) -> _Grain:

@@ -30,6 +30,12 @@ def plane_normal(axes: Array, indices: Sequence[float], key: str | None = None) 
     return normal / np.linalg.norm(normal)
 
 
+def is_hexagonal(axes: Array) -> bool:
+    """Return whether axes take four indices."""
+    a, b, _, *angles = cell_to_cellpar(np.asarray(axes))
+    return np.allclose([b / a, *np.radians(angles)], [1, *np.radians([90, 90, 120])], rtol=0, atol=HEXAGONAL_TOLERANCE)
+
+
 def spelled(indices: Sequence[float], brackets: str = '[]') -> str:
     """Return indices as they are written in messages."""
     return brackets[0] + ' '.join(f'{index + 0.0:g}' for index in indices) + brackets[1]
@@ -40,8 +46,7 @@ def _checked(axes: Array, indices: Sequence[float], key: str | None) -> Array:
     if numbers.shape not in ((3,), (4,)):
         raise InputError(f'Got {numbers.size} indices. Give three, or four for a hexagonal crystal.', key)
     if len(numbers) == 4:
-        a, b, _, *angles = cell_to_cellpar(np.asarray(axes))
-        if not np.allclose([b / a, *np.radians(angles)], [1, *np.radians([90, 90, 120])], 0, HEXAGONAL_TOLERANCE):
+        if not is_hexagonal(axes):
             raise InputError(f'{spelled(indices)} has four indices, but the crystal is not hexagonal. Give three.', key)
         if abs(numbers[:3].sum()) > 1e-6:
             raise InputError(f'The first three of the indices {spelled(indices)} must add up to zero.', key)

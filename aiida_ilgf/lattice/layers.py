@@ -12,7 +12,16 @@ from ase import Atoms
 from ase.geometry import minkowski_reduce
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, kinds, lattice_points, minimum_image, placed
+from aiida_ilgf.lattice.crystal import (
+    SYMMETRY_TOLERANCE,
+    Array,
+    kinds,
+    lattice_points,
+    minimum_image,
+    placed,
+    symmetrized,
+    transformed,
+)
 
 FLAT = 1e-6
 """Length in Å below which a component of a lattice vector is rounding noise."""
@@ -108,6 +117,15 @@ def moved(atoms: Atoms, shift: Array | tuple[float, float, float]) -> Atoms:
     return placed(atoms, atoms.positions + shift)
 
 
+def evened(atoms: Atoms, tolerance: float, periods: Array | None = None) -> Atoms:
+    """Return a cell averaged over its space group, with ``periods``, or its own, as the first two vectors."""
+    periods = atoms.cell.array[:2] if periods is None else periods
+    even = symmetrized(atoms, tolerance)
+    even = transformed(even, frame_of(periods).T @ frame_of(even.cell.array))
+    even.set_cell(np.vstack([periods, even.cell[2]]), scale_atoms=True)
+    return even
+
+
 def layer_size(crystal: Atoms, periods: Array) -> int:
     """Return the number of atoms in one layer of t1 × t2 × one spacing of lattice planes."""
     return len(crystal) * round(area(periods) / area(crystal.cell.array))
@@ -135,14 +153,14 @@ def same_lattice(first: Array, second: Array) -> bool:
     return all(abs(minimum_image(a, b)).max() < SYMMETRY_TOLERANCE for a, b in ((first, second), (second, first)))
 
 
-def shift_between(first: Atoms, second: Atoms) -> Array | None:
+def shift_between(first: Atoms, second: Atoms, tolerance: float = 10 * SYMMETRY_TOLERANCE) -> Array | None:
     """Return a translation that takes one primitive crystal onto another, or None if there is none."""
     if len(first) != len(second) or not same_lattice(first.cell.array, second.cell.array):
         return None
     alike = kinds(first)[:, None] == kinds(second)
     for shift in second.positions[alike[0]] - first.positions[0]:
         gaps = minimum_image(first.positions[:, None] + shift - second.positions, second.cell.array)
-        if (alike & (np.linalg.norm(gaps, axis=2) < 10 * SYMMETRY_TOLERANCE)).any(axis=1).all():
+        if (alike & (np.linalg.norm(gaps, axis=2) < tolerance)).any(axis=1).all():
             return shift
     return None
 

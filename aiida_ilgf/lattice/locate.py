@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
@@ -12,27 +12,13 @@ from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, kinds, minimum_image, placed, with_kinds
-from aiida_ilgf.lattice.templates import Surroundings, mismatch, stack, upright
-
-GRAIN_MISMATCH = 0.04
-"""An atom is inside a grain if its mismatch, in bond lengths, is within this of the grain's best."""
+from aiida_ilgf.lattice.templates import VACUUM, Surroundings, grain_runs, middle_of, mismatch, stack, upright
 
 BULK_MISMATCH = 0.004
 """The middle of a grain is bulk if its mismatch is below this."""
 
 CLEAR_IDENTITY = 0.15
 """An atom within this many bond lengths of a half-crystal's site is that site's."""
-
-VACUUM = 2.5
-"""A gap of this many bond lengths between atomic planes is a vacuum."""
-
-
-@dataclass(frozen=True)
-class _Run:
-    """Consecutive atoms inside one grain, as indices of the cell that go on into its images."""
-
-    start: int
-    stop: int
 
 
 def perfect_bicrystal(grains: Grains) -> Bicrystal:
@@ -53,22 +39,17 @@ def find_bicrystal(cell: Atoms, grains: Grains) -> Bicrystal:
     if abs(cell.cell[:2] @ rotation.T - grains.periods).max() > 10 * SYMMETRY_TOLERANCE:
         raise InputError('The first two cell vectors are not the periods of the grains. Hold them fixed in relaxing.')
     cell = upright(_named(cell, grains), rotation)
-    return replace_source(locate(cell, grains, cell.cell[2, 2] / 2), rotation)
+    return locate(cell, grains, cell.cell[2, 2] / 2, rotation)
 
 
-def replace_source(bicrystal: Bicrystal, rotation: Array) -> Bicrystal:
-    """Return a bicrystal that was found in a turned structure, referred to the structure before the turn."""
-    return replace(bicrystal, source_rotation=rotation, source_origin=bicrystal.source_origin @ rotation)
-
-
-def locate(cell: Atoms, grains: Grains, height: float) -> Bicrystal:
-    """Return the bicrystal around the interface nearest to ``height`` in an upright cell."""
+def locate(cell: Atoms, grains: Grains, height: float, rotation: Array) -> Bicrystal:
+    """Return the bicrystal at the interface nearest to ``height`` in a cell that ``rotation`` has made upright."""
     crystals, periods, count = (grains.lower, grains.upper), grains.periods, len(cell)
     errors, sites = zip(*(mismatch(cell, crystal, periods) for crystal in crystals), strict=True)
     slab = stack(cell, 2)
     heights = slab.positions[:, 2]
     runs = _adjacent_runs(errors, heights, height, VACUUM * max(map(layers.bond_length, crystals)))
-    middles = [_middle(run, heights) for run in runs]
+    middles = [middle_of(run, heights) for run in runs]
     _warn_if_thin([error[middle % count] for error, middle in zip(errors, middles, strict=True)], grains)
 
     surroundings = Surroundings(slab, periods, max(map(layers.bond_length, crystals)))
@@ -99,7 +80,8 @@ def locate(cell: Atoms, grains: Grains, height: float) -> Bicrystal:
         layers.sites_between(lower, periods, floor - lower.cell[2, 2], floor),
         middle[layers.rising(middle.positions)],
         layers.sites_between(upper, periods, ceiling, ceiling + upper.cell[2, 2]),
-        source_origin=origin,
+        source_rotation=rotation,
+        source_origin=origin @ rotation,
     )
     rows = np.arange(-sum(map(len, under)), len(junction) + sum(map(len, over)))
     points = ideal.row_positions(rows) + origin
@@ -117,22 +99,12 @@ def _named(cell: Atoms, grains: Grains) -> Atoms:
     return cell
 
 
-def _runs(errors: Array) -> list[_Run]:
-    """Return the long stretches of a periodic cell's atoms that are inside a grain."""
-    inside = errors < errors.min() + GRAIN_MISMATCH
-    if inside.all() or errors.min() > 0.3:
-        return []
-    first = int(inside.argmin())
-    edges = np.flatnonzero(np.diff(np.roll(inside, -first), append=False, prepend=False)) + first
-    lengths = edges[1::2] - edges[::2]
-    return [_Run(start, stop) for start, stop in edges.reshape(-1, 2)[3 * lengths >= lengths.max()].tolist()]
-
-
-def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vacuum: float) -> tuple[_Run, _Run]:
+def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vacuum: float) -> tuple[range, range]:
     """Return a lower grain and the upper grain that follows it, as indices of the stack of five cells."""
     count = len(errors[0])
     lower, upper = (
-        [_Run(run.start + n * count, run.stop + n * count) for run in _runs(side) for n in range(4)] for side in errors
+        [range(run.start + n * count, run.stop + n * count) for run in grain_runs(side) for n in range(4)]
+        for side in errors
     )
     pairs = []
     for under in lower:
@@ -148,11 +120,6 @@ def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vac
             'interface',
         )
     return min(pairs, key=lambda pair: round(pair[0], 2))[1:]
-
-
-def _middle(run: _Run, heights: Array) -> int:
-    own = heights[run.start : run.stop]
-    return run.start + int(layers.ranks(abs(own - (own[0] + own[-1]) / 2), 0.05).argmin())
 
 
 def _warn_if_thin(errors: list[float], grains: Grains) -> None:

@@ -10,6 +10,15 @@ from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crystal import Array, kinds, placed, transformed
 
+GRAIN_MISMATCH = 0.04
+"""An atom is inside a grain if its mismatch, in bond lengths, is within this of the grain's best."""
+
+FOREIGN_MISMATCH = 0.2
+"""A structure in which no atom has less mismatch than this does not hold the crystal at all."""
+
+VACUUM = 2.5
+"""A gap of this many bond lengths between atomic planes is a vacuum."""
+
 
 class Surroundings:
     """The atoms of a slab that repeats by the periods, ready for searches."""
@@ -60,6 +69,25 @@ def mismatch(cell: Atoms, crystal: Atoms, periods: Array) -> tuple[Array, Array]
         distances = surroundings.nearest(cell.positions[alike, None] + vectors, names[others])[0]
         errors[site, alike] = np.sqrt(np.mean(np.minimum(distances / bond, 0.5) ** 2, axis=1))
     return errors.min(axis=0), errors.argmin(axis=0)
+
+
+def grain_runs(errors: Array) -> list[range]:
+    """Return the long stretches of an upright cell's atoms that fit a crystal. One may go on into the next cell."""
+    inside = errors < errors.min() + GRAIN_MISMATCH
+    if inside.all() or errors.min() > FOREIGN_MISMATCH:
+        return []
+    first = int(inside.argmin())
+    edges = np.flatnonzero(np.diff(np.roll(inside, -first), append=False, prepend=False)) + first
+    runs = [range(start % len(errors), start % len(errors) + stop - start) for start, stop in edges.reshape(-1, 2)]
+    # A few atoms of an interface may fit by chance, but never as well as those of a grain, however thin.
+    best = errors.min() + GRAIN_MISMATCH / 10
+    return [run for run in runs if 3 * len(run) >= max(map(len, runs)) or errors.take(run, mode='wrap').min() < best]
+
+
+def middle_of(run: range, heights: Array) -> int:
+    """Return the atom nearest to the middle of a run."""
+    own = heights[run]
+    return run[layers.ranks(abs(own - (own[0] + own[-1]) / 2), 0.05).argmin()]
 
 
 def lower_share(cell: Atoms, grains: Grains) -> float:
