@@ -28,6 +28,9 @@ from aiida_ilgf.lattice.interface import Interface, Side
 MAX_ATOMS = 20_000
 """Most atoms that the periodic cell of an interface may hold."""
 
+MAX_PERIOD = 1000.0
+"""Longest period along the line, in Å."""
+
 NO_STRAIN = 1e-6
 MIRROR = np.diag([1.0, 1.0, -1.0])
 HALF_TURN = np.diag([-1.0, -1.0, 1.0])
@@ -244,6 +247,8 @@ def _largest_area(crystal: Atoms, interface: Interface) -> float:
 
 
 def _check_size(crystal: Atoms, periods: Array, interface: Interface) -> None:
+    if periods[1, 1] > MAX_PERIOD:
+        raise InputError(f'The line repeats only after {periods[1, 1]:.0f} Å. Choose lower indices.', 'line')
     count = MAX_ATOMS * layers.area(periods) / _largest_area(crystal, interface)
     if count > MAX_ATOMS:
         raise InputError(

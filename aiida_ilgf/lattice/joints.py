@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,6 +11,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, transformed
@@ -90,13 +92,15 @@ def joints(grains: Grains, interface: Interface) -> Iterator[Joint]:
     mirrored = layers.shift_between(transformed(grains.lower, MIRROR), grains.upper) is not None
     if interface.fault:
         found = _roomiest(list(_faulted(grains, interface, crowding)), crowding)
+        _warn_if_reversed(found, grains, interface, crowding)
     elif interface.twin:
         found = _roomiest(list(_mirrored(grains) if mirrored else _turned(grains)), crowding)
     else:
         found = [*(_mirrored(grains) if mirrored else ()), *_shifted(grains, interface.shifts)]
     ratios = [crowding.of(joint) for joint in found]
     seen: list[Array] = []
-    for index in np.argsort(layers.ranks(np.array([overlap(each) for each in ratios]), 1e-5), kind='stable'):
+    overlaps = layers.ranks(np.array([overlap(each) for each in ratios]), 1e-5)
+    for index in np.lexsort([[len(joint.core) for joint in found], overlaps]):
         joint, mark = found[index], ratios[index]
         if any(len(other) == len(mark) and abs(other - mark).max() < 1e-4 for other in seen):
             continue
@@ -115,6 +119,20 @@ def shift_grid(grains: Grains, counts: tuple[int, int]) -> Array:
 def _roomiest(found: list[Joint], crowding: Crowding) -> list[Joint]:
     closest = [min(crowding.of(joint)[0], 1) for joint in found]
     return [joint for joint, ratio in zip(found, closest, strict=True) if ratio > max(closest) - MARGIN]
+
+
+def _warn_if_reversed(found: list[Joint], grains: Grains, interface: Interface, crowding: Crowding) -> None:
+    """Catch the common slip of sign that puts close-packed planes on top of each other."""
+    shift = grains.upper.positions[0] - grains.lower.positions[0]
+    opposite = _faulted(replace(grains, upper=layers.moved(grains.lower, shift * [-1, -1, 1])), interface, crowding)
+    given, other = (max(crowding.of(joint)[0] for joint in side) for side in (found, opposite))
+    if other > given + MARGIN:
+        warnings.warn(
+            'The shift pushes the atoms at the fault onto each other, so it may relax to another fault or to none. '
+            'The opposite shift in the plane does not: check its sign.',
+            IlgfWarning,
+            stacklevel=4,
+        )
 
 
 def _cuts(crystal: Atoms) -> Array:
