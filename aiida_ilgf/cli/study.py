@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -30,7 +31,7 @@ ENGINES = ('engine', 'surrogate')
 
 def _label(value: Any) -> str:
     text = str(value).strip() if isinstance(value, str | int) and not isinstance(value, bool) else ''
-    if not text or len(text) > 200 or not text.isprintable():
+    if not text or len(text) > 200 or re.search(r'[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]', text):
         raise InputError('This is not a name. Give one line of at most 200 characters, in quotes.')
     return text
 

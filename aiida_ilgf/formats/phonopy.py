@@ -197,7 +197,7 @@ def _constants(known: _Calculation, crystal: Atoms) -> ForceConstants:
     if matrix is None:
         if known.dataset is None or not has_forces(known.dataset):
             raise InputError('The file lists no forces. Name the file that has them as force_sets.')
-        matrix = fitted_matrix(crystal, known.supercell, known.dataset, known.tolerance)
+        matrix = fitted_matrix(known.unit, known.supercell, known.dataset, known.tolerance)
     return unfolded(crystal, known.supercell, matrix)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,15 @@ from scipy.spatial import KDTree
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.phonopy_files import Dataset
-from aiida_ilgf.lattice.crystal import Array, conventional_axes, minimum_image, primitive, reduced_cell, symmetry
+from aiida_ilgf.lattice.crystal import (
+    SYMMETRY_TOLERANCE,
+    Array,
+    conventional_axes,
+    minimum_image,
+    primitive,
+    reduced_cell,
+    symmetry,
+)
 from aiida_ilgf.lattice.displacements import to_phonopy_atoms
 from aiida_ilgf.lattice.force_constants import ForceConstants
 
@@ -48,8 +58,8 @@ def atoms_at(atoms: Atoms, positions: Array) -> Array:
     return np.where(gaps < _SAME_SITE, index, -1)
 
 
-def fitted_matrix(crystal: Atoms, supercell: Atoms, dataset: Dataset, tolerance: float) -> Array:
-    """Return the compact matrix (R, N, 3, 3) that phonopy fits to the forces."""
+def fitted_matrix(unit: Atoms, supercell: Atoms, dataset: Dataset, tolerance: float) -> Array:
+    """Return the compact matrix (R, N, 3, 3) that phonopy fits to the forces, for the R atoms of the unit cell."""
     from phonopy import Phonopy
 
     count = len(supercell)
@@ -67,10 +77,12 @@ def fitted_matrix(crystal: Atoms, supercell: Atoms, dataset: Dataset, tolerance:
     cell = to_phonopy_atoms(supercell)
     if supercell.get_initial_magnetic_moments().any():
         cell.magnetic_moments = supercell.get_initial_magnetic_moments()
-    to_crystal = np.linalg.inv(np.rint(supercell.cell.array @ np.linalg.inv(crystal.cell.array))).T
-    # The file does not say whether its displacements were chosen with the kinds of one element told apart.
-    for apart in (True, False) if cell.symbols != supercell.get_chemical_symbols() else (False,):
-        phonopy = Phonopy(cell, np.eye(3, dtype=int), to_crystal, symprec=tolerance, distinguish_symbol_index=apart)
+    to_unit = np.linalg.inv(np.rint(supercell.cell.array @ np.linalg.inv(unit.cell.array))).T
+    # Files do not always say with what tolerance their displacements were chosen, or whether kinds were told apart.
+    for symprec, apart in itertools.product((tolerance, max(tolerance, SYMMETRY_TOLERANCE)), (True, False)):
+        with warnings.catch_warnings():
+            warnings.filterwarnings('ignore', '.*Point group symmetries')  # a supercell may have less symmetry
+            phonopy = Phonopy(cell, np.eye(3, dtype=int), to_unit, symprec=symprec, distinguish_symbol_index=apart)
         phonopy.dataset = dataset  # type: ignore[assignment]
         if 'first_atoms' in dataset and not _is_complete(dataset['first_atoms'], phonopy.symmetry, cell.cell):
             continue

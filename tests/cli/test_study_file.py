@@ -88,6 +88,11 @@ def test_study_survives_json(load, phonopy_file, starts):
     assert Study(**json.loads(json.dumps(study.model_dump(mode='json')))) == study
 
 
+@pytest.mark.parametrize('name', ['Σ3 <b>twin</b> & co', '👩\u200d🔬', 2026])
+def test_name_is_any_line_of_text(load, name):
+    assert load(name=name).name == str(name)
+
+
 def test_radii_in_mixed_units_are_ordered_once_b_is_known(load):
     study = load(regions=['4b', '20 Å', '3.5 nm'])
     assert study.radii(3.0) == (12, 20, 35)

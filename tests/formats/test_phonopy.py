@@ -20,6 +20,8 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.phonopy import files_used, from_phonopy, read_force_constants, write_force_constants
 from aiida_ilgf.lattice.crystal import conventional_axes, kinds
 
+pytestmark = pytest.mark.filterwarnings('ignore:primitive_matrix defaulted', 'ignore:.*Point group symmetries')
+
 REACH = 3.3
 COPPER = bulk('Cu', cubic=True)
 MAGNESIUM = bulk('Mg', a=3.1, c=5.0)
@@ -133,6 +135,23 @@ def test_supercell_of_a_bare_cell_is_inferred(tmp_path):
     assert error_from_springs(read_force_constants(tmp_path / 'POSCAR')) < 1e-6
     with pytest.raises(InputError, match='one calculation'):
         read_force_constants(tmp_path / 'POSCAR', supercell=(2, 3, 3))
+
+
+def test_cell_that_is_only_nearly_symmetric():
+    unit = COPPER.copy()
+    unit.rattle(1e-4, seed=1)
+    constants = from_phonopy(calculation(unit, primitive='P'))
+    assert len(constants.crystal) == 1
+    assert error_from_springs(constants) < 1e-3
+
+
+def test_bare_cell_with_rounded_coordinates(tmp_path):
+    save(calculation(MAGNESIUM, (3, 3, 2)), tmp_path, 'FORCE_SETS')
+    rounded = MAGNESIUM.copy()
+    rounded.positions = rounded.positions.round(4)
+    rounded.cell = rounded.cell.array.round(4)
+    write(tmp_path / 'POSCAR', rounded)
+    assert error_from_springs(read_force_constants(tmp_path / 'POSCAR', supercell=(3, 3, 2))) < 1e-3
 
 
 def test_random_displacements(tmp_path):
