@@ -19,7 +19,8 @@ from aiida_ilgf.lattice.crystal import placed
 @calcfunction
 def join_lammps_results(structures: StructuresData, **parts: Any) -> dict:
     """Join the outputs ``results_I`` and ``structures_I`` of jobs that each began at structure I."""
-    given, found = structures.get_atoms(), {}
+    given = structures.get_atoms()
+    found: dict[int, Result] = {}
     for first in (int(label.removeprefix('results_')) for label in parts if label.startswith('results_')):
         part, relaxed = parts[f'results_{first}'], parts.get(f'structures_{first}')
         atoms = relaxed.get_atoms() if relaxed else given[first:]

@@ -46,7 +46,7 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
         storage_backend='core.sqlite_dos',
         storage_config={},
         broker_backend='core.zeromq',
-        broker_config=BrokerFactory('core.zeromq').get_default_config(),  # type: ignore[union-attr]
+        broker_config=BrokerFactory('core.zeromq').get_default_config(),
     )
     config.set_option('runner.poll.interval', 1, scope=profile.name)
     config.set_default_profile(profile.name, overwrite=True)

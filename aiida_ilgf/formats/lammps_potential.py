@@ -50,9 +50,9 @@ def find_file(name: str | os.PathLike[str], folders: Sequence[Path], key: str) -
     """Return the file at a path, or else the first of that name in ``folders``. ``key`` is blamed if there is none."""
     if not isinstance(name, str | os.PathLike):
         raise InputError(f'{name!r} is not a file name. Give a path as {key}.', key)
-    for path in (os.path.expanduser(name), *(folder / name for folder in folders)):
+    for path in (Path(os.path.expanduser(name)), *(folder / name for folder in folders)):
         if os.path.isfile(path):
-            return Path(path).absolute()
+            return path.absolute()
     known = [path.name for folder in folders if folder.is_dir() for path in folder.iterdir()]
     nearest = difflib.get_close_matches(Path(name).name, known, n=1)
     hint = f'Did you mean {nearest[0]}? If not, give' if nearest else 'Give'

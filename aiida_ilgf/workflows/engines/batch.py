@@ -14,7 +14,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows.engines import base
 from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
 
-_ATTEMPTS = 3
+ATTEMPTS = 3
 
 
 def _validate_inputs(inputs: Any, _: Any) -> str | None:
@@ -41,7 +41,7 @@ class BatchWorkChain(WorkChain):
         spec.input('task', valid_type=orm.Dict, help='The stage, and a purpose to evaluate or a mode to relax.')
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='An earlier job to start from.')
         spec.inputs.validator = _validate_inputs
-        spec.outline(cls.start, while_(cls.should_wait)(cls.advance))
+        spec.outline(cls.start, while_(cls.should_wait)(cls.advance))  # type: ignore[arg-type]
         spec.output('results', valid_type=ForcesData, help='Energies, raw forces and stresses.')
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
         spec.output('remote_folder', valid_type=orm.RemoteData, required=False, help='A folder to start the next from.')
@@ -103,14 +103,15 @@ class BatchWorkChain(WorkChain):
             label = f'structure_{indices[0]}_attempt_{self.ctx.attempts[indices[0]]}'
             # A worker that died within this step has launched the job already.
             earlier = self.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label).all_nodes()
-            job = next((job for job in earlier if job.process_state.value != 'created'), None)  # type: ignore[attr-defined]
+            job = next((job for job in earlier if job.process_state.value != 'created'), None)
             if job is None:
-                builder = self.build_job(indices)
+                builder: Any = self.build_job(indices)
                 builder.metadata.call_link_label = label
                 job = self.submit(builder)
             self.ctx.running.append([job.uuid, indices])
         if self.ctx.running:
-            self.to_context(oldest=orm.load_node(self.ctx.running[0][0]))
+            oldest: Any = orm.load_node(self.ctx.running[0][0])
+            self.to_context(oldest=oldest)
 
     def job_limit(self) -> int:
         """Return how many jobs may run now."""
@@ -120,7 +121,7 @@ class BatchWorkChain(WorkChain):
         """Queue a failed structure alone if another attempt may help, and else record its failure."""
         ending = job.exit_message or f'it ended as {job.process_state and job.process_state.value}'
         reason = f'{job.process_label}<{job.pk}>' + ('' if reason == '' else f': {reason or ending}')
-        if retry and not job.is_killed and self.ctx.attempts[index] < _ATTEMPTS:
+        if retry and not job.is_killed and self.ctx.attempts[index] < ATTEMPTS:
             self.report(f'Trying structure {index} again after {reason}')
             self.ctx.queue.insert(0, [index])
         else:

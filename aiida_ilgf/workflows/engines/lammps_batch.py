@@ -50,7 +50,7 @@ class LammpsBatchWorkChain(BatchWorkChain):
 
     def collect(self) -> dict[str, orm.Data]:
         """Return the outputs of the one job, or else join those of all."""
-        parts = {}
+        parts: dict[str, orm.Data] = {}
         for uuid, indices in self.ctx.finished:
             outputs = orm.load_node(uuid).outputs
             found = {name: outputs[name] for name in ('results', 'structures') if name in outputs}

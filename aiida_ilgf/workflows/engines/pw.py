@@ -57,7 +57,7 @@ class PwEngine(Engine):
         model = PwSettings.model_validate(self.settings.get_dict())
         if missing := [name for name in PwStageSettings.model_fields if getattr(model, name) is None]:
             raise InputError(f'The settings of pw.x lack {", ".join(missing)}. Use engine_inputs.', missing[0])
-        if not all(isinstance(node, DataFactory('pseudo.upf')) for node in self.files.values()):  # type: ignore[arg-type]
+        if not all(isinstance(node, DataFactory('pseudo.upf')) for node in self.files.values()):
             raise InputError('pw.x reads only UPF pseudopotentials. Give a family or files of that format.', 'pseudos')
         for settings in map(self.stage_settings, STAGES):
             if settings['ecutrho'] < 4 * settings['ecutwfc'] * (1 - 1e-9):

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from aiida import orm
 from aiida.engine import ProcessBuilder
 from aiida.plugins import CalculationFactory, WorkflowFactory
+from ase import Atoms, units
 
 from aiida_ilgf.calculations.engine_results import join_pw_results, split_for_pw
 from aiida_ilgf.formats import pw
 from aiida_ilgf.lattice.crystal import kinds
 from aiida_ilgf.workflows.engines.base import ERROR_JOB_FAILED, ERROR_NON_FINITE_FORCES, ERROR_NOT_CONVERGED
-from aiida_ilgf.workflows.engines.batch import BatchWorkChain
-
-if TYPE_CHECKING:
-    from ase import Atoms
+from aiida_ilgf.workflows.engines.batch import ATTEMPTS, BatchWorkChain
 
 
 def _pseudos(atoms: Atoms, files: Any) -> dict[str, Any]:
@@ -121,10 +119,13 @@ class PwBatchWorkChain(BatchWorkChain):
         (index,) = indices
         if job.is_finished_ok:
             trajectory = job.outputs.output_trajectory
-            if all(np.isfinite(trajectory.get_array(name)[-1]).all() for name in ('energy', 'forces')):
-                self.ctx.finished.append([job.uuid, indices])
-            else:
+            if not all(np.isfinite(trajectory.get_array(name)[-1]).all() for name in ('energy', 'forces')):
                 self.fail(index, ERROR_NON_FINITE_FORCES, job, retry=False, reason='')
+            elif self.mode == 'normal' and self._should_relax_again(index, trajectory):
+                self.ctx.structures[index] = job.outputs.output_structure.uuid
+                self.ctx.queue.append(indices)
+            else:
+                self.ctx.finished.append([job.uuid, indices])
             return
         runs = sorted(
             (run for run in job.called_descendants if isinstance(run, orm.CalcJobNode)), key=lambda run: run.ctime
@@ -136,6 +137,18 @@ class PwBatchWorkChain(BatchWorkChain):
             self.fail(index, ERROR_NOT_CONVERGED, runs[-1], retry='parent_folder' in runs[0].inputs)
         else:
             self.fail(index, ERROR_JOB_FAILED, job if runs[-1].is_finished_ok else runs[-1], retry=True)
+
+    def _should_relax_again(self, index: int, trajectory: orm.TrajectoryData) -> bool:
+        """Look for Pulay stress in the final SCF, which the plugin does only when the whole cell is free."""
+        stress = abs(trajectory.get_array('stress')[-1, 2, 2]) * units.GPa
+        if stress <= self._settings['max_stress']:
+            return False
+        if self.ctx.attempts[index] < ATTEMPTS:
+            return True
+        self.logger.warning(
+            f'Structure {index} keeps a normal stress of {stress:.1e} eV/Å³. Raise ecutwfc to lower it.'
+        )
+        return False
 
     def collect(self) -> dict[str, orm.Data]:
         """Return the joined results, and the folder of the first structure that converged."""
