@@ -48,7 +48,7 @@ def _plain(text: str) -> str:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and value < 1e20 and not value < -1e20
+    return issubclass(type(value), Real) and not isinstance(value, bool) and abs(value) < 1e20
 
 
 def parse_indices(value: Any, kind: _Kind = 'vector') -> tuple[float, ...]:
