@@ -48,7 +48,7 @@ def _plain(text: str) -> str:
 
 
 def _is_number(value: Any) -> bool:
-    return issubclass(type(value), Real) and not isinstance(value, bool) and abs(value) < 1e20
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e20  # type: ignore[operator]
 
 
 def parse_indices(value: Any, kind: _Kind = 'vector') -> tuple[float, ...]:
@@ -132,7 +132,7 @@ def _check_indices(numbers: list[Fraction], kind: _Kind) -> None:
         raise InputError('its indices are too large')
     if kind != 'vector' and any(number.denominator != 1 for number in numbers):
         raise InputError('its indices must be whole numbers')
-    if len(numbers) == 4 and abs(sum(numbers[:3])) > 1e-3:  # 1/3 may be typed as 0.333
+    if len(numbers) == 4 and abs(math.fsum(numbers[:3])) > 1e-3:  # 1/3 may be typed as 0.333
         raise InputError(
             'the first three of four indices must add up to zero. Check the signs, and use spaces if an index has '
             'two digits'
