@@ -152,18 +152,16 @@ class InnerBlocks:
         """The maps from the phase of each coupling to the lower bands of D_II and to D_Iσ, both flattened."""
         i, j, _ = self._couplings.keys.T
         blocks, size, inside = self._couplings.blocks, 3 * len(self.region), self._inside(j)
-        place: Array = np.where(inside, j - self.region.start, np.searchsorted(self.border, j))
-        pair, row, column = np.indices(blocks.shape)
+        place = np.where(inside, j - self.region.start, np.searchsorted(self.border, j))
+        pair, row, column = np.meshgrid(np.arange(len(i)), np.arange(3), np.arange(3), indexing='ij')
         row, column = row + 3 * (i - self.region.start)[pair], column + 3 * place[pair]
         lower, outward = inside[pair] & (row >= column), ~inside[pair]
-        band, coupling = (
-            sparse.csr_array((blocks[kept], ((line * size + entry)[kept], pair[kept])), (lines * size, len(blocks)))
-            for kept, line, entry, lines in (
-                (lower, row - column, column, (row - column)[lower].max() + 1),
-                (outward, column, row, 3 * len(self.border)),
-            )
-        )
-        return band, coupling
+
+        def scatter(kept: Array, line: Array, entry: Array, lines: int) -> sparse.csr_array:
+            return sparse.csr_array((blocks[kept], ((line * size + entry)[kept], pair[kept])), (lines * size, len(i)))
+
+        bands = (row - column)[lower].max() + 1
+        return scatter(lower, row - column, column, bands), scatter(outward, column, row, 3 * len(self.border))
 
     def _matrices(self, kx: float) -> tuple[Array, Array]:
         """Return the banded Cholesky factor of D_II(kx), and D_Iσ(kx) on the border."""
