@@ -10,6 +10,7 @@ import tempfile
 os.environ.update(dict.fromkeys(('OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS'), '1'))
 # Before AiiDA is imported, which creates its folder: the user's own stays untouched.
 os.environ['AIIDA_PATH'] = (_aiida_home := tempfile.TemporaryDirectory(prefix='ilgf-')).name
+os.mkdir(os.path.join(_aiida_home.name, '.aiida'))
 
 import shutil
 from pathlib import Path
@@ -98,7 +99,9 @@ def _without_skip(report):
 
 @pytest.fixture(scope='session')
 def aiida_config(tmp_path_factory, aiida_config_factory):  # noqa: F811
-    with aiida_config_factory(tmp_path_factory.mktemp('aiida')) as config:
+    folder = tmp_path_factory.mktemp('aiida')
+    (folder / '.aiida').mkdir()
+    with aiida_config_factory(folder) as config:
         yield config
 
 

@@ -1,5 +1,6 @@
 """What `engine_inputs` makes, and what it refuses."""
 
+import re
 import shutil
 
 import pytest
@@ -104,3 +105,12 @@ def test_a_family_gives_files_and_cutoffs(pw_code, tmp_path):
     assert (engine.vacuum, engine.has_surface_forces, engine.interaction_range) == (7, True, None)
     with pytest.raises(ValueError, match='no pseudopotential for Cu'):
         run_get_node(engine.evaluate(StructuresData([bulk('Cu')]), stage='bulk', purpose='stress'))
+
+
+def test_a_potential_of_two_files_gives_the_energy_that_it_was_fitted_to(lammps_code):
+    carbide = bulk('SiC', 'zincblende', a=4.36)
+    settings = {'pair_style': 'meam', 'potential': ['library.meam', 'SiC.meam'], 'library_elements': ['Si', 'C']}
+    engine = engine_of(engine_inputs(lammps_code, [carbide], settings=settings))
+    outputs, _ = run_get_node(engine.relax(StructuresData([carbide]), stage='bulk', mode='cell'))
+    fitted = re.search(r'Ec\(1,2\) *= *(\S+)', find_potential('SiC.meam').read_text())[1]
+    assert outputs['results'].energies[0] / 2 == pytest.approx(-float(fitted), abs=1e-3)
