@@ -3,6 +3,7 @@
 A test that cannot run on this machine is left out and listed at the end. With CI=true that, or any skip, is a failure.
 """
 
+# ruff: noqa: E402
 import os
 import tempfile
 

@@ -15,7 +15,7 @@ from aiida_ilgf.workflows.engines import clean_remote_folders, engine_inputs, en
 
 SETTINGS = {
     'lammps': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'},
-    'pw': {'pseudos': {'Al': 'Al.pz-vbc.UPF'}, 'ecutwfc': 14, 'kpoints_distance': 0.6, 'degauss': 0.1},
+    'pw': {'pseudos': {'Al': 'Al.pz-vbc.UPF'}, 'ecutwfc': 22, 'kpoints_distance': 0.6, 'degauss': 0.1},
 }
 
 
