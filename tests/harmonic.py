@@ -4,23 +4,20 @@ from functools import cache
 
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
+from aiida_ilgf.lattice.grains import is_strained
 from aiida_ilgf.lattice.join import join
 from tests import systems
 
 SIZE = 18.0
 
 
-def calculator_of(name):
-    return systems.calculator(name)
-
-
 @cache
 def parts(name):
     """The bicrystal, and the raw force constants of its lower crystal, upper crystal and interface."""
-    relaxed, calculator = systems.relaxed_interface(name), calculator_of(name)
+    relaxed, calculator = systems.relaxed_interface(name), systems.calculator(name)
     bicrystal = relaxed.bicrystal
     grains = bicrystal.grains
-    crystals = [grains.lower, grains.upper] if grains.strains.any() else [systems.crystal(name)]
+    crystals = [grains.lower, grains.upper] if any(is_strained(grains)) else [systems.crystal(name)]
     bulks = [measure_force_constants(atoms, bulk_supercell(atoms, SIZE), calculator) for atoms in crystals]
     interface = None
     if not bicrystal.is_perfect:

@@ -67,7 +67,8 @@ def random_bicrystal(seed):
     low, middle, high = rng.integers([1, 0, 1], [4, 3, 4])
 
     def term(sites, rank=3):
-        factors = rng.normal(size=(len(sites), rank, 3)) * 0.4 + np.eye(3)[:rank] * np.arange(len(sites))[:, None, None]
+        factors = rng.uniform(-0.4, 0.4, (len(sites), rank, 3))
+        factors[0] += 2 * np.eye(3) if rank == 3 else 0
         return [(*site, M) for site, M in zip(sites, factors - factors.mean(axis=0), strict=True)]
 
     def bonds(rows):

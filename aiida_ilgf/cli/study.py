@@ -18,12 +18,13 @@ from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.engine_settings import JobOptions, LammpsSettings, PwSettings, check_files
 from aiida_ilgf.formats.limits import MAX_STARTS, MAX_STUDY_BYTES
-from aiida_ilgf.formats.stage_settings import ForceConstantSettings, GreenSettings, RelaxationSettings
+from aiida_ilgf.formats.stage_settings import ForceConstantSettings, GreenSettings
 from aiida_ilgf.formats.text import FilePath, read_text
 from aiida_ilgf.formats.yaml_file import parse_yaml
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.model import under_key
 from aiida_ilgf.lattice.notation import Direction, Length, Model, Radius, in_angstrom
+from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')
 ENGINES = ('engine', 'surrogate')

@@ -1,4 +1,4 @@
-"""Settings of the three computed stages. A value of ``None`` leaves the choice to the protocol."""
+"""Settings of the stages that lead to the Green's function."""
 
 from __future__ import annotations
 
@@ -10,47 +10,27 @@ from aiida_ilgf.lattice.notation import Length, Model
 
 
 class ForceConstantSettings(Model):
-    """How force constants are computed and joined. The protocol sets whatever is left out."""
+    """How force constants are computed and joined. The defaults are those of the balanced protocol."""
 
     bulk_size: Length | None = Field(default=None, gt=0, le=200)
-    """Smallest edge of the bulk supercell."""
+    """Smallest edge of the bulk supercell. The protocol chooses it for the engine."""
     interface_size: Length | None = Field(default=None, gt=0, le=200)
-    """Smallest width of the interface supercell across the line."""
-    amplitude: Length | None = Field(default=None, gt=0, le=0.2)
+    """Smallest width of the interface supercell across the line. The protocol chooses it for the engine."""
+    amplitude: Length = Field(default=0.01, gt=0, le=0.2)
     """Length of each displacement."""
     elastic: Literal['check', 'constrain', 'skip'] | None = None
-    """Whether stress-strain elastic constants are compared with the force constants, imposed on them, or left out."""
-    region_tolerance: float | None = Field(default=None, gt=0, lt=1)
+    """Compare stress-strain elastic constants with the force constants, impose them, or leave them out. By default
+    they are compared whenever the engine computes the bulk force constants."""
+    region_tolerance: float = Field(default=1e-3, gt=0, lt=1)
     """Relative difference from the bulk below which a layer counts as bulk, and so lies outside region I."""
 
 
 class GreenSettings(Model):
-    """How the Green's function is computed. The protocol sets whatever is left out."""
+    """How the Green's function is computed. The defaults are those of the balanced protocol."""
 
-    method: Literal['exact', 'paper'] | None = None
+    method: Literal['exact', 'paper'] = 'exact'
     """Exact half-crystals, or the procedure of Ghazisaeidi and Trinkle."""
-    tolerance: float | None = Field(default=None, gt=0, lt=1)
+    tolerance: float = Field(default=1e-7, gt=0, lt=1)
     """Largest error of the quadrature in Å²/eV."""
-    follow_unstable: int | None = Field(default=None, ge=0, le=100)
+    follow_unstable: int = Field(default=0, ge=0, le=100)
     """How many times to follow an unstable mode of the interface and relax again."""
-
-
-class RelaxationSettings(Model):
-    """How the core is relaxed. The protocol sets whatever is left out."""
-
-    method: Literal['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'] | None = None
-    """L-BFGS with the Green's function, Sinclair's cycle with region 1 fully or partly relaxed, or fixed boundaries."""
-    max_force: float | None = Field(default=None, gt=0)
-    """Largest force component left in regions 1 and 2, in eV/Å."""
-    max_steps: int | None = Field(default=None, ge=1, le=1_000_000)
-    """Largest number of force calls."""
-    max_step: Length | None = Field(default=None, gt=0, le=2)
-    """Farthest that an atom moves in one step."""
-    max_recenterings: int | None = Field(default=None, ge=0, le=1000)
-    """How many times the regions may follow a core that nears the edge of region 1."""
-    subtract_surface_forces: bool | None = None
-    """Subtract the forces on the undislocated cluster, as DFT needs."""
-    shake: Length | None = Field(default=None, ge=0, le=0.5)
-    """Size of the random displacements that break the symmetry of the start."""
-    seed: int | None = Field(default=None, ge=0)
-    """Seed of the shake."""

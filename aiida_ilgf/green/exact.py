@@ -23,7 +23,10 @@ from aiida_ilgf.green.stability import check_stability
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants
 from aiida_ilgf.lattice.crystal import Array
 
-_MAX_REFINEMENTS = 8
+LONG_WAVES = 0.5 ** np.arange(1, 11)
+"""The values of kx a0 from which limits at kx = 0 are taken. Smaller ones would drown in round-off."""
+
+_MAX_REFINEMENTS = 10
 _USELESS_ERROR = 1e-4
 """An error in Å²/eV beyond which a stalled quadrature is refused."""
 
@@ -73,6 +76,7 @@ class ExactGreenFunction(GreenFunction):
     method: ClassVar[str] = 'exact'
     constants: BicrystalForceConstants
     response: Response
+    pole: Array
     tolerance: float
     reach: float
     """The largest distance in Å for which ``error`` holds. A finer mesh is made when a larger one is asked for."""
@@ -89,14 +93,15 @@ class ExactGreenFunction(GreenFunction):
         if not 0 < tolerance < 1:
             raise InputError(f'The tolerance is {tolerance}. Give a small positive one, such as 1e-8.', 'tolerance')
         probes = _probes(constants, reach)
+        pole, doubt = _pole(constants)
         count, values, best = _mesh_size(constants, tolerance, reach), None, None
         for _ in range(_MAX_REFINEMENTS):
-            green = cls(constants, _stable_response(constants, count), tolerance, reach)
+            green = cls(constants, _stable_response(constants, _mesh(count)[0]), pole, tolerance, reach)
             previous, values = values, green._matrix(*probes)
             count = int(1.25 * count) + 2
             if previous is None:
                 continue
-            green = replace(green, error=float(np.abs(values - previous).max()))
+            green = replace(green, error=float(np.abs(values - previous).max() + doubt * abs(green.logarithm)))
             if green.error <= tolerance:
                 return green
             if best is not None and best.error < min(green.error, _USELESS_ERROR):
@@ -111,14 +116,16 @@ class ExactGreenFunction(GreenFunction):
 
     def state(self) -> dict[str, Array]:
         """Return the half-crystals' surface Green's functions on the mesh, and what the mesh is good for."""
-        numbers = {name: np.array(getattr(self, name)) for name in ('tolerance', 'reach', 'error')}
+        numbers = {name: np.array(getattr(self, name)) for name in ('pole', 'tolerance', 'reach', 'error')}
         return {'lower': self.response.lower.surface, 'upper': self.response.upper.surface, **numbers}
 
     @classmethod
     def from_state(cls, constants: BicrystalForceConstants, state: dict[str, Array]) -> ExactGreenFunction:
         """Return the function whose ``state`` is given."""
         response = Response.at(constants, _mesh(len(state['lower']))[0], (state['lower'], state['upper']))
-        return cls(constants, response, *(float(state[name]) for name in ('tolerance', 'reach', 'error')))
+        return cls(
+            constants, response, state['pole'], *(float(state[name]) for name in ('tolerance', 'reach', 'error'))
+        )
 
     @property
     def phases(self) -> Array:
@@ -130,21 +137,16 @@ class ExactGreenFunction(GreenFunction):
         """The weights of the mesh, which sum to one."""
         return _mesh(len(self.phases))[1]
 
-    @cached_property
-    def pole(self) -> Array:  # type: ignore[override]
-        """The limit of kx G(kx), from the polynomial through its values on the mesh."""
-        row, phases = np.zeros(1, dtype=int), self.phases
-        values = self.response.solve(row, row, np.eye(3)[None, None])[:, 0] * phases[:, None, None]
-        # The barycentric formula for Legendre points, taken at zero.
-        factors = (-1.0) ** np.arange(len(phases)) * np.sqrt(self.weights * (np.pi - phases) / phases)
-        return np.tensordot(factors / factors.sum(), values, 1) / self.constants.bicrystal.periods[0, 0]
-
-    @cached_property
-    def constant(self) -> Array:
-        """What turns the plain sum over the mesh into G, (3, 3): it cancels the pole and sets ``OUTER_RADIUS``."""
+    @property
+    def logarithm(self) -> float:
+        """What turns the plain sum of P / kx over the mesh into the logarithm that ends at ``OUTER_RADIUS``, over P."""
         a0 = self.constants.bicrystal.periods[0, 0]
-        logarithm = (np.euler_gamma + np.log(np.pi * OUTER_RADIUS / a0)) / np.pi
-        return a0 * self.pole.real * (logarithm - np.sum(self.weights / self.phases))
+        return a0 * ((np.euler_gamma + np.log(np.pi * OUTER_RADIUS / a0)) / np.pi - np.sum(self.weights / self.phases))
+
+    @property
+    def constant(self) -> Array:
+        """What turns the plain sum over the mesh into G, (3, 3)."""
+        return self.pole.real * self.logarithm
 
     def reaching(self, targets: Array, sources: Array) -> ExactGreenFunction:
         """Return this function, or one on a finer mesh if some of the sites are farther apart than its reach."""
@@ -181,7 +183,9 @@ class ExactGreenFunction(GreenFunction):
     def operator(self, targets: Array, sources: Array) -> Callable[[Array], Array]:
         """Return a function from forces (M, 3) on the sources to displacements (N, 3). It holds no dense matrix."""
         green = self.reaching(targets, sources)
-        return lambda forces: green.synthesize(targets, *green.analyze(sources, forces)) + green.constant @ forces.sum(0)
+        return lambda forces: (
+            green.synthesize(targets, *green.analyze(sources, forces)) + green.constant @ forces.sum(0)
+        )
 
     def analyze(self, sources: Array, forces: Array) -> tuple[Array, Array]:
         """Return the rows of the sources, and the transform Σ f exp(−i n θ) of their forces, (K, rows, 3)."""
@@ -200,8 +204,30 @@ class ExactGreenFunction(GreenFunction):
         return field[grid.column - grid.columns[0], grid.row]
 
 
-def _stable_response(constants: BicrystalForceConstants, count: int) -> Response:
-    phases = _mesh(count)[0]
+def extrapolated(values: Array) -> tuple[Array, float]:
+    """Return the limit at kx = 0 of values given at ``LONG_WAVES``, and its error, by Richardson's method."""
+    candidates: list[tuple[Array, float]] = []
+    for order in range(1, len(values) - 1):
+        values = values[1:] + (values[1:] - values[:-1]) / (2**order - 1)
+        candidates += zip(values[:-1], np.abs(np.diff(values, axis=0)).reshape(len(values) - 1, -1).max(1), strict=True)
+    return min(candidates, key=lambda candidate: candidate[1])
+
+
+def _pole(constants: BicrystalForceConstants) -> tuple[Array, float]:
+    """Return the limit of kx G(kx), and its error.
+
+    Its inverse is extrapolated: the stiffness of the window against a rigid shift, over kx. That stays smooth even
+    where a soft interface puts a singularity of G close to kx = 0.
+    """
+    rows, kx = np.asarray(constants.window), LONG_WAVES / constants.bicrystal.periods[0, 0]
+    effective = _stable_response(constants, LONG_WAVES).effective.reshape(len(kx), len(rows), 3, len(rows), 3)
+    waves = np.exp(1j * np.outer(kx, constants.bicrystal.row_positions(rows)[:, 0]))
+    inverse, error = extrapolated(np.einsum('kr,krisj,ks->kij', waves.conj() / kx[:, None], effective, waves))
+    pole = np.linalg.inv(inverse)
+    return pole, error * np.linalg.norm(pole, 2) ** 2
+
+
+def _stable_response(constants: BicrystalForceConstants, phases: Array) -> Response:
     try:
         response = Response.at(constants, phases)
         for matrices in (response.lower.surface, response.upper.surface, response.effective):

@@ -1,22 +1,28 @@
-"""Force constants from finite displacements, with phonopy driven in Å and eV."""
+"""Force constants from finite displacements."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from ase import Atoms
+from ase.build.supercells import lattice_points_in_supercell
+from ase.stress import voigt_6_to_full_3x3_stress
+from scipy.spatial import KDTree
 
-from aiida_ilgf.lattice.crystal import Array, conventional_axes, kinds, placed, with_kinds
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.crystal import Array, conventional_axes, kinds, placed, reduced_cell, symmetry, with_kinds
 from aiida_ilgf.lattice.force_constants import ForceConstants
 
 if TYPE_CHECKING:
     from ase.calculators.calculator import Calculator
-    from phonopy import Phonopy
     from phonopy.structure.atoms import PhonopyAtoms
+
+_TOLERANCE = 1e-4
+"""Distance in Å within which symmetry must hold to spare a displacement."""
 
 
 def bulk_supercell(crystal: Atoms, size: float) -> Array:
@@ -51,7 +57,10 @@ def to_phonopy_atoms(atoms: Atoms) -> PhonopyAtoms:
 
 @dataclass(frozen=True, eq=False)
 class Displacements:
-    """The symmetry-distinct displacements of a supercell.
+    """The symmetry-distinct displacements of a supercell, in the directions that phonopy chooses.
+
+    The symmetry is that of the small cell, less what the supercell breaks. ``Phonopy`` itself would search the
+    supercell, at a cost that grows as the square of its size.
 
     >>> plan = Displacements(crystal, bulk_supercell(crystal, 12.0))
     >>> constants = plan.force_constants([calculator.get_forces(atoms) for atoms in plan.structures()])
@@ -63,42 +72,82 @@ class Displacements:
     amplitude: float = 0.01
     """Length of each displacement in Å."""
 
-    @cached_property
-    def _phonopy(self) -> Phonopy:
-        from phonopy import Phonopy  # slow to import, and not needed to use stored force constants
-
-        # Phonopy's matrix acts by columns, and it takes its symmetry from the supercell.
-        phonopy = Phonopy(
-            to_phonopy_atoms(self.crystal), np.asarray(self.supercell).T, 'P', distinguish_symbol_index=True
-        )
-        phonopy.generate_displacements(distance=self.amplitude)
-        return phonopy
-
     def undisplaced(self) -> Atoms:
-        """Return the supercell, with the crystal's kinds and moments."""
-        supercell = self._phonopy.supercell
-        origins = [supercell.u2u_map[index] for index in supercell.s2u_map]
-        atoms = placed(with_kinds(self.crystal)[origins], supercell.positions, supercell.cell)
+        """Return the supercell, with the crystal's kinds and moments. The crystal's own atoms come first."""
+        crystal, matrix = with_kinds(self.crystal), np.asarray(self.supercell)
+        cells = np.rint(lattice_points_in_supercell(matrix) @ matrix)
+        cells = cells[np.argsort(np.abs(cells).sum(axis=1), kind='stable')] @ crystal.cell.array
+        atoms = crystal[np.tile(np.arange(len(crystal)), len(cells))]
         atoms.pbc = True
-        return atoms
+        return placed(atoms, (cells[:, None] + crystal.positions).reshape(-1, 3), matrix @ crystal.cell.array)
+
+    @cached_property
+    def _symmetry(self) -> tuple[Array, Array]:
+        """The Cartesian rotations (S, 3, 3) that keep the supercell, and where each operation takes each atom."""
+        dataset, cell = symmetry(self.crystal, _TOLERANCE), self.crystal.cell.array
+        kept = _is_integer(np.linalg.inv(self.supercell).T @ dataset.rotations @ np.transpose(self.supercell))
+        rotations, scaled = dataset.rotations[kept], self.crystal.get_scaled_positions(wrap=False)
+        images = [
+            _matches(scaled @ R.T + t, scaled) for R, t in zip(rotations, dataset.translations[kept], strict=True)
+        ]
+        return cell.T @ rotations @ np.linalg.inv(cell.T), np.array(images)
+
+    @cached_property
+    def _moves(self) -> list[tuple[int, Array]]:
+        """The atom and the vector of each displacement."""
+        from phonopy.harmonic.displacement import get_displacement, is_minus_displacement  # slow to import
+
+        rotations, images = self._symmetry
+        moves = []
+        for atom in np.unique(images.min(axis=0)):
+            site = rotations[images[:, atom] == atom]
+            # The diagonals of a long, thin cell lie close to one axis, which would amplify noise in the forces.
+            axes = np.eye(3) if _is_integer(site).all() else reduced_cell(self.crystal.cell.array)
+            site = np.rint(np.linalg.inv(axes.T) @ site @ axes.T).astype(int)
+            for direction in get_displacement(site):
+                vector = self.amplitude * (direction @ axes) / np.linalg.norm(direction @ axes)
+                moves += [
+                    (atom, sign * vector) for sign in ((1, -1) if is_minus_displacement(direction, site) else (1,))
+                ]
+        return moves
 
     def structures(self) -> list[Atoms]:
         """Return the displaced supercells."""
         supercell = self.undisplaced()
-        structures = []
-        for atom, *vector in self._phonopy.displacements:
-            structures.append(supercell.copy())
-            structures[-1].positions[int(atom)] += vector
+        structures = [supercell.copy() for _ in self._moves]
+        for structure, (atom, vector) in zip(structures, self._moves, strict=True):
+            structure.positions[atom] += vector
         return structures
 
-    def force_constants(self, forces: Sequence[Array]) -> ForceConstants:
-        """Return the force constants from the forces (N, 3) on each of the displaced supercells."""
-        phonopy = self._phonopy
-        phonopy.forces = np.asarray(forces)
-        phonopy.produce_force_constants(calculate_full_force_constants=False, show_drift=False)
-        return ForceConstants.from_supercell(
-            self.crystal, self.undisplaced(), np.asarray(phonopy.force_constants), phonopy.primitive.p2s_map
-        )
+    def force_constants(self, forces: Sequence[Array], stress: Array | None = None) -> ForceConstants:
+        """Return the force constants from the forces (N, 3) on each of the displaced supercells.
+
+        ``stress`` (3, 3) is that of the undisplaced one. It matters for a crystal that is strained to fit.
+        """
+        supercell, count = self.undisplaced(), len(self.crystal)
+        if np.shape(forces) != (len(self._moves), len(supercell), 3):
+            raise InputError(f'These displacements need {len(self._moves)} sets of forces on {len(supercell)} atoms.')
+        inverse = np.linalg.inv(supercell.cell.array)
+        # Each displacement with all its images under symmetry enters one least-squares fit for each atom.
+        normal, matrix = np.zeros((count, 3, 3)), np.zeros((count, len(supercell), 3, 3))
+        for (atom, vector), force in zip(self._moves, forces, strict=True):
+            for rotation, image in zip(self._symmetry[0], self._symmetry[1][:, atom], strict=True):
+                moved = (supercell.positions - supercell.positions[atom]) @ rotation.T + supercell.positions[image]
+                order = _matches(moved @ inverse, supercell.positions @ inverse)
+                normal[image] += np.outer(rotation @ vector, rotation @ vector)
+                matrix[image, order] -= (rotation @ vector)[:, None] * (force @ rotation.T)[:, None]
+        matrix = np.linalg.inv(normal)[:, None] @ matrix
+        constants = ForceConstants.from_supercell(self.crystal, supercell, matrix, np.arange(count))
+        return constants if stress is None else replace(constants, stress=stress)
+
+
+def _is_integer(matrices: Array) -> Array:
+    return np.abs(matrices - np.rint(matrices)).max(axis=(1, 2)) < 1e-4
+
+
+def _matches(points: Array, among: Array) -> Array:
+    """Return the index of each point in ``among``, both in fractional coordinates and modulo the cell."""
+    return KDTree(among % 1 % 1, boxsize=1).query(points % 1 % 1)[1]
 
 
 def measure_force_constants(
@@ -107,4 +156,5 @@ def measure_force_constants(
     """Return the force constants of a periodic structure, with forces from an ASE calculator."""
     plan = Displacements(crystal, supercell, amplitude)
     residual = calculator.get_forces(plan.undisplaced())
-    return plan.force_constants([calculator.get_forces(atoms) - residual for atoms in plan.structures()])
+    stress = voigt_6_to_full_3x3_stress(calculator.get_stress(plan.undisplaced()))
+    return plan.force_constants([calculator.get_forces(atoms) - residual for atoms in plan.structures()], stress)

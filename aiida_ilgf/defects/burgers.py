@@ -1,0 +1,130 @@
+"""The Burgers vectors and steps that a bicrystal allows.
+
+On both sides of the dislocation the interface is the same, but moved. Going around the top, the left side is the
+right side moved by a lattice vector of the upper crystal; around the bottom, by one of the lower crystal. Their
+difference is the Burgers vector, and their mean gives the step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crystal import Array, lattice_points
+from aiida_ilgf.lattice.indices import direction
+from aiida_ilgf.lattice.notation import in_angstrom
+
+_NEAR_INTERFACE = 6.0
+"""Distance in Å within which a dislocation may take its Burgers vector from both crystals."""
+
+_LONGEST = 30.0
+"""Limit in Å on Burgers vectors and steps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Character:
+    """What a dislocation is, in the frame of the bicrystal."""
+
+    above: Array
+    """The translation from the left side's sites to the right side's, above the dislocation."""
+    below: Array
+    partials: Array
+    """The Burgers vectors of the partials, (P, 3). A whole dislocation has one."""
+
+    @property
+    def burgers(self) -> Array:
+        """The Burgers vector in Å."""
+        return self.above - self.below
+
+    @property
+    def offset(self) -> Array:
+        """Where the left side's bicrystal lies, relative to the right side's."""
+        return (self.above + self.below) / 2
+
+    @property
+    def step(self) -> float:
+        """The rise of the interface along +x, in Å."""
+        return -float(self.offset[2]) + 0.0
+
+
+def character_of(dislocation: Dislocation, grains: Grains) -> Character:
+    """Return the Burgers vector and step of a dislocation, or raise ``InputError`` if the grains do not allow them."""
+    axes = grains.axes[int(dislocation.indices_of == 'upper')]
+    spacing = grains.lower.cell[2, 2]
+    step = None if dislocation.step is None else in_angstrom(dislocation.step, spacing)
+    key = 'dislocation.' + ('partials' if dislocation.partials else 'burgers' if dislocation.burgers else 'burgers_xyz')
+    indices = [part.burgers for part in dislocation.partials] or [dislocation.burgers]
+    partials = np.array([direction(axes, part) for part in indices if part is not None]).reshape(-1, 3)
+    wanted = partials.sum(axis=0) if len(partials) else dislocation.burgers_xyz
+    size = 0.0 if wanted is None else float(np.linalg.norm(wanted))
+    if wanted is not None and not 0.05 < size < _LONGEST:
+        raise InputError(f'The Burgers vector is {size:.3g} Å long. Give one of 0.05 to {_LONGEST:.0f} Å.', key)
+    if abs(step or 0) > _LONGEST:
+        raise InputError(f'The step is {step:.3g} Å high. Give one below {_LONGEST:.0f} Å.', 'dislocation.step')
+
+    height = _height(dislocation) + (step or 0) / 2
+    remote = abs(height) > abs(step or 0) / 2 + _NEAR_INTERFACE
+    above, below = _translations(grains, np.zeros(3) if wanted is None else np.array(wanted), step)
+    vectors, steps = above - below, -(above + below)[:, 2] / 2
+    own = ~(below if height >= 0 else above).any(axis=1)  # a vector of the crystal in which the core lies
+    allowed = (np.linalg.norm(vectors, axis=1) > 0.05) & (own | (not remote))
+    if step is not None:
+        allowed &= np.abs(steps - step) < 0.3 * min(spacing, grains.upper.cell[2, 2])
+        if not allowed.any():
+            raise InputError(
+                f'No dislocation here has a step of {step:.3f} Å. Give a multiple of the plane spacing, {spacing:.3f} '
+                'Å, such as 2d, and a center near the interface.',
+                'dislocation.step',
+            )
+    misses = np.linalg.norm(vectors - (0 if wanted is None else wanted), axis=1) + np.where(allowed, 0, np.inf)
+    best = np.lexsort(
+        [~own, -vectors[:, 1].round(3), np.abs(vectors[:, 1]).round(3), *_heights(steps), misses.round(2)]
+    )[0]
+    if wanted is not None and misses[best] > (0.03 if len(partials) else 0.25) * size:
+        where = f'{abs(height):.1f} Å inside the {"upper" if height > 0 else "lower"} crystal' if remote else 'here'
+        raise InputError(
+            f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: it would trail a fault. The '
+            f'nearest allowed one is {_text(vectors[best])} Å along x, y and z, with a step of {steps[best] + 0:.2f} '
+            'Å. Give that as burgers_xyz, or list all partials.',
+            key,
+        )
+    if len(partials) < 2:
+        return Character(above[best], below[best], vectors[best][None])
+    return Character(above[best], below[best], partials + (vectors[best] - wanted) / len(partials))
+
+
+def _heights(steps: Array) -> tuple[Array, Array]:
+    """Return sort keys that put low steps first, and rising ones before falling ones."""
+    return -steps.round(3), np.abs(steps).round(3)
+
+
+def _height(dislocation: Dislocation) -> float:
+    if dislocation.center is not None:
+        return dislocation.center[1]
+    return float(np.mean([part.center[1] for part in dislocation.partials] or [0.0]))
+
+
+def _translations(grains: Grains, near: Array, step: float | None) -> tuple[Array, Array]:
+    """Return pairs of lattice vectors of the upper and the lower crystal whose difference is close to ``near``."""
+    lower, upper, (t1, t2) = grains.lower.cell.array, grains.upper.cell.array, grains.periods
+    height = abs(step or 0) + abs(near[2]) + 3 * max(lower[2, 2], upper[2, 2], 2.0)
+    below = lattice_points(lower, np.linalg.norm([height, t1[0] + abs(near[0]), t2[1] + abs(near[1])])) @ lower
+    # Moving both by a period changes nothing, so one cell of the interface holds every choice.
+    cell = np.abs((below + near / 2)[:, :2] @ np.linalg.inv(grains.periods[:, :2])).max(axis=1) < 0.5 + 1e-6
+    below = np.vstack([below[cell & (np.abs(below[:, 2]) <= height)], _around(-near[None], lower)[0], np.zeros(3)])
+    above = _around(below + near, upper)
+    return above.reshape(-1, 3), np.repeat(below, above.shape[1], axis=0)
+
+
+def _around(points: Array, cell: Array) -> Array:
+    """Return some lattice vectors near each point, the nearest among them, (N, n, 3)."""
+    short = lattice_points(cell, np.linalg.norm(cell, axis=1).sum())[:60]
+    return (np.rint(points @ np.linalg.inv(cell))[:, None] + short) @ cell
+
+
+def _text(vector: Array | tuple[float, ...]) -> str:
+    return '[' + ', '.join(f'{round(value, 3) + 0:.3f}' for value in vector) + ']'

@@ -1,0 +1,208 @@
+"""The cylinder of atoms that is relaxed: a dislocation with its three regions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from ase import Atoms
+from scipy.optimize import linear_sum_assignment
+
+from aiida_ilgf.defects import crowding
+from aiida_ilgf.defects.burgers import character_of
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.far_field import FarField, Patch
+from aiida_ilgf.defects.regions import atom_counts, radii_of, regions_of, warn_of_thin_regions
+from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.green.exact import ExactGreenFunction
+from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.couplings import site_indices
+from aiida_ilgf.lattice.crystal import Array, placed
+
+_CLEARANCE = 0.1
+"""Least distance in Å from a center to a column of atoms, on which the field is singular."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """A dislocated cylinder. Its atoms are sorted by region, and those of regions 1 and 2 are the sources."""
+
+    atoms: Atoms
+    """Periodic along y alone."""
+    regions: Array
+    """1, 2 or 3 for each atom."""
+    sites: Array
+    """The site of the planar bicrystal through which G acts on each atom, (N, 2). Added planes share sites."""
+    reference: Array
+    """The positions of those sites, (N, 3)."""
+    labels: Array
+    """What identifies each atom when the regions move, (N, 3)."""
+    dislocation: Dislocation
+    """The dislocation as it was put in, with its center."""
+    burgers: Array
+    """In Å, along x, y and z."""
+    step: float
+    """Rise of the interface along +x in Å. On the right of the dislocation, the interface is at z = 0."""
+    center: Array
+    """x and z of the regions' axis."""
+    radii: Array
+    load_sites: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
+    load: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    """The forces on ``load_sites`` whose response has been added to the far field so far."""
+
+    @property
+    def source_count(self) -> int:
+        """The number of atoms in regions 1 and 2."""
+        return int((self.regions < 3).sum())
+
+    def moved(self, positions: Array, load: Array) -> Cluster:
+        """Return the cluster at new positions, which forces ``load`` (M, 3) on the sources have led to."""
+        sites, index = np.unique(np.vstack([self.load_sites, self.sites[: len(load)]]), axis=0, return_inverse=True)
+        total = np.zeros((len(sites), 3))
+        np.add.at(total, index, np.vstack([self.load, load]))
+        return replace(self, atoms=placed(self.atoms, positions), load_sites=sites, load=total)
+
+
+def build_cluster(green: GreenFunction, dislocation: Dislocation, regions: Sequence[float | str]) -> Cluster:
+    """Return the dislocation in its far field, within three outer radii such as ``['4b', '8b', '12b']``."""
+    bicrystal = green.constants.bicrystal
+    character = character_of(dislocation, bicrystal.grains)
+    radii = radii_of(regions, character.burgers)
+    atom_counts(bicrystal.grains, radii)
+    check_partials(dislocation, radii)
+    warn_of_thin_regions(green.constants, radii)
+    dislocation = _off_the_atoms(dislocation, bicrystal, character.step)
+    cluster = _cluster(green, dislocation, radii, np.array(dislocation.center))
+    inside = radii[2] - 2 * crowding.nearest_distance(bicrystal)
+    crowding.check_crowding(cluster.atoms, bicrystal, cluster.center, max(min(radii[0], inside, 25.0), 1.0))
+    return cluster
+
+
+def check_partials(dislocation: Dislocation, radii: Array) -> None:
+    """Refuse partials outside region 1."""
+    centers = np.array([part.center for part in dislocation.partials]).reshape(-1, 2)
+    if len(centers) and np.linalg.norm(centers - (dislocation.center or centers.mean(0)), axis=1).max() > radii[0]:
+        raise InputError(
+            f'A partial lies outside region 1, whose radius is {radii[0]:.1f} Å. Enlarge it, or move the partial.',
+            'dislocation.partials',
+        )
+
+
+def recentered(green: GreenFunction, cluster: Cluster, center: Array, radii: Array | None = None) -> Cluster:
+    """Return the same state with the regions around another axis, and optionally with other radii.
+
+    Atoms that stay keep their positions. New ones come from the far field and the response to the load so far.
+    """
+    fresh = _cluster(green, cluster.dislocation, cluster.radii if radii is None else radii, np.asarray(center))
+    positions = fresh.atoms.positions.copy()
+    if len(cluster.load):
+        positions += green.operator(fresh.sites, cluster.load_sites)(cluster.load)
+    old = site_indices(*(_codes(part.labels) for part in (fresh, cluster)))
+    stay = old >= 0
+    if not stay.any():
+        raise InputError('The new regions share no atom with the old ones. Move the center by less.', 'center')
+    # Only the outer atoms have followed G alone, so they tell how far the whole has drifted.
+    outer = stay & (cluster.regions[old] == cluster.regions[old[stay]].max())
+    positions += (cluster.atoms.positions[old[outer]] - positions[outer]).mean(axis=0)
+    positions[stay] = cluster.atoms.positions[old[stay]]
+    return replace(fresh, atoms=placed(fresh.atoms, positions), load_sites=cluster.load_sites, load=cluster.load)
+
+
+def undislocated(green: GreenFunction, cluster: Cluster) -> tuple[Atoms, Array]:
+    """Return the cylinder of the same shape without the dislocation, and the index in it of each source's site.
+
+    In DFT its forces are those of the cylinder's surface, which are subtracted from the cluster's.
+    """
+    bicrystal = green.constants.bicrystal
+    sites = bicrystal.sites_within(cluster.radii[2] + 1, cluster.center)
+    distances = np.linalg.norm(bicrystal.positions(sites)[:, ::2] - cluster.center, axis=1)
+    sources = cluster.sites[: cluster.source_count]
+    sites = sites[(regions_of(distances, cluster.radii) < 4) | (site_indices(sites, sources) >= 0)]
+    return _far_field(green, cluster.dislocation, cluster.radii[2]).stressed(sites), site_indices(sources, sites)
+
+
+def _codes(labels: Array) -> Array:
+    return np.column_stack([2 * labels[:, 1] + labels[:, 0], labels[:, 2]])
+
+
+def _far_field(green: GreenFunction, dislocation: Dislocation, reach: float) -> FarField:
+    if not isinstance(green, ExactGreenFunction):  # the sum over the cut needs G at each kx
+        green = ExactGreenFunction.solve(green.constants, tolerance=1e-6, reach=reach + 30)
+    character = character_of(dislocation, green.constants.bicrystal.grains)
+    return FarField(green, dislocation, character, np.array(dislocation.center))
+
+
+def _cluster(green: GreenFunction, dislocation: Dislocation, radii: Array, center: Array) -> Cluster:
+    bicrystal = green.constants.bicrystal
+    reach = radii[2] + float(np.linalg.norm(center - dislocation.center))
+    far_field = _far_field(green, dislocation, reach)
+    patch = far_field.patch(reach)
+    sites = _mapped_sites(patch, bicrystal)
+    distances = np.linalg.norm(patch.places - center, axis=1)
+    regions = regions_of(distances, radii)
+    order = np.lexsort([distances.round(4), regions])[: (regions < 4).sum()]
+    atoms, reference = patch.atoms[order], bicrystal.positions(sites[order])
+    atoms.positions = reference + crowding.along_line(atoms.positions - reference, atoms.cell[1, 1])
+    character = far_field.character
+    return Cluster(
+        atoms, regions[order], sites[order], reference, patch.labels[order],
+        dislocation, character.burgers, character.step, center, radii,
+    )  # fmt: skip
+
+
+def _mapped_sites(patch: Patch, bicrystal: Bicrystal) -> Array:
+    """Return a site for each atom: its own, else the nearest free one, else the nearest, which is then shared.
+
+    Atoms lack sites of their own in the band that a step has turned into the other crystal, and in added planes.
+    """
+    sites = patch.sites.copy()
+    own = np.flatnonzero(patch.exact)
+    own = own[np.unique(sites[own], axis=0, return_index=True)[1]]
+    strays = np.setdiff1d(np.arange(len(sites)), own)
+    if not len(strays):
+        return sites
+    reach, places = crowding.nearest_distance(bicrystal), bicrystal.positions(sites[strays])
+    around = bicrystal.sites_within(
+        np.linalg.norm(places[:, ::2] - places[0, ::2], axis=1).max() + reach, places[0, ::2]
+    )
+    free = around[site_indices(around, sites[own]) < 0]
+    period = bicrystal.periods[1, 1]
+    free = free[crowding.column_tree(places, period).query(bicrystal.positions(free))[0] < 1.1 * reach]
+    gaps = (bicrystal.positions(free) - patch.images[strays, None]).reshape(-1, 3)
+    costs = np.linalg.norm(crowding.along_line(gaps, period), axis=1).reshape(len(strays), len(free))
+    atom, site = linear_sum_assignment(np.minimum(costs, reach) ** 2)
+    near = costs[atom, site] < reach
+    sites[strays[atom[near]]] = free[site[near]]
+    return sites
+
+
+def _off_the_atoms(dislocation: Dislocation, bicrystal: Bicrystal, step: float) -> Dislocation:
+    """Return the dislocation with a center, and with every line moved off the columns of atoms."""
+
+    def roomiest(around: Sequence[float], span: float) -> tuple[tuple[float, float], float]:
+        grid = around + span * np.mgrid[-10:11, -10:11].reshape(2, -1).T / 10
+        columns = bicrystal.positions(bicrystal.sites_within(12.0, (around[0], around[1])))[:, ::2]
+        room = np.linalg.norm(grid[:, None] - columns, axis=2).min(axis=1)
+        best = (room - 0.1 * np.linalg.norm(grid - around, axis=1)).round(4).argmax()
+        return (float(grid[best, 0]), float(grid[best, 1])), room[len(grid) // 2]
+
+    def cleared(center: tuple[float, float]) -> tuple[float, float]:
+        better, room = roomiest(center, 2 * _CLEARANCE)
+        if room >= _CLEARANCE:
+            return center
+        warnings.warn(
+            f'The center {list(center)} lies on a column of atoms, and is moved to {np.round(better, 2).tolist()}.',
+            IlgfWarning,
+            stacklevel=4,
+        )
+        return better
+
+    partials = tuple(part.model_copy(update={'center': cleared(part.center)}) for part in dislocation.partials)
+    if partials:
+        center = dislocation.center or tuple(np.mean([part.center for part in partials], axis=0).tolist())
+    else:
+        center = cleared(dislocation.center) if dislocation.center else roomiest((0.0, -step / 2), 1.5)[0]
+    return dislocation.model_copy(update={'center': center, 'partials': partials})

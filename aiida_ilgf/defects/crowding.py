@@ -1,0 +1,81 @@
+"""Atoms that overlap and holes that could take an atom, in structures that repeat along y alone."""
+
+from __future__ import annotations
+
+import numpy as np
+from ase import Atoms
+from scipy.spatial import KDTree
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.crystal import Array
+
+# Distances in units of the shortest bond of the two crystals.
+_OVERLAP = 0.5
+_MERGE = 0.6
+_ROOM = 0.85
+_VACANCY = 0.95
+
+
+def column_tree(positions: Array, period: float) -> KDTree:
+    """Return a search tree in which y is periodic."""
+    wrapped = positions.copy()
+    wrapped[:, 1] = wrapped[:, 1] % period % period
+    return KDTree(wrapped, boxsize=[0, period, 0])
+
+
+def along_line(vectors: Array, period: float) -> Array:
+    """Return the shortest images of vectors (N, 3) under the period along y."""
+    return vectors - np.outer(np.rint(vectors[:, 1] / period), [0, period, 0])
+
+
+def nearest_distance(bicrystal: Bicrystal) -> float:
+    """Return the shortest bond of the two crystals, in Å."""
+    layers = (layer.repeat(2) for layer in (bicrystal.grains.lower, bicrystal.grains.upper))
+    return float(min(np.sort(layer.get_all_distances(mic=True), axis=1)[:, 1].min() for layer in layers))
+
+
+def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
+    """Return the atoms and which to keep, after mending the place where two ``sides`` meet at the core.
+
+    Among the atoms ``seam``, two that crowd each other from different sides merge, and a spare one fills a hole.
+    """
+    atoms, kept, period = atoms.copy(), kept.copy(), atoms.cell[1, 1]
+    present = seam[kept[seam]]
+    close = present[column_tree(atoms.positions[present], period).query_pairs(_MERGE * spacing, output_type='ndarray')]
+    gaps = along_line(atoms.positions[close[:, 1]] - atoms.positions[close[:, 0]], period)
+    for index in np.argsort(np.linalg.norm(gaps, axis=1)):
+        first, second = close[index]
+        if kept[first] and kept[second] and sides[first] != sides[second]:
+            atoms.positions[first] += gaps[index] / 2
+            kept[second] = False
+    for _ in seam:
+        room = column_tree(atoms.positions[kept], period).query(atoms.positions[seam])[0]
+        if room.max() < _ROOM * spacing:
+            break
+        kept[seam[room.argmax()]] = True
+    return atoms, kept
+
+
+def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: float) -> None:
+    """Refuse overlapping atoms anywhere, and a hole as large as a vacancy within ``radius`` of the center."""
+    spacing, tree = nearest_distance(bicrystal), column_tree(atoms.positions, atoms.cell[1, 1])
+    fix = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
+    distances = tree.query(tree.data, k=2)[0][:, 1]
+    if distances.min() < _OVERLAP * spacing:
+        x, _, z = atoms.positions[distances.argmin()]
+        raise InputError(
+            f'Two atoms of the start overlap: they are {distances.min():.2f} Å apart at x = {x:.1f}, z = {z:.1f} Å. {fix}',
+            'dislocation.center',
+        )
+    x, y, z = np.mgrid[-radius:radius:0.3, 0 : atoms.cell[1, 1] : 0.3, -radius:radius:0.3].reshape(3, -1)
+    grid = np.column_stack([x + center[0], y, z + center[1]])[np.hypot(x, z) < radius]
+    holes = tree.query(grid)[0]
+    perfect = bicrystal.positions(bicrystal.sites_within(radius + 3 * spacing, center))
+    usual = column_tree(perfect, bicrystal.periods[1, 1]).query(grid)[0].max()
+    if holes.max() > max(_VACANCY * spacing, usual + 0.15 * spacing):
+        x, _, z = grid[holes.argmax()]
+        raise InputError(
+            f'The start has a false vacancy: no atom lies within {holes.max():.2f} Å of x = {x:.1f}, z = {z:.1f} Å. {fix}',
+            'dislocation.center',
+        )

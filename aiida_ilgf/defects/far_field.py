@@ -1,0 +1,173 @@
+"""Put a dislocation into the bicrystal: which atoms there are, and where they start.
+
+Each side of the dislocation is its own copy of the bicrystal, displaced by the field whose cut runs off to the other
+side. So no cut passes through any atoms, the interface keeps its structure on both sides of a step, and planes are
+added or removed as the Burgers vector needs. Above and below the core the two copies describe the same atoms, and
+their positions, which differ in second order, are blended.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase import Atoms
+from ase.stress import voigt_6_to_full_3x3_stress
+from ase.units import GPa
+
+from aiida_ilgf.defects import crowding
+from aiida_ilgf.defects.burgers import Character
+from aiida_ilgf.defects.continuum import ContinuumDislocation, uniform_gradients
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.lattice_field import affine_displacements, dislocation_displacements, stress_shifts
+from aiida_ilgf.green.elastic import ElasticBicrystal
+from aiida_ilgf.green.exact import ExactGreenFunction
+from aiida_ilgf.lattice.couplings import site_indices
+from aiida_ilgf.lattice.crystal import Array, kinds, placed
+
+_BLEND = np.radians(65)
+"""Angle from the vertical at which one copy has taken over."""
+
+_SAME_SITE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The atoms around a dislocation."""
+
+    atoms: Atoms
+    labels: Array
+    """What tells each atom from all others, (N, 3): 0 on the right or 1 on the left, and its site in that copy."""
+    places: Array
+    """x and z of that site, (N, 2). Regions are drawn on these."""
+    images: Array
+    """Where that site falls in the right side's copy, (N, 3)."""
+    sites: Array
+    """The site nearest to that point, (N, 2). It need not be distinct."""
+    exact: Array
+    """Whether that site is the atom's own, and not merely the nearest."""
+
+
+@dataclass(frozen=True, eq=False)
+class FarField:
+    """The displacements of a dislocation and of an applied stress."""
+
+    green: ExactGreenFunction
+    dislocation: Dislocation
+    character: Character
+    center: Array
+    """x and z of the line."""
+
+    @property
+    def _gradients(self) -> Array:
+        stress = voigt_6_to_full_3x3_stress(np.array(self.dislocation.stress or np.zeros(6))) * GPa
+        return uniform_gradients(ElasticBicrystal(*self.green.constants.stiffness), stress)
+
+    def stressed(self, sites: Array) -> Atoms:
+        """Return the atoms on sites under the applied stress alone."""
+        atoms = self.green.constants.bicrystal.atoms(sites)
+        if not any(self.dislocation.stress or ()):
+            return atoms
+        gradients = self._gradients
+        moves = affine_displacements(gradients, atoms.positions)
+        if self.dislocation.field == 'lattice':
+            moves += stress_shifts(self.green.constants, gradients, sites[:, 0])
+        return placed(atoms, atoms.positions + moves, atoms.cell.array * (1 + gradients[0, 1, 1]))
+
+    def _displacements(self, sites: Array, *, left: bool) -> Array:
+        """Return the dislocation's displacements in one side's copy of the bicrystal."""
+        shift = self.character.offset[::2] * left
+        points = self.green.constants.bicrystal.positions(sites)[:, ::2]
+        centers = np.array([part.center for part in self.dislocation.partials] or [self.center]) - shift
+        main = _angles(points, self.center - shift)
+        main -= 2 * np.pi * (left & (points[:, 1] < (self.center - shift)[1]))
+        elastic = ElasticBicrystal(*self.green.constants.stiffness)
+        field = np.tile(self.character.burgers * (0.25 if left else -0.25), (len(sites), 1))
+        branches = _branches(points, centers, self.center - shift, main)
+        for burgers, center, branch in zip(self.character.partials, centers, branches, strict=True):
+            partial = ContinuumDislocation(elastic, burgers, center)
+            if self.dislocation.field == 'lattice':
+                field += dislocation_displacements(self.green, partial, sites)
+            else:
+                field += partial.displacement(points)
+            field += np.outer(np.rint((branch - _angles(points, center)) / (2 * np.pi)), burgers)
+        return field
+
+    def patch(self, radius: float) -> Patch:
+        """Return all atoms within ``radius`` of the center, and a margin of some beyond."""
+        bicrystal, character, center = self.green.constants.bicrystal, self.character, self.center
+        radius = max(radius, 10.0) + np.linalg.norm(character.burgers[::2]) + 1.0
+        sites = [bicrystal.sites_within(radius, center - shift) for shift in (0, character.offset[::2])]
+        right, left = (bicrystal.positions(part) for part in sites)
+        copies = [self.stressed(part) for part in sites]
+        for side, copy in enumerate(copies):
+            copy.positions += self._displacements(sites[side], left=bool(side))
+        strained = affine_displacements(self._gradients, np.array([character.above, character.below]))
+        copies[1].positions += character.offset + strained.mean(axis=0)
+
+        over = left[:, 2] + character.offset[2] >= center[1]
+        images = left + np.where(over[:, None], character.above, character.below)
+        image_sites, residuals = bicrystal.nearest_sites(images)
+        exact = np.linalg.norm(residuals, axis=1) < _SAME_SITE
+        exact &= kinds(bicrystal.atoms(image_sites)) == kinds(copies[1])
+        exact &= ((images - residuals)[:, 2] >= center[1]) == over
+        # The seam is drawn on the right side's sites, so that each atom of both copies falls on one side of it.
+        kept = np.concatenate([right[:, 0] >= center[0], (images - residuals * exact[:, None])[:, 0] < center[0]])
+
+        atoms = copies[0] + copies[1]
+        partners = site_indices(image_sites, sites[0])
+        pairs = np.flatnonzero(exact & (partners >= 0))
+        first, second = partners[pairs], pairs + len(right)
+        gaps = crowding.along_line(atoms.positions[second] - atoms.positions[first], atoms.cell[1, 1])
+        atoms.positions[first] += _left_share(right[first, ::2] - center)[:, None] * gaps
+        atoms.positions[second] = atoms.positions[first]
+
+        sides = np.repeat([0, 1], [len(right), len(left)])
+        whole = Patch(
+            atoms,
+            np.column_stack([sides, np.vstack(sites)]),
+            np.vstack([right, left + character.offset])[:, ::2],
+            np.vstack([right, images]),
+            np.vstack([sites[0], image_sites]),
+            np.concatenate([np.ones(len(right), dtype=bool), exact]),
+        )
+        return self._finished(whole, kept)
+
+    def _finished(self, whole: Patch, kept: Array) -> Patch:
+        """Mend the seam at the core, and take out the drift that the logarithm gives the core."""
+        atoms, distances = whole.atoms, np.linalg.norm(whole.places - self.center, axis=1)
+        spacing = crowding.nearest_distance(self.green.constants.bicrystal)
+        if np.linalg.norm(self.character.burgers[::2]) + abs(self.character.step) > 0.05:
+            seam = np.flatnonzero(distances < abs(self.character.step) / 2 + 2 * spacing)
+            atoms, kept = crowding.mended(atoms, kept, whole.labels[:, 0], seam, spacing)
+        inner = kept & (distances < 3 * spacing)
+        atoms.positions[:, ::2] -= (atoms.positions[inner, ::2] - whole.places[inner]).mean(axis=0)
+        parts = {name: getattr(whole, name)[kept] for name in ('labels', 'places', 'images', 'sites', 'exact')}
+        return replace(whole, atoms=atoms[kept], **parts)
+
+
+def _angles(points: Array, center: Array) -> Array:
+    """Return the angle from +z toward +x, with its jump on the cut along −x."""
+    x, z = (points - center).T
+    return np.pi / 2 - np.where(z < 0, -1, 1) * np.arctan2(np.abs(z), x)
+
+
+def _branches(points: Array, centers: Array, center: Array, main: Array) -> list[Array]:
+    """Return each partial's angles, with cuts that run from one partial to the next and leave by the ``main`` cut."""
+
+    def following(angles: Array, origin: Array) -> Array:
+        return angles + (_angles(points, origin) - angles + np.pi) % (2 * np.pi) - np.pi
+
+    nearest = int(np.linalg.norm(centers - center, axis=1).argmin())
+    branches = [following(main, centers[nearest])]
+    for origin in centers[nearest + 1 :]:
+        branches.append(following(branches[-1], origin))
+    for origin in centers[:nearest][::-1]:
+        branches.insert(0, following(branches[0], origin))
+    return branches
+
+
+def _left_share(offsets: Array) -> Array:
+    """Return the weight of the left copy, which rises smoothly from 0 to 1 around the vertical."""
+    tilt = np.arctan2(-offsets[:, 0], np.abs(offsets[:, 1]))
+    return (1 + np.sin(np.pi / 2 * np.clip(tilt / _BLEND, -1, 1))) / 2

@@ -1,0 +1,84 @@
+"""The three regions: the core, the shell whose forces G cancels, and the buffer that only follows."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.couplings import BicrystalForceConstants
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.notation import in_angstrom, parse_length
+
+MAX_ATOMS = 500_000
+"""Limit on the atoms of all regions."""
+
+
+def radii_of(regions: Sequence[float | str], burgers: Array | None = None) -> Array:
+    """Return the three outer radii in Å, from lengths such as ``35``, ``'3.5 nm'`` or ``'12b'``."""
+    lengths = [parse_length(radius, 'b') for radius in regions]
+    if burgers is None and any(isinstance(length, str) for length in lengths):
+        raise InputError('Radii in Burgers vectors need a dislocation. Add one, or give them in Å.', 'regions')
+    radii = np.array(
+        [in_angstrom(length, 0 if burgers is None else float(np.linalg.norm(burgers))) for length in lengths]
+    )
+    if len(radii) != 3 or (np.diff(radii, prepend=0) <= 0).any():
+        raise InputError(
+            f'The radii are {radii.round(2).tolist()} Å. Give three, each larger than the last.', 'regions'
+        )
+    return radii
+
+
+def atom_counts(grains: Grains, radii: Array) -> Array:
+    """Return about how many atoms lie within each radius, or refuse too many."""
+    density = np.mean([len(grain) / grain.get_volume() for grain in (grains.lower, grains.upper)])
+    counts = np.pi * radii**2 * grains.periods[1, 1] * density
+    if counts[-1] > MAX_ATOMS:
+        raise InputError(
+            f'The regions hold about {counts[-1]:.3g} atoms, and the limit is {MAX_ATOMS:,}. Give smaller radii.',
+            'regions',
+        )
+    if counts[0] < 1:
+        raise InputError(
+            f'Region 1, with a radius of {radii[0]:.2f} Å, holds no atom. Give larger radii, in Å if the Burgers '
+            'vector is short.',
+            'regions',
+        )
+    return np.rint(counts).astype(int)
+
+
+def regions_of(distances: Array, radii: Array) -> Array:
+    """Return 1, 2, 3, or 4 for outside. A radius that meets a shell of equally distant atoms takes all of it."""
+    ordered = np.sort(distances)
+    ends = np.append(ordered[:-1][np.diff(ordered) > 1e-4], np.inf)
+    last = ordered[(np.searchsorted(ordered, radii, 'right') - 1).clip(0)]
+    return np.searchsorted(np.maximum(radii, ends[np.searchsorted(ends, last)] * (last <= radii)), distances) + 1
+
+
+def check_buffer(radii: Array, interaction_range: float | None) -> None:
+    """Refuse a region 3 so thin that atoms of region 2 miss some of their neighbors."""
+    if interaction_range is not None and radii[2] - radii[1] < interaction_range:
+        raise InputError(
+            f'Region 3 is {radii[2] - radii[1]:.1f} Å thick, but the engine reaches {interaction_range:.1f} Å, so '
+            f'region 2 would feel the surface. Raise the third radius to {radii[1] + interaction_range + 0.05:.1f} Å '
+            'or more.',
+            'regions',
+        )
+
+
+def warn_of_thin_regions(constants: BicrystalForceConstants, radii: Array) -> None:
+    """Warn if force constants above a hundredth of the strongest bond reach across region 2 or 3."""
+    lengths = np.linalg.norm(constants.vectors(constants.interface)[:, ::2], axis=1)
+    sizes = np.abs(constants.interface.blocks).max(axis=(1, 2))
+    reach = lengths[sizes > 0.01 * sizes[lengths > 0].max()].max()
+    for region, thickness in zip((2, 3), np.diff(radii), strict=True):
+        if thickness < reach:
+            warnings.warn(
+                f'Region {region} is {thickness:.1f} Å thick, but strong force constants reach {reach:.1f} Å. '
+                'Check the result against thicker regions.',
+                IlgfWarning,
+                stacklevel=3,
+            )
