@@ -11,10 +11,11 @@ from ase import Atoms, units
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crowding import Crowding, overlap
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, symmetry, transformed, with_kinds
 from aiida_ilgf.lattice.grains import HALF_TURN, is_perfect
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.joints import CLOSEST, Crowding, Joint, joints, overlap, shift_grid
+from aiida_ilgf.lattice.joints import CLOSEST, Joint, joints, shift_grid
 from aiida_ilgf.lattice.templates import lower_share
 
 MILLIJOULE_PER_SQUARE_METER = 1e-3 * units.J / units.m**2

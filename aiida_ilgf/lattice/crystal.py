@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 import spglib
 from ase import Atoms
+from ase.data import covalent_radii
 from ase.geometry import cell_to_cellpar, minkowski_reduce
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from aiida_ilgf.errors import InputError
 
@@ -105,10 +107,11 @@ def symmetrized(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE, *, like: At
     dataset = symmetry(model, tolerance)
     cell, scaled = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
     guide = model.get_scaled_positions(wrap=False)
+    lengths = model.cell.lengths()
+    tree = KDTree(guide * lengths % lengths % lengths, boxsize=lengths)  # twice, as −1e-17 % 1 is 1
     correction = np.zeros_like(scaled)
     for rotation, translation in zip(dataset.rotations, dataset.translations, strict=True):
-        gaps = (guide @ rotation.T + translation)[:, None] - guide
-        image = np.linalg.norm((gaps - np.rint(gaps)) @ cell, axis=2).argmin(axis=1)
+        image = tree.query((guide @ rotation.T + translation) * lengths)[1]
         gaps = scaled @ rotation.T + translation - scaled[image]
         gaps -= np.rint(gaps)
         correction[image] += gaps - gaps.mean(axis=0)
@@ -147,7 +150,8 @@ def conventional_axes(atoms: Atoms) -> Array:
     """Return the cell, as rows, to which Miller indices refer.
 
     This is the structure's own cell if that is a conventional one, and otherwise the standard conventional
-    cell in the structure's Cartesian axes. Magnetic order does not enlarge it.
+    cell in the structure's Cartesian axes. Magnetic order does not enlarge it. Where the standard cell can be set
+    in unlike ways, as in zincblende, the largest atom goes to the origin and the rest take the lowest coordinates.
     """
     dataset = symmetry(atoms, by_element=True)
     own = atoms.cell.array
@@ -159,7 +163,35 @@ def conventional_axes(atoms: Atoms) -> Array:
         same = np.allclose(np.sort(mine[:3]), np.sort(theirs[:3]), rtol=1e-3) and np.allclose(
             mine[3:], theirs[3:], atol=0.1
         )
-    axes = own.copy() if same else standard
+    axes = own.copy() if same else _settled(standard, atoms)
     # An inversion center makes the two hands equivalent, so that the choice need not show in the frame.
     centrosymmetric = (np.trace(dataset.rotations, axis1=1, axis2=2) == -3).any()
     return -axes if centrosymmetric and np.linalg.det(axes) < 0 else axes
+
+
+def _settled(axes: Array, atoms: Atoms) -> Array:
+    """Return the setting of a standard cell that follows from the crystal alone, and not from how it was given."""
+    small = primitive(atoms)
+    turns = [turn for turn in symmetry(Atoms('H', cell=axes, pbc=True)).rotations if np.linalg.det(turn) > 0]
+    if np.sum(np.linalg.det(symmetry(small).rotations) > 0) >= len(turns):
+        return axes
+    reach = 1.0731 * small.cell.lengths().max()  # an odd factor, so as not to cut through a shell of neighbors
+    cell, spread = small.cell.array, np.linalg.norm(np.ptp(small.positions, axis=0))
+    points = lattice_points(cell, reach + spread) @ cell
+    order = np.lexsort([kinds(small), -covalent_radii[small.numbers]])
+    names = list(dict.fromkeys(kinds(small)[order]))
+    labels = np.tile([names.index(name) for name in kinds(small)], len(points))
+    best, lowest = axes, np.empty(0)
+    for origin in small.positions[kinds(small) == names[0]]:
+        vectors = (points[:, None] + small.positions - origin).reshape(-1, 3)
+        distances = np.linalg.norm(vectors, axis=1)
+        near = distances < reach
+        for turn in turns:
+            scaled = vectors[near] @ np.linalg.inv(turn.T @ axes)
+            # Positive coordinates sort first. The offset keeps simple fractions off the edges of rounding.
+            table = np.column_stack([labels[near], distances[near], scaled < -1e-3, abs(scaled)])
+            table = table[np.lexsort((table + 1.3e-3).round(2).T[::-1])].ravel()
+            gaps = table - lowest if len(table) == len(lowest) else np.array([len(lowest) - len(table)])
+            if next(iter(gaps[abs(gaps) > 5e-3]), 0) < 0:
+                best, lowest = turn.T @ axes, table
+    return best

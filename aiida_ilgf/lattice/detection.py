@@ -65,7 +65,8 @@ class _Stack:
     def plane_lattice(self, seed: int, atoms: Array, tolerance: float) -> Array:
         """Return the two shortest in-plane translations that map the atoms onto others."""
         shifts = self.shifts(seed, -tolerance, tolerance) * [1, 1, 0]
-        shifts = shifts[[abs(self.gaps(atoms, shift)).max() < tolerance for shift in shifts]]
+        for sample in (atoms[:: len(atoms) // 200 + 1], atoms):  # most fail on a few atoms already
+            shifts = shifts[[abs(self.gaps(sample, shift)).max() < tolerance for shift in shifts]]
         # The translations form a group, so each is a whole multiple of the periods over their number.
         steps = np.rint(shifts @ np.linalg.pinv(self.periods) * len(shifts))
         steps = np.pad(np.vstack([steps, len(shifts) * np.eye(2)]), ((0, 0), (0, 1)))

@@ -5,15 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from ase import Atoms
-from scipy.spatial import KDTree
 
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crowding import Crowding, overlap
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, transformed
 from aiida_ilgf.lattice.grains import HALF_TURN, MIRROR
 from aiida_ilgf.lattice.interface import Interface
@@ -23,6 +23,9 @@ SHARED_DEPTH = 0.4
 
 CLOSEST = 0.8
 """Grains are drawn apart until no two atoms are closer than this part of their distance in the bulk."""
+
+COHERENT = 0.85
+"""A twin whose symmetric joints all have a closer pair than this is searched like a grain boundary."""
 
 MARGIN = 0.1
 """A twin or fault is dropped if its closest pair, relative to the bulk, falls this far short of the best one's."""
@@ -45,68 +48,42 @@ class Joint:
         below = layers.sites_between(self.lower, self.periods, low, self.bottom)
         return below + self.core + layers.sites_between(self.upper, self.periods, self.top, high)
 
+    def near(self, depth: float) -> Atoms:
+        """Return the atoms of one period down to a depth in each grain."""
+        return self.slab(self.bottom - depth, self.top + depth)
+
     def opened(self, gap: float) -> Joint:
         """Return the joint with its grains drawn apart."""
         lower, upper = layers.moved(self.lower, (0, 0, -gap / 2)), layers.moved(self.upper, (0, 0, gap / 2))
         return replace(self, lower=lower, upper=upper, bottom=self.bottom - gap / 2, top=self.top + gap / 2)
 
 
-class Crowding:
-    """Measures distances between atoms against the shortest that the same elements have in the bulk."""
-
-    def __init__(self, grains: Grains) -> None:
-        self.periods = grains.periods
-        self._elements = np.unique([*grains.lower.numbers, *grains.upper.numbers])
-        shortest = np.full((len(self._elements),) * 2, np.inf)
-        for crystal in (grains.lower, grains.upper):
-            types = np.searchsorted(self._elements, crystal.numbers)
-            for own, (vectors, others) in zip(types, layers.neighbor_shells(crystal), strict=True):
-                np.minimum.at(shortest[own], types[others], np.linalg.norm(vectors, axis=1))
-        bonds = shortest.min(axis=1)
-        shortest = np.minimum(shortest, shortest.T)
-        self._shortest = np.where(np.isfinite(shortest), shortest, (bonds[:, None] + bonds) / 2)
-        self.reach = 1.5 * self._shortest.max()
-
-    def ratios(self, slab: Atoms) -> Array:
-        """Return the relative lengths of all short pairs in a slab, sorted."""
-        images, origins = layers.in_plane_images(slab.positions, self.periods, self.reach)
-        trees = KDTree(layers.wrapped(slab.positions, self.periods)), KDTree(images)
-        pairs = trees[0].sparse_distance_matrix(trees[1], self.reach, output_type='ndarray')
-        types = np.searchsorted(self._elements, slab.numbers)
-        ratios = pairs['v'] / self._shortest[types[pairs['i']], types[origins[pairs['j']]]]
-        return np.sort(ratios)[len(slab) :]  # without each atom's distance to itself
-
-    def of(self, joint: Joint) -> Array:
-        """Return the ratios near a joint."""
-        return self.ratios(joint.slab(joint.bottom - self.reach, joint.top + self.reach))
-
-
-def overlap(ratios: Array) -> float:
-    """Return how crowded a structure is: zero if no pair is shorter than in the bulk."""
-    return float(np.linalg.norm(np.maximum(1 - ratios, 0)))
-
-
 def joints(grains: Grains, interface: Interface) -> Iterator[Joint]:
     """Yield the distinct joints worth relaxing, least crowded first."""
     crowding = Crowding(grains)
-    mirrored = layers.shift_between(transformed(grains.lower, MIRROR), grains.upper) is not None
+    mirrored, turned = (
+        layers.shift_between(transformed(grains.lower, matrix), grains.upper) is not None
+        for matrix in (MIRROR, HALF_TURN)
+    )
     if interface.fault:
         found = _roomiest(list(_faulted(grains, interface, crowding)), crowding)
         _warn_if_reversed(found, grains, interface, crowding)
-    elif interface.twin:
-        found = _roomiest(list(_mirrored(grains) if mirrored else _turned(grains)), crowding)
     else:
-        found = [*(_mirrored(grains) if mirrored else ()), *_shifted(grains, interface.shifts)]
-    ratios = [crowding.of(joint) for joint in found]
-    seen: list[Array] = []
-    overlaps = layers.ranks(np.array([overlap(each) for each in ratios]), 1e-5)
-    for index in np.lexsort([[len(joint.core) for joint in found], overlaps]):
-        joint, mark = found[index], ratios[index]
-        if any(len(other) == len(mark) and abs(other - mark).max() < 1e-4 for other in seen):
-            continue
-        seen.append(mark)
-        gaps = (joint.opened(gap) for gap in np.arange(0, crowding.reach, 0.1))
-        yield next((wider for wider in gaps if crowding.of(wider)[0] >= CLOSEST), joint)
+        found = [*(_mirrored(grains) if mirrored else ()), *(_turned(grains) if turned else ())]
+        if interface.twin and max(_closest(joint, crowding) for joint in found) > COHERENT:
+            found = _roomiest(found, crowding)
+        else:
+            found += _shifted(grains, interface.shifts)
+    ties = layers.ranks(np.array([overlap(crowding.ratios(joint.near(crowding.reach))) for joint in found]), 1e-5)
+    for tie in range(ties.max() + 1):
+        distinct: list[tuple[Array, Joint]] = []
+        for joint in compress(found, ties == tie):
+            mark = crowding.fingerprint(joint.near(2 * crowding.sight + crowding.reach))
+            if not any(other.shape == mark.shape and np.allclose(other, mark, 0, 1e-5) for other, _ in distinct):
+                distinct.append((mark, joint))
+        for _, joint in sorted(distinct, key=lambda pair: round(abs(pair[0][:, 0]).sum(), 4)):
+            gaps = (joint.opened(gap) for gap in np.arange(0, crowding.reach, 0.1))
+            yield next((wider for wider in gaps if _closest(wider, crowding) >= CLOSEST), joint)
 
 
 def shift_grid(grains: Grains, counts: tuple[int, int]) -> Array:
@@ -116,8 +93,12 @@ def shift_grid(grains: Grains, counts: tuple[int, int]) -> Array:
     return np.indices(counts).reshape(2, -1).T / counts @ [[across[0], 0, 0], [0, along[1], 0]]
 
 
+def _closest(joint: Joint, crowding: Crowding) -> float:
+    return min(float(crowding.ratios(joint.near(crowding.reach))[0]), 1)
+
+
 def _roomiest(found: list[Joint], crowding: Crowding) -> list[Joint]:
-    closest = [min(crowding.of(joint)[0], 1) for joint in found]
+    closest = [_closest(joint, crowding) for joint in found]
     return [joint for joint, ratio in zip(found, closest, strict=True) if ratio > max(closest) - MARGIN]
 
 
@@ -125,7 +106,7 @@ def _warn_if_reversed(found: list[Joint], grains: Grains, interface: Interface, 
     """Catch the common slip of sign that puts close-packed planes on top of each other."""
     shift = grains.upper.positions[0] - grains.lower.positions[0]
     opposite = _faulted(replace(grains, upper=layers.moved(grains.lower, shift * [-1, -1, 1])), interface, crowding)
-    given, other = (max(crowding.of(joint)[0] for joint in side) for side in (found, opposite))
+    given, other = (max(_closest(joint, crowding) for joint in side) for side in (found, opposite))
     if other > given + MARGIN:
         warnings.warn(
             'The shift pushes the atoms at the fault onto each other, so it may relax to another fault or to none. '
@@ -203,4 +184,4 @@ def _faulted(grains: Grains, interface: Interface, crowding: Crowding) -> Iterat
         if len(added):
             added.positions[:, :2] -= added.positions[0, :2] - _layer_under(lower, -rise / 2).positions[-1, :2]
         trials = [Joint(lower, upper, -rise / 2, top, layers.moved(added, step), periods) for step in grid]
-        yield min(trials, key=lambda joint: round(overlap(crowding.of(joint)), 5))
+        yield min(trials, key=lambda joint: round(overlap(crowding.ratios(joint.near(crowding.reach))), 5))

@@ -190,4 +190,5 @@ def in_plane_images(positions: Array, periods: Array, reach: float) -> tuple[Arr
     points = steps @ periods
     points[:, 1] -= np.rint(steps[:, 0] * periods[0, 1] / periods[1, 1]) * periods[1, 1]
     images = points[:, None] + wrapped(positions, periods)
-    return images.reshape(-1, 3), np.tile(np.arange(len(positions)), len(points))
+    near = (abs(images[..., :2]) < np.diag(periods) / 2 + reach + 2 * SYMMETRY_TOLERANCE).all(axis=2)
+    return images[near], np.nonzero(near)[1]

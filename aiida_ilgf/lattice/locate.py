@@ -11,7 +11,7 @@ from ase import Atoms
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, kinds, minimum_image, placed, with_kinds
+from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, kinds, minimum_image, placed
 from aiida_ilgf.lattice.templates import VACUUM, Surroundings, grain_runs, middle_of, mismatch, stack, upright
 
 BULK_MISMATCH = 0.004
@@ -91,12 +91,19 @@ def locate(cell: Atoms, grains: Grains, height: float, rotation: Array) -> Bicry
 
 
 def _named(cell: Atoms, grains: Grains) -> Atoms:
-    """Return the cell with its kinds, after checking that they are those of the grains."""
-    cell, known = with_kinds(cell), {*kinds(grains.lower), *kinds(grains.upper)}
-    if not known <= set(kinds(cell)):
-        missing = ', '.join(sorted(known - set(kinds(cell))))
-        raise InputError(f'The cell has no atoms of the kinds {missing}. Keep the kinds of the starting cell.')
-    return cell
+    """Return the cell with the grains' kinds and their magnetic moments, which an engine may have dropped."""
+    both = grains.lower + grains.upper
+    alike = cell.numbers[:, None] == both.numbers
+    if len(set(kinds(both))) > len(set(both.numbers)):
+        alike &= kinds(cell)[:, None] == kinds(both)
+    if not alike.any(axis=1).all():
+        raise InputError(
+            f'The cell has atoms of the kind {kinds(cell)[alike.any(axis=1).argmin()]}, which neither grain has. '
+            'Keep the kinds of the starting cell.'
+        )
+    named = placed(both[alike.argmax(axis=1)], cell.positions, cell.cell.array)
+    named.pbc = True
+    return named
 
 
 def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vacuum: float) -> tuple[range, range]:

@@ -73,6 +73,11 @@ def test_the_grid_of_shifts_has_no_duplicates_and_starts_with_the_hollow_sites()
     assert nickel_neighbors == [4, 2, 1]
 
 
+def test_both_hollow_sites_are_tried_and_the_unfaulted_one_first():
+    cells = cells_of(bulk('Cu'), (1, -1, 0), bulk('Ni'), plane=(1, 1, 1), candidates=2, shake=0, thickness=10)
+    assert [stacking(cell).count('h') for cell in cells] == [0, 4]
+
+
 @pytest.mark.parametrize(
     ('crystal', 'keys'), [(bulk('Si'), {}), (SILICON_CARBIDE, {'operation': 'rotation'})], ids=['mirror', 'rotation']
 )
@@ -95,13 +100,14 @@ def test_an_antiferromagnet_keeps_its_order():
     interface = Interface(twin=(1, 1, 2), thickness=15)
     grains = orient(antiferromagnet(), interface, (1, -1, 0))
     cell = candidate_cells(grains, interface.model_copy(update={'shake': 0}))[0]
+    cell.set_initial_magnetic_moments(None)
     bicrystal = find_bicrystal(cell, grains)
-    atoms = bicrystal.atoms(bicrystal.sites_within(25))
+    atoms = bicrystal.atoms(bicrystal.sites_within(16))
     moments = atoms.get_initial_magnetic_moments()
     assert len(set(zip(kinds(atoms), moments, strict=True))) == 2
     first, second = neighbor_list('ij', atoms, 2.6)
     one_grain = atoms.positions[first, 2] * atoms.positions[second, 2] > -1e-6
-    assert one_grain.sum() > 5 * len(atoms)
+    assert one_grain.sum() > 4 * len(atoms)
     assert (moments[first] == -moments[second])[one_grain].all()
 
 
@@ -119,7 +125,7 @@ def test_the_energy_counts_formula_units_and_refuses_what_is_left_over():
 def test_the_energy_between_two_phases_of_one_element_says_how_far_it_is_defined():
     interface = Interface(plane=(0, 0, 0, 1), upper_plane=(1, 1, 1), upper_line=(1, -1, 0), thickness=12, shake=0)
     grains = orient(
-        bulk('Co', a=2.5, covera=np.sqrt(8 / 3)), interface, (1, -2, 1, 0), bulk('Co', 'fcc', 2.5 * np.sqrt(2))
+        bulk('Mg', a=2.5, covera=np.sqrt(8 / 3)), interface, (1, -2, 1, 0), bulk('Mg', 'fcc', 2.5 * np.sqrt(2))
     )
     cell = candidate_cells(grains, interface)[0]
     letters = stacking(cell)

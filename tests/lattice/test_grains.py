@@ -38,6 +38,8 @@ CASES = [
     (bulk('Si'), {'twin': '(1 1 1)'}, (1, -1, 0), None),
     (bulk('NaCl', 'rocksalt', a=5.6), {'tilt': '(3 1 0)'}, (0, 0, 1), None),
     (nickel_aluminide(), {'twin': '(1 1 2)'}, (1, -1, 0), None),
+    (bulk('GaAs', 'zincblende', a=5.65), {'twin': '(1 1 1)', 'operation': 'rotation'}, (1, -1, 0), None),
+    (bulk('GaN', 'wurtzite', a=3.19, c=5.19, orthorhombic=True), {'twin': '(1 0 -1 2)'}, (1, -2, 1, 0), None),
     (antiferromagnet(), {'twin': '(1 1 2)'}, (1, 1, -1), None),
 ]
 

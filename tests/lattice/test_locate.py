@@ -107,6 +107,6 @@ def test_cells_that_do_not_hold_the_grains_are_refused():
     with pytest.raises(InputError, match='not the periods'):
         find_bicrystal(systems.relaxed_interface('al_twin').cell.repeat((2, 1, 1)), grains)
     other = systems.relaxed_interface('al_twin').cell.copy()
-    other.arrays['kind'][:] = 'Al1'
-    with pytest.raises(InputError, match='kinds Al'):
+    other.symbols[3], other.arrays['kind'][3] = 'Mg', 'Mg'
+    with pytest.raises(InputError, match='kind Mg'):
         find_bicrystal(other, grains)

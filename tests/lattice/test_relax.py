@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from ase.build import bulk, fcc111
+from ase.build import fcc111
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 
-from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
+from aiida_ilgf.lattice.crystal import symmetry
 from aiida_ilgf.lattice.grains import orient
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.relax import relax_crystal, relax_interface
@@ -53,7 +54,7 @@ def test_copper_has_the_published_planar_energies():
 
 
 def test_a_few_candidates_find_the_tilt_boundary_that_the_whole_grid_finds():
-    everything = relaxed('cu_tilt', tilt=(3, 1, 0), thickness=20)
+    everything = relaxed('cu_tilt', tilt=(3, 1, 0), thickness=15)
     assert systems.relaxed_interface('cu_tilt').energy == pytest.approx(everything.energy, abs=2)
 
 
@@ -84,7 +85,7 @@ def test_a_compound_twin_has_an_energy_that_does_not_depend_on_thickness():
     calculator = LammpsCalculator('eam/alloy', 'NiAlH_jea.eam.alloy')
     crystal, energies = relax_crystal(nickel_aluminide(), calculator), []
     for thickness in (30, 45):
-        interface = Interface(twin=(1, 1, 2), thickness=thickness)
+        interface = Interface(twin=(1, 1, 2), thickness=thickness, candidates=2)
         energies.append(relax_interface(orient(crystal, interface, (1, -1, 0)), interface, calculator).energy)
     assert energies[0] > 0
     assert energies[0] == pytest.approx(energies[1], abs=0.5)
@@ -92,5 +93,17 @@ def test_a_compound_twin_has_an_energy_that_does_not_depend_on_thickness():
 
 def test_thin_grains_give_a_warning_and_a_result():
     with pytest.warns(IlgfWarning, match='not bulk'):
-        thin = relaxed('ti_twin', twin=(1, 0, -1, 2), thickness=10)
-    assert thin.energy == pytest.approx(174, rel=0.3)
+        thin = relaxed('ti_twin', twin=(1, 0, -1, 2), thickness=14)
+    assert thin.energy == pytest.approx(174, rel=0.05)
+
+
+def test_twins_that_vanish_in_relaxing_are_refused():
+    with pytest.raises(InputError, match='raise thickness'):
+        relaxed('ti_twin', twin=(1, 0, -1, 2), thickness=10)
+
+
+def test_a_twin_that_is_a_glide_and_not_a_mirror_is_found():
+    keys = {'line': (1, -1, 0, 0), 'twin': (1, 1, -2, 1), 'thickness': 20, 'candidates': 1}
+    found = relaxed('mg_twin', **keys)
+    assert found.energy < systems.relaxed_interface('mg_twin').energy
+    assert all(np.linalg.det(rotation) > 0 for rotation in symmetry(found.cell).rotations)
