@@ -1,0 +1,168 @@
+"""The elastic distortion of a cluster and its curl, measured against the bonds of the undislocated bicrystal.
+
+Each atom is compared with a *template*: the bonds of one row of the relaxed bicrystal. So both grains and the
+interface between them read zero, and no cut or reference position enters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import Delaunay, KDTree
+
+from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.crystal import Array
+
+# Lengths in units of `packing_distance`.
+_BOND = 1.1, 1.3
+"""A bond counts in full below the first length, and not at all beyond the second."""
+_TEMPLATE = 1.55
+_MATCH = 0.5
+"""Misfit at which a bond is no longer recognized."""
+_INTERFACE = 2.0
+"""Rows this near to the junction are templates in their own right."""
+
+_LOYALTY = 0.05, 0.15
+"""An atom begins to leave its own template when another fits this much better, and has left it at the second value."""
+
+_NOWHERE = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Bonds:
+    """The K nearest neighbors of each of N atoms. Places that hold no bond have a weight of zero."""
+
+    neighbors: Array
+    """(N, K)."""
+    vectors: Array
+    """(N, K, 3), without any uniform strain along the line."""
+    weights: Array
+    """(N, K): 1 for a nearest neighbor, falling smoothly to 0 with the length."""
+    misfits: Array
+    """(N, K, 3): each vector minus the nearest one of the atom's template."""
+    distortions: Array
+    """(N, 3, 2): the elastic parts of ∂u/∂x and ∂u/∂z."""
+
+
+def packing_distance(bicrystal: Bicrystal) -> float:
+    """Return the bond length in Å of a close-packed crystal as dense as the more open of the two grains."""
+    grains = bicrystal.grains
+    return float(np.cbrt(np.sqrt(2) * max(grain.get_volume() / len(grain) for grain in (grains.lower, grains.upper))))
+
+
+def bonds_of(cluster: Cluster, bicrystal: Bicrystal) -> Bonds:
+    """Return the bonds of a cluster, matched to those of the bicrystal."""
+    unit, period = packing_distance(bicrystal), bicrystal.periods[1, 1]
+    positions = cluster.atoms.positions * [1, period / cluster.atoms.cell[1, 1], 1]
+    neighbors, vectors = _neighbors(positions, len(positions), period, _BOND[1] * unit)
+    weights = 1 - smooth_step(np.linalg.norm(vectors, axis=2) / unit, *_BOND)
+
+    choices = _distinct_rows(bicrystal, unit)
+    rows, index = np.unique(np.concatenate([choices, cluster.labels[:, 1]]), return_inverse=True)
+    templates = _templates(bicrystal, rows, _TEMPLATE * unit)
+    misfits, costs, distortions = _matched(vectors, weights, templates[index[len(choices) :]], unit)
+
+    # Where the interface has moved or a fault has formed, another row may describe the atom better than its own.
+    doubtful = np.flatnonzero(costs > _LOYALTY[0])
+    others = templates[index[: len(choices)]]
+    best = others[_costs(vectors[doubtful], weights[doubtful], others, unit).argmin(axis=1)]
+    new_misfits, new_costs, new_distortions = _matched(vectors[doubtful], weights[doubtful], best, unit)
+    share = smooth_step(costs[doubtful] - new_costs, *_LOYALTY)
+    distortions[doubtful] += share[:, None, None] * (new_distortions - distortions[doubtful])
+    misfits[doubtful[share > 0.5]] = new_misfits[share > 0.5]
+    return Bonds(neighbors, vectors, weights, misfits, distortions)
+
+
+def burgers_content(points: Array, distortions: Array, unit: float) -> tuple[Array, Array]:
+    """Return the Burgers vector (N, 3) that threads each atom's share of the plane, and that share's area (N,).
+
+    The distortion is integrated around each triangle of points (N, 2), so that the contents of any patch add up to the
+    integral around its rim. ``unit`` is the `packing_distance`.
+    """
+    # Atoms of one column that lie above each other along the line count as one point.
+    column = np.arange(len(points))
+    pairs = KDTree(points).query_pairs(0.02 * unit, output_type='ndarray')
+    np.minimum.at(column, pairs[:, 1], pairs[:, 0])
+    first, column, counts = np.unique(column, return_inverse=True, return_counts=True)
+    means = np.zeros((len(first), 3, 2))
+    np.add.at(means, column, distortions / counts[column, None, None])
+
+    corners = Delaunay(points[first]).simplices  # counterclockwise in (x, z), which is left-handed about +y
+    places = points[first][corners]
+    opposite = np.roll(places, 1, axis=1) - np.roll(places, -1, axis=1)
+    inside = np.linalg.norm(opposite, axis=2).max(axis=1) < 2 * unit  # the others bridge hollows of the surface
+    corners, opposite = corners[inside], opposite[inside]
+    contents = np.einsum('tcij,tcj->ti', means[corners], opposite) / 2
+    areas = np.abs(np.linalg.det(opposite[:, :2])) / 2
+    shares = np.zeros((len(first), 4))
+    np.add.at(shares, corners, np.column_stack([contents, areas])[:, None] / 3)
+    shares = (shares / counts[:, None])[column]
+    return shares[:, :3], shares[:, 3]
+
+
+def smooth_step(values: Array, start: float, stop: float) -> Array:
+    """Return 0 below ``start`` and 1 above ``stop``, joined with a continuous slope."""
+    fraction = np.clip((values - start) / (stop - start), 0, 1)
+    return fraction**2 * (3 - 2 * fraction)
+
+
+def _neighbors(positions: Array, count: int, period: float, reach: float) -> tuple[Array, Array]:
+    """Return the neighbors of the first ``count`` positions and the vectors to them, padded with very long ones."""
+    wrapped = positions.copy()
+    wrapped[:, 1] %= period
+    turns = int(reach / period) + 1
+    images = (wrapped + np.arange(-turns, turns + 1)[:, None, None] * [0, period, 0]).reshape(-1, 3)
+    distances, found = KDTree(images).query(wrapped[:count], k=range(2, 28), distance_upper_bound=reach)
+    found = found[:, : max(np.isfinite(distances).sum(axis=1).max(), 1)]
+    return found % len(positions), np.vstack([images, [0, _NOWHERE, 0]])[found] - wrapped[:count, None]
+
+
+def _distinct_rows(bicrystal: Bicrystal, unit: float) -> Array:
+    """Return the rows at the interface, and one layer of each crystal far from it."""
+    low, high, middle = len(bicrystal.below), len(bicrystal.above), len(bicrystal.junction)
+    if bicrystal.is_perfect:
+        return np.arange(high)
+    bottom, top = bicrystal.row_positions(np.array([-1, middle]))[:, 2]
+    near = bicrystal.rows_between(max(bottom, -3 * unit) - _INTERFACE * unit, min(top, 3 * unit) + _INTERFACE * unit)
+    measured = bicrystal.measured
+    return np.concatenate([measured.start - 1 - np.arange(low), near, measured.stop + np.arange(high)])
+
+
+def _templates(bicrystal: Bicrystal, rows: Array, reach: float) -> Array:
+    """Return the vectors from each row's atom to its neighbors, (R, M, 3)."""
+    heights, a0 = bicrystal.row_positions(rows)[:, 2], bicrystal.periods[0, 0]
+    around = np.setdiff1d(bicrystal.rows_between(heights.min() - reach, heights.max() + reach), rows)
+    every = np.concatenate([rows, around])
+    home = -np.rint(bicrystal.row_positions(every)[:, 0] / a0).astype(int)
+    span = int(reach / a0) + 1
+    cells = sorted(range(-span, span + 1), key=abs)
+    sites = np.vstack([np.column_stack([every, home + cell]) for cell in cells])
+    return _neighbors(bicrystal.positions(sites), len(rows), bicrystal.periods[1, 1], reach)[1]
+
+
+def _recognition(squared_misfits: Array, unit: float) -> Array:
+    """Return how surely a bond is the template's: 1 without misfit, and 0 where it is halfway to another."""
+    return np.clip(1 - squared_misfits / (_MATCH * unit) ** 2, 0, 1) ** 2
+
+
+def _costs(vectors: Array, weights: Array, templates: Array, unit: float) -> Array:
+    """Return the share of each atom's bonds that each template fails to recognize, (N, T)."""
+    flat = vectors.reshape(-1, 3)
+    nearest = np.full((len(flat), len(templates)), np.inf)
+    for ideal in templates.transpose(1, 0, 2):
+        np.minimum(nearest, (ideal**2).sum(axis=1) - 2 * flat @ ideal.T, out=nearest)
+    known = _recognition(nearest + (flat**2).sum(axis=1)[:, None], unit).reshape(*weights.shape, len(templates))
+    return np.einsum('nk,nkt->nt', weights, 1 - known) / (weights.sum(axis=1)[:, None] + 1e-9)
+
+
+def _matched(vectors: Array, weights: Array, templates: Array, unit: float) -> tuple[Array, Array, Array]:
+    """Return the misfits, the cost and the distortion of each atom under a template of its own."""
+    nearest = ((templates**2).sum(axis=2)[:, None] - 2 * vectors @ templates.transpose(0, 2, 1)).argmin(axis=2)
+    misfits = vectors - np.take_along_axis(templates, nearest[..., None], axis=1)
+    known = weights * _recognition((misfits**2).sum(axis=2), unit)
+    arms = known[..., None] * vectors[..., ::2]
+    moments = arms.transpose(0, 2, 1) @ vectors[..., ::2] + 1e-3 * unit**2 * np.eye(2)
+    distortions = misfits.transpose(0, 2, 1) @ arms @ np.linalg.inv(moments)
+    return misfits, (weights - known).sum(axis=1) / (weights.sum(axis=1) + 1e-9), distortions
