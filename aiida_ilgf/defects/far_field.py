@@ -30,6 +30,9 @@ _BLEND = np.radians(65)
 
 _SAME_SITE = 0.3
 
+_TIE = 1e-3
+"""Keeps the seam, in Å, off a plane of atoms through the center, which round-off would split."""
+
 
 @dataclass(frozen=True, eq=False)
 class Patch:
@@ -112,7 +115,8 @@ class FarField:
         exact &= kinds(bicrystal.atoms(image_sites)) == kinds(copies[1])
         exact &= ((images - residuals)[:, 2] >= center[1]) == over
         # The seam is drawn on the right side's sites, so that each atom of both copies falls on one side of it.
-        kept = np.concatenate([right[:, 0] >= center[0], (images - residuals * exact[:, None])[:, 0] < center[0]])
+        across = np.where(exact, bicrystal.positions(image_sites)[:, 0], images[:, 0])
+        kept = np.concatenate([right[:, 0] >= center[0] - _TIE, across < center[0] - _TIE])
 
         atoms = copies[0] + copies[1]
         partners = site_indices(image_sites, sites[0])
