@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -60,8 +61,9 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         raise IlgfError('A crystal has a wave of zero frequency. Check that its force constants bind it.') from None
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:
-        # The longest wave will do if it is unstable too, since it can be followed in the same cell.
-        worst = 0 if lowest[0] < 0.1 * lowest.min() else int(lowest.argmin())
+        # Of the clearly unstable waves, the one that fits the fewest periods is the cheapest to follow.
+        unstable = np.flatnonzero(lowest <= 0.3 * lowest.min())
+        worst = min(unstable, key=lambda index: (_cost(phases[index]), phases[index]))
         mode = _mode(kx[worst], lowest[worst], np.asarray(constants.window), vectors[worst, :, 0])
         raise UnstableError(
             f'The interface is unstable: {_describe(constants, mode)} It sits on a saddle. Shake it and relax it '
@@ -70,6 +72,17 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
             in_bulk=False,
         )
     return Spectrum(kx, lowest)
+
+
+def wave_period(phase: float) -> Fraction:
+    """Return the turns that a wave with this kx a0 makes in one period, rounded so that it repeats within 24."""
+    return Fraction(phase / (2 * np.pi)).limit_denominator(24)
+
+
+def _cost(phase: float) -> float:
+    """Return the number of periods in which a wave repeats, or infinity if it does not."""
+    turns = wave_period(phase)
+    return turns.denominator if abs(2 * np.pi * turns - phase) < 0.01 else np.inf
 
 
 def _check_crystal(constants: BicrystalForceConstants, phases: Array, side: int, count: int = 32) -> None:

@@ -21,7 +21,7 @@ from aiida_ilgf.lattice.force_constants import ForceConstants, summed_pairs
 _SAME_SITE = 0.35
 """Distance in Å within which an atom of the interface cell stands for a site of the bicrystal."""
 
-_POOR_EDGE = 0.03
+POOR_EDGE = 0.03
 """Mismatch at the edges of region I above which the user is warned."""
 
 
@@ -42,6 +42,10 @@ class Joined:
     """Voigt matrices of the lower and upper crystal in GPa, in the axes of their own force constants, (2, 6, 6)."""
     clamped: Array
     """The same without sublattice shifts."""
+    bulk_tail: float = 0.0
+    """The largest bulk force constant near the edge of its supercell, relative to the largest bond."""
+    interface_tail: float = 0.0
+    """The same for the interface cell, across the line."""
 
 
 def join(
@@ -74,17 +78,29 @@ def join(
         region=range(0),
         stiffness=np.array([stiffness(part) for part in turned]),
     )
-    correction, mismatch, edge = 0.0, np.zeros(0), 0.0
+    correction, mismatch, edge, tail = 0.0, np.zeros(0), 0.0, 0.0
     if interface is None or bicrystal.is_perfect:
         window = _window(constants, np.zeros(1, dtype=int))
         constants = replace(constants, interface=_placed_couplings(bicrystal, turned[0], window), window=window)
     else:
         measured = _placed_couplings(bicrystal, _in_frame(interface, bicrystal), bicrystal.measured)
         mismatch = _mismatch(constants, measured)
+        tail = _tail(measured.blocks, np.abs(constants.vectors(measured)[:, 0]), measured.keys, 0.9)
         region, edge = _region(bicrystal, mismatch, tolerance)
         constants, correction = _merged(replace(constants, region=region), measured)
     elastic, stiff = (np.array([elastic_constants(bulk, clamped=flag) for bulk in bulks]) for flag in (False, True))
-    return Joined(constants, max(corrections), correction, mismatch, edge, elastic, stiff)
+    # The faces of a cubic supercell lie at 0.58 of the distance to its corners.
+    tails = [
+        _tail(bulk.blocks, np.linalg.norm(bulk.vectors, axis=1), np.hstack([bulk.pairs, bulk.shifts]), 0.57)
+        for bulk in bulks
+    ]
+    return Joined(constants, max(corrections), correction, mismatch, edge, elastic, stiff, max(tails), tail)
+
+
+def _tail(blocks: Array, lengths: Array, keys: Array, part: float) -> float:
+    """Return the largest force constant beyond a ``part`` of the greatest length, relative to the largest bond."""
+    sizes = np.abs(blocks).max(axis=(1, 2)) * ~sum_rules.is_on_site(keys)
+    return float(sizes[lengths >= part * lengths.max()].max() / sizes.max())
 
 
 def _in_frame(constants: ForceConstants, bicrystal: Bicrystal) -> ForceConstants:
@@ -145,7 +161,7 @@ def _region(bicrystal: Bicrystal, mismatch: Array, tolerance: float) -> tuple[ra
     low, high = len(bicrystal.below), len(bicrystal.above)
     start, stop = max(region.start - low - rows[0], 0), min(region.stop + high - rows[0], len(rows))
     edge = float(max(mismatch[start : start + low].max(), mismatch[-high + stop : stop].max(initial=0)))
-    if edge > _POOR_EDGE:
+    if edge > POOR_EDGE:
         warnings.warn(
             f'In the middle of its grains, the interface cell still differs from the bulk by {edge:.0%}. The slab is '
             'too thin, or the two supercells too small: raise interface.thickness, or bulk_size and interface_size.',

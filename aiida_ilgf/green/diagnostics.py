@@ -1,0 +1,193 @@
+"""Solve for the Green's function, and measure how far it can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from aiida_ilgf.errors import IlgfError, InputError
+from aiida_ilgf.green.elastic import ElasticBicrystal
+from aiida_ilgf.green.exact import ExactGreenFunction
+from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.green.paper import PaperGreenFunction
+from aiida_ilgf.green.stability import check_stability
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.force_constants import is_polar
+from aiida_ilgf.lattice.join import POOR_EDGE, Joined
+from aiida_ilgf.lattice.sum_rules import is_on_site
+
+VERSION = 1
+"""Version of the layout of the diagnostics."""
+
+_SIDES = ('lower', 'upper')
+
+# The relative sizes above which a measure draws a warning.
+_LARGE_CORRECTION = 0.02
+_LARGE_TAIL = 0.03
+_POLES_DISAGREE = 0.01
+_ELASTIC_DISAGREE = 0.05
+
+
+def solve_green(
+    joined: Joined, *, method: Literal['exact', 'paper'] = 'exact', tolerance: float = 1e-8, reach: float = 50.0
+) -> GreenFunction:
+    """Return the Green's function, converged to ``tolerance`` (Å²/eV) for sites up to ``reach`` Å apart.
+
+    Raises ``UnstableError`` if a crystal or the interface is not at a minimum.
+    """
+    if method not in ('exact', 'paper'):
+        raise InputError(f'There is no method {method!r}. Choose exact or paper.', 'method')
+    check_stability(joined.constants)
+    solve = ExactGreenFunction.solve if method == 'exact' else PaperGreenFunction.solve
+    return solve(joined.constants, tolerance=tolerance, reach=reach)
+
+
+def diagnose(
+    joined: Joined, green: GreenFunction, stress_strain: tuple[Array | None, Array | None] = (None, None)
+) -> dict[str, Any]:
+    """Return the measures of trust as plain JSON, with everything doubtful put into words under ``warnings``.
+
+    ``stress_strain`` holds each crystal's clamped-ion Voigt matrix in GPa, in the axes of its own force constants.
+    """
+    constants = joined.constants
+    spectrum = check_stability(constants)
+    lowest = spectrum.eigenvalues.argmin()
+    bond = np.abs(constants.interface.blocks[~is_on_site(constants.interface.keys)]).max()
+    diagnostics = {
+        'version': VERSION,
+        'method': green.method,
+        'mesh_size': len(green.state()['lower']),
+        'error': float(green.error),
+        'sum_rules': {
+            'bulk_correction': float(joined.bulk_correction),
+            'interface_correction': float(joined.interface_correction),
+            'relative': float(max(joined.bulk_correction, joined.interface_correction) / bond),
+        },
+        'tails': {'bulk': float(joined.bulk_tail), 'interface': float(joined.interface_tail)},
+        'stability': {
+            'lowest_eigenvalue': float(spectrum.eigenvalues[lowest]),
+            'lowest_kx': float(spectrum.kx[lowest]),
+            'kx': spectrum.kx.tolist(),
+            'eigenvalues': spectrum.eigenvalues.tolist(),
+        },
+        'pole': _poles(green),
+        'region': _region(joined),
+        'elastic': {name: _elastic(joined, side, stress_strain[side]) for side, name in enumerate(_SIDES)},
+        'polar': any(is_polar(crystal) for crystal in (constants.bicrystal.below, constants.bicrystal.above)),
+    }
+    return {**diagnostics, 'warnings': list(dict.fromkeys(_doubts(diagnostics)))}
+
+
+def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
+    """Return the diagnostics as lines of a label and its text, with the warnings last."""
+    rules, stability, pole, region = (diagnostics[key] for key in ('sum_rules', 'stability', 'pole', 'region'))
+    lines = [
+        (
+            "Green's function",
+            '{method} method, {mesh_size} points in kx, error {error:.1e} Å²/eV'.format(**diagnostics),
+        ),
+        ('Sum rules', f'corrected by {rules["bulk_correction"]:.1e} eV/Å² in the bulk'),
+        ('Lowest eigenvalue', '{lowest_eigenvalue:.3g} eV/Å² at kx = {lowest_kx:.3g} 1/Å: stable'.format(**stability)),
+        ('Lattice pole', _diagonal(pole['lattice'])),
+    ]
+    if pole['elastic']:
+        lines.append(('Elastic pole', f'{_diagonal(pole["elastic"])}, {pole["difference"]:.2%} from the lattice pole'))
+    if region:
+        lines[1] = (lines[1][0], f'{lines[1][1]} and {rules["interface_correction"]:.1e} at the interface')
+        text = '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å, edges {edge_mismatch:.2%} from the bulk'
+        lines.append(('Region I', text.format(**region)))
+    lower, upper = (diagnostics['elastic'][name] for name in _SIDES)
+    alike = lower['relaxed'] == upper['relaxed']
+    for name, elastic in [('', lower)] if alike else [(', lower', lower), (', upper', upper)]:
+        values = ', '.join(f'{elastic["relaxed"][i][j]:.1f}' for i, j in ((0, 0), (0, 1), (0, 2), (2, 2), (3, 3)))
+        check = '' if elastic['difference'] is None else f'; {elastic["difference"]:.1%} from stress-strain'
+        lines.append((f'Elastic constants{name}', f'C11, C12, C13, C33, C44 = {values} GPa{check}'))
+    return lines + [('Warning', text) for text in diagnostics['warnings']]
+
+
+def _diagonal(matrix: dict[str, list[list[float]]]) -> str:
+    return f'xx, yy, zz = {", ".join(f"{value:.4g}" for value in np.diag(matrix["real"]))} Å/eV'
+
+
+def _poles(green: GreenFunction) -> dict[str, Any]:
+    def parts(matrix: Array) -> dict[str, Any]:
+        return {'real': matrix.real.tolist(), 'imaginary': matrix.imag.tolist()}
+
+    periods = green.constants.bicrystal.periods
+    try:
+        elastic = ElasticBicrystal(*green.constants.stiffness).pole / (periods[0, 0] * periods[1, 1])
+    except IlgfError:  # the lattice holds the longest waves that were searched, but the continuum does not
+        return {'lattice': parts(green.pole), 'elastic': None, 'difference': None}
+    difference = np.linalg.norm(green.pole - elastic, 2) / np.linalg.norm(elastic, 2)
+    return {'lattice': parts(green.pole), 'elastic': parts(elastic), 'difference': float(difference)}
+
+
+def _region(joined: Joined) -> dict[str, Any] | None:
+    bicrystal, region = joined.constants.bicrystal, joined.constants.region
+    if bicrystal.is_perfect:
+        return None
+    heights = bicrystal.row_positions(np.asarray(region))[:, 2] if region else np.zeros(1)
+    return {
+        'rows': len(region),
+        'first_row': region.start,
+        'z_range': [float(heights.min()), float(heights.max())],
+        'edge_mismatch': float(joined.edge_mismatch),
+        'z': bicrystal.row_positions(np.asarray(bicrystal.measured))[:, 2].tolist(),
+        'mismatch': joined.mismatch.tolist(),
+    }
+
+
+def _elastic(joined: Joined, side: int, measured: Array | None) -> dict[str, Any]:
+    """Return one crystal's Voigt matrices, and their largest difference over the largest constant."""
+    result = {'relaxed': joined.elastic[side].tolist(), 'clamped': joined.clamped[side].tolist()}
+    if measured is None:
+        return {**result, 'stress_strain': None, 'difference': None}
+    measured = np.asarray(measured, dtype=float)
+    if measured.shape != (6, 6) or not np.isfinite(measured).all() or not measured.any():
+        raise InputError('Stress-strain elastic constants must be a finite Voigt matrix, 6 by 6.', 'stress_strain')
+    difference = np.abs(joined.clamped[side] - measured).max() / np.abs(measured).max()
+    return {**result, 'stress_strain': measured.tolist(), 'difference': float(difference)}
+
+
+def _doubts(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if diagnostics['polar']:
+        yield (
+            'The crystal may be polar, and long-range dipole forces are left out. Expect errors wherever unlike ions '
+            'move against each other.'
+        )
+    if (size := diagnostics['sum_rules']['relative']) > _LARGE_CORRECTION:
+        yield (
+            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. Unless elastic constants '
+            'were imposed, the forces are noisy, the structure is not relaxed or the supercells are too small.'
+        )
+    for name, size in diagnostics['tails'].items():
+        if size > _LARGE_TAIL:
+            yield (
+                f'The {name} force constants have not decayed at the edge of the supercell: they are still {size:.0%} '
+                f'of the strongest bond. Raise force_constants.{name}_size.'
+            )
+    if (size := diagnostics['pole']['difference']) is None:
+        yield 'The bicrystal is elastically unstable, so its far field means nothing. Check the elastic constants.'
+    elif size > _POLES_DISAGREE:
+        yield (
+            f'The lattice pole and the elastic pole disagree by {size:.1%}, so the far field is that uncertain. '
+            'Check the stress of the crystals, and use larger supercells.'
+        )
+    if diagnostics['region'] and (size := diagnostics['region']['edge_mismatch']) > POOR_EDGE:
+        yield (
+            f'The edges of region I differ from the bulk by {size:.0%}. The slab is too thin, or the supercells too '
+            'small or unlike: raise interface.thickness, or force_constants.bulk_size and interface_size.'
+        )
+    for elastic in diagnostics['elastic'].values():
+        if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
+            yield (
+                f'The elastic constants of the force constants and those from stress and strain disagree by {size:.0%} '
+                'of the largest. Raise force_constants.bulk_size, or set force_constants.elastic: constrain.'
+            )
+    if np.min([np.linalg.eigvalsh(elastic['relaxed']) for elastic in diagnostics['elastic'].values()]) <= 0:
+        yield (
+            'The elastic constants are not positive definite: the crystal gives way to a strain that this line '
+            'direction does not probe. Check that the phase is stable, and raise force_constants.bulk_size.'
+        )
