@@ -1,0 +1,118 @@
+"""The records of a relaxation: one step of it, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from ase import Atoms
+
+from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.crystal import Array
+
+Status = Literal['running', 'converged', 'diverged', 'escaped']
+Engine = Literal['engine', 'surrogate']
+
+VERSION = 1
+"""The version of what a step holds in its scalars and arrays."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What one evaluation added to a relaxation, and the request for the next."""
+
+    index: int
+    status: Status
+    engine: Engine
+    """Who is to evaluate ``structures``."""
+    structures: list[Atoms]
+    """The request. It is empty once the run has ended, and need not be stored."""
+    needs: tuple[int, ...]
+    """The steps, this one included, that ``advance`` and ``outcome`` must be given."""
+    scalars: dict[str, Any]
+    """JSON values, among them ``force_calls``, ``surrogate_calls``, ``max_force``, ``recenterings`` and ``phase``."""
+    arrays: dict[str, Array]
+    cluster: Cluster | None = None
+    """Set when the regions have moved. It replaces the earlier cluster in all later calls."""
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The last good state of a relaxation."""
+
+    cluster: Cluster
+    forces: Array
+    """(N, 3) in eV/Å, less the surface's. They are zero if the engine has not yet seen the present regions."""
+    status: Status
+    max_force: float | None
+    """The largest force component in regions 1 and 2, or None before the first force call."""
+    force_calls: int
+    surrogate_calls: int
+    """The number of requests to the surrogate, each of which may be a batch."""
+    recenterings: int
+    history: tuple[float, ...] = ()
+    """``max_force`` after each force call on the dislocation. Only ``relax`` fills it."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the core is at a minimum, within the force tolerance."""
+        return self.status == 'converged'
+
+
+class Ledger:
+    """The state of a relaxation, spread over its steps so that each array is stored once.
+
+    A name stands for a short series of arrays, at most one from each step. Real numbers that steer the run are
+    arrays too, since a database may round those in JSON.
+    """
+
+    def __init__(self, steps: Mapping[int, Step]) -> None:
+        self.steps, self.index = steps, max(steps, default=-1) + 1
+        self.scalars: dict[str, Any] = {'version': VERSION, 'holders': {}}
+        self.arrays: dict[str, Array] = {}
+        if steps:
+            newest = steps[self.index - 1]
+            self.scalars = dict(newest.scalars)
+            if self.scalars.get('version') != VERSION:
+                raise InputError('These steps come from another version of the package. Start the core anew.', 'steps')
+            if missing := sorted(set(newest.needs) - set(steps)):
+                raise InputError(f'Step {newest.index} needs the steps {missing} too. Pass them as well.', 'steps')
+        self._holders = {name: list(indices) for name, indices in self.scalars['holders'].items()}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._holders
+
+    def __getitem__(self, name: str) -> Array:
+        return self.series(name)[-1]
+
+    def __setitem__(self, name: str, value: Array | float) -> None:
+        self.append(name, value, 1)
+
+    def series(self, name: str) -> list[Array]:
+        """Return the values kept under a name, oldest first."""
+        holders = self._holders.get(name, [])
+        return [(self.arrays if index == self.index else self.steps[index].arrays)[name] for index in holders]
+
+    def append(self, name: str, value: Array | float, limit: int) -> None:
+        """Add a value to a series, and keep the newest ``limit`` of them."""
+        self.arrays[name] = np.array(value, order='C')
+        self._holders[name] = sorted({*self._holders.get(name, []), self.index})[-limit:]
+
+    def forget(self, *names: str) -> None:
+        """Drop the names that are given."""
+        for name in names:
+            self._holders.pop(name, None)
+            self.arrays.pop(name, None)
+
+    def names(self) -> list[str]:
+        """Return all names."""
+        return list(self._holders)
+
+    def step(self, status: Status, engine: Engine, structures: list[Atoms], cluster: Cluster | None = None) -> Step:
+        """Return the step that holds all that was added."""
+        needs = tuple(sorted({self.index}.union(*self._holders.values())))
+        scalars = {**self.scalars, 'holders': self._holders}
+        return Step(self.index, status, engine, structures, needs, scalars, self.arrays, cluster)
