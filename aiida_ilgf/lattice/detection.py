@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from ase import Atoms
@@ -132,7 +133,10 @@ def boundaries(cell: Atoms, sizes: Collection[int] = ()) -> list[Boundary]:
             if fit and not taken[members].any():
                 taken[members] = True
                 grains.append((run, fit[0]))
-    grains.sort(key=lambda grain: grain[0].start)
+    # The one or two planes inside a fault may look like another crystal, but they are no grain.
+    depths = [heights[run[-1]] - heights[run[0]] for run, _ in grains]
+    least = min(slab.bond, max(depths, default=0) / 3) - LATTICE_TOLERANCE
+    grains = sorted(compress(grains, np.array(depths) >= least), key=lambda grain: grain[0].start)
     meetings = []
     for number, (under, lower) in enumerate(grains):
         over, upper = grains[(number + 1) % len(grains)]

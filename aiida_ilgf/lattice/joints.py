@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress, product
 
@@ -59,31 +59,44 @@ class Joint:
 
 
 def joints(grains: Grains, interface: Interface) -> Iterator[Joint]:
-    """Yield the distinct joints worth relaxing, least crowded first."""
+    """Yield the distinct joints worth relaxing, least crowded first, and of equals the one most like the bulk."""
     crowding = Crowding(grains)
-    mirrored, turned = (
-        layers.shift_between(transformed(grains.lower, matrix), grains.upper) is not None
-        for matrix in (MIRROR, HALF_TURN)
-    )
+    found, coherent = _proposed(grains, interface, crowding)
+    overlaps = np.array([overlap(crowding.ratios(joint.near(crowding.reach))) for joint in found])
+    ties = layers.ranks(overlaps, 1e-5)
+    for tie in range(ties.max() + 1):
+        distinct = _distinct(compress(found, ties == tie), crowding)
+        if coherent and overlaps.min() < 1e-3:  # a twin or fault that keeps its bonds has no rival that breaks them
+            yield from (joint for oddness, joint in distinct if oddness <= 3 * distinct[0][0])
+            return
+        for _, joint in distinct:
+            gaps = (joint.opened(gap) for gap in np.arange(0, crowding.reach, 0.1))
+            yield next((wider for wider in gaps if _closest(wider, crowding) >= CLOSEST), joint)
+
+
+def _proposed(grains: Grains, interface: Interface, crowding: Crowding) -> tuple[list[Joint], bool]:
+    """Return the joints to choose from, and whether they are the few of a coherent twin or a fault."""
     if interface.fault:
         found = _roomiest(list(_faulted(grains, interface, crowding)), crowding)
         _warn_if_reversed(found, grains, interface, crowding)
-    else:
-        found = [*(_mirrored(grains) if mirrored else ()), *(_turned(grains) if turned else ())]
-        if interface.twin and max(_closest(joint, crowding) for joint in found) > COHERENT:
-            found = _roomiest(found, crowding)
-        else:
-            found += _shifted(grains, interface.shifts)
-    ties = layers.ranks(np.array([overlap(crowding.ratios(joint.near(crowding.reach))) for joint in found]), 1e-5)
-    for tie in range(ties.max() + 1):
-        distinct: list[tuple[Array, Joint]] = []
-        for joint in compress(found, ties == tie):
-            mark = crowding.fingerprint(joint.near(2 * crowding.sight + crowding.reach))
-            if not any(other.shape == mark.shape and np.allclose(other, mark, 0, 1e-5) for other, _ in distinct):
-                distinct.append((mark, joint))
-        for _, joint in sorted(distinct, key=lambda pair: round(abs(pair[0][:, 0]).sum(), 4)):
-            gaps = (joint.opened(gap) for gap in np.arange(0, crowding.reach, 0.1))
-            yield next((wider for wider in gaps if _closest(wider, crowding) >= CLOSEST), joint)
+        return found, True
+    found = []
+    for matrix, build in ((MIRROR, _mirrored), (HALF_TURN, _turned)):
+        if layers.shift_between(transformed(grains.lower, matrix), grains.upper) is not None:
+            found += build(grains)
+    if interface.twin and max(_closest(joint, crowding) for joint in found) > COHERENT:
+        return _roomiest(found, crowding), True
+    return [*found, *_shifted(grains, interface.shifts)], False
+
+
+def _distinct(found: Iterable[Joint], crowding: Crowding) -> list[tuple[float, Joint]]:
+    """Return one of each set of equivalent joints, after a measure of how unlike the bulk it is, and sorted by that."""
+    kept: list[tuple[Array, Joint]] = []
+    for joint in found:
+        mark = crowding.fingerprint(joint.near(2 * crowding.sight + crowding.reach))
+        if not any(other.shape == mark.shape and np.allclose(other, mark, rtol=0, atol=1e-5) for other, _ in kept):
+            kept.append((mark, joint))
+    return sorted(((round(mark[:, 0].sum(), 4), joint) for mark, joint in kept), key=lambda pair: pair[0])
 
 
 def shift_grid(grains: Grains, counts: tuple[int, int]) -> Array:

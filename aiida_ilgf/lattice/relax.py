@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +25,11 @@ SAME_ENERGY = 0.01
 """Candidates within this many mJ/m² of each other tie, and the earlier one wins."""
 
 MAX_STEPS = 5000
-STIFFNESS = 5.0
-"""A typical on-site force constant in eV/Å², which sizes the steps until the optimizer has measured a curvature."""
+FIRST_STEP = 0.2
+"""Length in Å of the optimizer's first step, before it has measured a curvature."""
+
+HARMONIC_FORCE = 1e-2
+"""Below this force in eV/Å the energy is taken to be quadratic."""
 
 ALL_STRAINS = np.ones((3, 3), dtype=bool)
 NORMAL_STRAINS = np.array([[False, False, True]] * 3)
@@ -97,17 +101,23 @@ def _relaxed(start: Atoms, calculator: BaseCalculator, free: Array, max_force: f
         slope = np.append(-atoms.get_forces() @ gradient, virial[free] / length)
         return atoms.get_potential_energy(), slope
 
-    # L-BFGS-B makes its first step of unit length, so the variables are in units of a safe step.
-    x, step = np.zeros(size + free.sum()), 1 / STIFFNESS
+    return structure(_minimum(energy_and_slope, np.zeros(size + free.sum()), max_force))[0]
 
-    def scaled(y: Array) -> tuple[float, Array]:
-        energy, slope = energy_and_slope(y * step)
-        return energy, slope * step
 
-    for _ in range(3):  # a line search can fail at a kink of a tabulated potential, and a fresh start gets past it
-        options = {'gtol': max_force * step, 'ftol': 0, 'maxcor': 30, 'maxfun': MAX_STEPS}
-        result = minimize(scaled, x / step, jac=True, method='L-BFGS-B', options=options)
-        x, left = result.x * step, abs(result.jac).max() / step
-        if left <= max_force:
-            return structure(x)[0]
-    raise ConvergenceError(f'The relaxation stopped at a force of {left:.2g} eV/Å. Ask for a larger max_force.')
+def _minimum(function: Callable[[Array], tuple[float, Array]], x: Array, max_force: float) -> Array:
+    """Return the minimum, downhill from x, of a function that gives an energy and its slope."""
+
+    def objective(steps: Array, start: Array, start_slope: Array) -> tuple[float, Array]:
+        energy, slope = function(start + FIRST_STEP * steps)
+        if abs(start_slope).max() < HARMONIC_FORCE:  # here the work of the forces is less noisy than the energy
+            energy = FIRST_STEP * steps @ (slope + start_slope) / 2
+        return energy, FIRST_STEP * slope
+
+    slope = np.full_like(x, np.inf)
+    options = {'gtol': max_force * FIRST_STEP, 'ftol': 0, 'maxcor': 30, 'maxfun': MAX_STEPS}
+    for _ in range(4):  # a line search can fail on rounding or at a kink of a table, and a fresh start gets past it
+        result = minimize(objective, 0 * x, args=(x, slope), jac=True, method='L-BFGS-B', options=options)
+        x, slope = x + FIRST_STEP * result.x, result.jac / FIRST_STEP
+        if abs(slope).max() <= max_force:
+            return x
+    raise ConvergenceError(f'The relaxation stopped at a force of {abs(slope).max():.2g} eV/Å. Raise max_force.')

@@ -82,7 +82,7 @@ def test_both_hollow_sites_are_tried_and_the_unfaulted_one_first():
     ('crystal', 'keys'), [(bulk('Si'), {}), (SILICON_CARBIDE, {'operation': 'rotation'})], ids=['mirror', 'rotation']
 )
 def test_a_tetrahedral_twin_keeps_every_bond(crystal, keys):
-    cell = cells_of(crystal, (1, -1, 0), twin=(1, 1, 1), shake=0, thickness=15, **keys)[0]
+    (cell,) = cells_of(crystal, (1, -1, 0), twin=(1, 1, 1), shake=0, thickness=15, **keys)
     first, second, distances = neighbor_list('ijd', cell, 1.3 * crystal.get_distance(0, 1))
     assert (np.bincount(first) == 4).all()
     assert distances == pytest.approx(crystal.get_distance(0, 1))

@@ -97,6 +97,13 @@ def test_one_fault_in_a_periodic_cell_is_found():
     assert np.linalg.norm(shift) == pytest.approx(3.6 / np.sqrt(6))
 
 
+def test_the_plane_inside_an_extrinsic_fault_is_not_taken_for_a_grain():
+    slab = close_packed('ABCABCAB' + 'A' + 'CABCABCA')
+    found = read_bicrystal(slab, Interface(), (1, 0, 0))
+    assert found.source_origin[2] == pytest.approx(slab.positions[8, 2])
+    assert found.above.cell.array == pytest.approx(found.below.cell.array)
+
+
 @pytest.mark.parametrize('crystal', [None, antiferromagnet()])
 def test_magnetic_order_is_part_of_the_lattice(crystal):
     interface = Interface(twin=(1, 1, 2), thickness=15, shake=0)

@@ -180,3 +180,18 @@ def test_phases_that_differ_in_magnetic_moment_get_their_own_kinds():
 def test_impossible_interfaces_are_refused(crystal, keys, line, upper, message):
     with pytest.raises(InputError, match=message):
         orient(crystal, Interface(**keys), line, upper)
+
+
+@pytest.mark.parametrize(
+    ('keys', 'message'),
+    [
+        ({'twin': (1, 1, 1), 'tilt': (3, 1, 0)}, 'both twin and tilt'),
+        ({'lower': IDENTITY}, 'both sides'),
+        ({'fault': (1, 1, 1)}, 'fault and shift together'),
+        ({'twin': (1, 1, 1), 'upper_plane': (1, 1, 5)}, 'belong to tilt or plane'),
+        ({'tilt': (3, 1, 0), 'shifts': (0, 2)}, 'grid of shifts'),
+    ],
+)
+def test_contradictory_descriptions_are_refused(keys, message):
+    with pytest.raises(ValueError, match=message):
+        Interface(**keys)

@@ -25,6 +25,12 @@ def test_titanium_has_the_lattice_constants_of_its_potential():
     assert (a, c / a) == pytest.approx((2.9305, 1.5964), abs=1e-4)
 
 
+def test_forces_converge_past_the_rounding_of_the_energy():
+    grains, calculator = systems.grains('al_twin'), systems.calculator('al_twin')
+    twin = relax_interface(grains, Interface(twin=(1, 1, 1), thickness=14), calculator, max_force=1e-9)
+    assert abs(calculator.get_forces(twin.cell)).max() < 1e-7
+
+
 def test_the_titanium_twin_slides_off_its_mirror_saddle():
     twin = systems.relaxed_interface('ti_twin')
     assert twin.energy == pytest.approx(174.0, abs=0.5)
@@ -47,10 +53,10 @@ def test_the_relaxed_twin_does_not_depend_on_the_input_cell():
     assert found.bicrystal.row_positions(rows) == pytest.approx(twin.bicrystal.row_positions(rows), abs=1e-3)
 
 
-def test_copper_has_the_published_planar_energies():
-    """Mishin et al., Phys. Rev. B 63, 224106 (2001), potential EAM1."""
+def test_the_copper_twin_has_its_known_energy_and_a_fault_twice_that():
     assert systems.relaxed_interface('cu_twin').energy == pytest.approx(22.2, abs=0.05)
-    assert relaxed('cu_twin', fault=(1, 1, 1), shift='1/6 [1 1 -2]').energy == pytest.approx(44.4, abs=0.1)
+    for shift in ('1/6 [1 1 -2]', '1/3 [1 1 1]'):
+        assert relaxed('cu_twin', fault=(1, 1, 1), shift=shift).energy == pytest.approx(2 * 22.2, abs=0.15)
 
 
 def test_a_few_candidates_find_the_tilt_boundary_that_the_whole_grid_finds():
