@@ -1,0 +1,65 @@
+"""What the bonds say of a dislocation: differential displacements, and the Burgers circuit."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from aiida_ilgf.defects.burgers import character_of
+from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.defects.core import Density
+from aiida_ilgf.defects.crowding import along_line
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.crystal import Array
+
+
+def differential_displacements(cluster: Cluster, bicrystal: Bicrystal, density: Density) -> tuple[Array, Array]:
+    """Return the pairs (B, 2) of neighboring columns, and u of the second minus u of the first, (B, 3).
+
+    Each difference is the shortest one modulo the Burgers vector and the period, so that no cut shows.
+    """
+    bonds, period = density.bonds, bicrystal.periods[1, 1]
+    first, slot = np.nonzero((bonds.weights > 0.2) & (bonds.neighbors > np.arange(len(bonds.neighbors))[:, None]))
+    pairs, kept = np.unique(np.column_stack([first, bonds.neighbors[first, slot]]), axis=0, return_index=True)
+    first, slot = first[kept], slot[kept]
+    if abs(cluster.step) > 0.05:  # atoms that a step has passed belong to the other crystal, and have no fixed site
+        return pairs, bonds.misfits[first, slot]
+    above = character_of(cluster.dislocation, bicrystal.grains).above
+    sites = bicrystal.positions(cluster.labels[:, 1:]) + np.outer(cluster.labels[:, 0], above)
+    gaps = bonds.vectors[first, slot] - (sites[pairs[:, 1]] - sites[first])
+    choices = np.array([along_line(gaps + turns * cluster.burgers, period) for turns in (0, 1, -1, 2, -2)])
+    return pairs, choices[np.linalg.norm(choices, axis=2).round(6).argmin(axis=0), np.arange(len(pairs))]
+
+
+def burgers_circuit(density: Density, center: Array, radius: float) -> tuple[Array, Array]:
+    """Return the atoms (L,) of a closed, right-handed circuit about +y, and the Burgers vector that it encloses.
+
+    The circuit follows well recognized bonds near a circle. Mapped onto the bicrystal, it fails to close by b.
+    """
+    bonds, unit, offsets = density.bonds, density.unit, density.points - center
+    astray = (np.linalg.norm(offsets, axis=1) - radius) / unit
+    costs = 1 + astray[bonds.neighbors] ** 2 + (np.linalg.norm(bonds.misfits, axis=2) / (0.1 * unit)) ** 4
+    first, slot = np.nonzero(bonds.weights > 0.2)
+    order = np.argsort(costs[first, slot], kind='stable')
+    first, slot = first[order], slot[order]
+    # Two atoms may be bonded through several periods. The best of those bonds stands for all.
+    pairs, best = np.unique(np.column_stack([first, bonds.neighbors[first, slot]]), axis=0, return_index=True)
+    first, slot = first[best], slot[best]
+    graph = sparse.csr_array((costs[first, slot], pairs.T), shape=(len(offsets), len(offsets)))
+    misfits = dict(zip(map(tuple, pairs.tolist()), bonds.misfits[first, slot], strict=True))
+
+    angles = np.linspace(0, 2 * np.pi, 6, endpoint=False)
+    stops = [np.linalg.norm(offsets - radius * np.array([np.sin(a), np.cos(a)]), axis=1).argmin() for a in angles]
+    before = dijkstra(graph, indices=stops, return_predecessors=True)[1]
+    path = [int(stops[0])]
+    for leg in reversed(range(len(stops))):
+        while path[-1] != stops[leg]:
+            path.append(int(before[leg, path[-1]]))
+            if path[-1] < 0:
+                raise InputError('The cluster has fallen apart: no circuit of bonds surrounds its core.', 'cluster')
+    path.reverse()
+    return np.array(path[:-1], dtype=int), sum((misfits[pair] for pair in pairwise(path)), np.zeros(3))
