@@ -5,7 +5,8 @@ upper_crystal: {element: Ni, lattice: fcc, a: 3.52}
 interface: {plane: (0 0 1), candidates: 2}
 line: "[1 -1 0]"
 dislocation:
-  burgers: 1/2 [1 1 0]
+  burgers: 1/2 [1 1 0]  # its extra half-plane lies in the nickel, which relieves the misfit
+  center: [0, -1.8]
 regions: [12, 24, 37]
 relaxation: {max_force: 0.001}
 engine:
