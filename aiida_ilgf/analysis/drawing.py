@@ -1,0 +1,87 @@
+"""The parts that all pictures of atoms share. Nothing here touches matplotlib's global state."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Patch
+from matplotlib.patheffects import withStroke
+
+from aiida_ilgf.lattice.crystal import Array, kinds
+
+BLUE, RED, GREEN, INK = '#0b5cad', '#d0401b', '#00875f', '#222222'
+REGION_TINTS = '#fff7e0', '#e6f0f9', '#efefef'
+PANEL = 4.6
+"""Width of one panel in inches."""
+LEGEND: dict[str, Any] = {'frameon': False, 'fontsize': 8, 'handlelength': 1.6, 'handletextpad': 0.5, 'columnspacing': 1}
+
+_MARKERS = 'os^Dvph'
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Return an empty figure of a size in inches."""
+    return Figure(figsize=(width, height), dpi=200, layout='constrained')
+
+
+def frame(axes: Axes, center: Array, half_width: float) -> None:
+    """Show a square of the xz plane."""
+    axes.set(xlim=center[0] + half_width * np.array([-1, 1]), ylim=center[1] + half_width * np.array([-1, 1]))
+    axes.set(aspect='equal', xlabel='$x$ (Å)', ylabel='$z$ (Å)')
+
+
+def height_shades(heights: Array, period: float) -> Array:
+    """Return a gray for each atom, (N, 3): white at the first one's height along the line, dark half a period on."""
+    turns = (heights - heights[0]) / period
+    return np.repeat(1 - 0.9 * np.abs(turns - np.rint(turns))[:, None], 3, axis=1)
+
+
+def draw_atoms(axes: Axes, atoms: Atoms, points: Array, colors: Any, size: float) -> list[Artist]:
+    """Draw atoms at points (N, 2), ``size`` points wide, and return a legend entry for each kind of a compound."""
+    names, entries = kinds(atoms), []
+    for name, marker in zip(np.unique(names), cycle(_MARKERS)):
+        chosen = names == name
+        style: dict[str, Any] = {'marker': marker, 'edgecolors': INK, 'linewidths': min(0.5, size / 14), 'zorder': 3}
+        axes.scatter(*points[chosen].T, s=size**2 * (0.8 if marker in 'sD' else 1), c=colors[chosen], **style)
+        label = str(name).replace('$', r'\$')
+        entries.append(Line2D([], [], marker=marker, linestyle='', color=INK, mfc='white', mew=0.6, label=label))
+    return list(entries) if len(entries) > 1 else []
+
+
+def draw_regions(axes: Axes, center: Array, radii: Array, *, filled: bool = True) -> list[Artist]:
+    """Draw the regions as disks, and return legend entries for those that the frame shows."""
+    corners = np.array(np.meshgrid(axes.get_xlim(), axes.get_ylim())).reshape(2, -1).T
+    farthest = np.linalg.norm(corners - center, axis=1).max()
+    entries: list[Artist] = []
+    for index, (inner, outer, tint) in enumerate(zip([0, *radii], radii, REGION_TINTS, strict=False)):
+        style: dict[str, Any] = {'facecolor': tint if filled else 'none', 'edgecolor': '0.55', 'linewidth': 0.6}
+        axes.add_patch(Circle(tuple(center), outer, zorder=0.5 - 0.1 * index, **style))
+        if filled and inner < farthest:
+            entries.append(Patch(label=f'region {index + 1}', **style))
+    return entries
+
+
+def draw_interface(axes: Axes, step: float = 0.0, at: float = 0.0) -> Artist:
+    """Draw the interface across the frame, with a step up to z = 0 at x = ``at``."""
+    left, right = axes.get_xlim()
+    style: dict[str, Any] = {'color': GREEN, 'linewidth': 1.1, 'dashes': (5, 2), 'zorder': 2, 'label': 'interface'}
+    return axes.plot([left, at, at, right], [-step, -step, 0, 0], scalex=False, scaley=False, **style)[0]
+
+
+def draw_marks(axes: Axes, points: Array, label: str, marker: str = 'X', color: str = RED) -> Artist:
+    """Mark points (P, 2) so that they stand out on any ground."""
+    halo = [withStroke(linewidth=1.6, foreground='white')]
+    style: dict[str, Any] = {'marker': marker, 'markersize': 7, 'mew': 0, 'color': color, 'zorder': 6, 'path_effects': halo}
+    return axes.plot(*np.transpose(points), linestyle='', label=label, scalex=False, scaley=False, **style)[0]
+
+
+def add_legend(figure: Figure, entries: list[Artist]) -> None:
+    """Put a legend under the panels, in as few rows as fit."""
+    rows = -(-len(entries) // int(figure.get_figwidth() / 0.9))
+    figure.legend(handles=entries, loc='outside lower center', ncols=-(-len(entries) // rows), **LEGEND)
