@@ -36,7 +36,7 @@ class CoreAnalysis:
     nye_burgers: Array
     """The integral of ``nye`` over regions 1 and 2, (3,)."""
     circuit: Array
-    """The atoms of a Burgers circuit through the middle of region 2, (L,)."""
+    """The atoms of a Burgers circuit along the outer edge of region 2, (L,)."""
     circuit_burgers: Array
     """The Burgers vector that this circuit encloses, (3,)."""
 
@@ -52,6 +52,6 @@ def analyze(cluster: Cluster, bicrystal: Bicrystal) -> CoreAnalysis:
         *differential_displacements(cluster, bicrystal, density),
         np.divide(density.contents, areas, out=np.zeros_like(density.contents), where=areas > 0),
         density.areas,
-        density.contents[cluster.regions < 3].sum(axis=0),
-        *burgers_circuit(density, cluster.center, cluster.radii[:2].mean()),
+        density.contents[density.inner].sum(axis=0),
+        *burgers_circuit(density, cluster.center, cluster.radii[1]),
     )

@@ -49,7 +49,13 @@ def burgers_circuit(density: Density, center: Array, radius: float) -> tuple[Arr
     # Two atoms may be bonded through several periods. The best of those bonds stands for all.
     pairs, best = np.unique(np.column_stack([first, bonds.neighbors[first, slot]]), axis=0, return_index=True)
     first, slot = first[best], slot[best]
-    graph = sparse.csr_array((costs[first, slot], pairs.T), shape=(len(offsets), len(offsets)))
+    graph, across, up = (
+        sparse.csr_array((values[first, slot], pairs.T), shape=(len(offsets), len(offsets)))
+        for values in (costs, bonds.misfits[..., 0], bonds.misfits[..., 2])
+    )
+    # Avoid bonds whose two ends disagree on what they were in the bicrystal.
+    doubts = ((across + across.T).power(2) + (up + up.T).power(2)) / (0.003 * unit) ** 2
+    graph += doubts.multiply(graph.astype(bool))
     misfits = dict(zip(map(tuple, pairs.tolist()), bonds.misfits[first, slot], strict=True))
 
     angles = np.linspace(0, 2 * np.pi, 6, endpoint=False)

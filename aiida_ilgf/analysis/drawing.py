@@ -10,6 +10,7 @@ from ase import Atoms
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 from matplotlib.patheffects import withStroke
@@ -20,20 +21,36 @@ BLUE, RED, GREEN, INK = '#0b5cad', '#d0401b', '#00875f', '#222222'
 REGION_TINTS = '#fff7e0', '#e6f0f9', '#efefef'
 PANEL = 4.6
 """Width of one panel in inches."""
-LEGEND: dict[str, Any] = {'frameon': False, 'fontsize': 8, 'handlelength': 1.6, 'handletextpad': 0.5, 'columnspacing': 1}
+LEGEND: dict[str, Any] = {
+    'frameon': False,
+    'fontsize': 8,
+    'handlelength': 1.6,
+    'handletextpad': 0.5,
+    'columnspacing': 1,
+}
 
 _MARKERS = 'os^Dvph'
 
 
 def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure of a size in inches."""
-    return Figure(figsize=(width, height), dpi=200, layout='constrained')
+    return Figure(
+        figsize=(width, height), dpi=200, layout=ConstrainedLayoutEngine(compress=True, h_pad=0.08, w_pad=0.08)
+    )
 
 
-def frame(axes: Axes, center: Array, half_width: float) -> None:
-    """Show a square of the xz plane."""
-    axes.set(xlim=center[0] + half_width * np.array([-1, 1]), ylim=center[1] + half_width * np.array([-1, 1]))
+def frame(axes: Axes, center: Array, halves: Array | float) -> None:
+    """Show the xz plane within half a width and half a height of a center."""
+    xlim, ylim = np.transpose([center - halves, center + halves])
+    axes.set(xlim=xlim, ylim=ylim)
     axes.set(aspect='equal', xlabel='$x$ (Å)', ylabel='$z$ (Å)')
+    axes.spines[:].set_zorder(7)
+    axes.locator_params(nbins=9, steps=[1, 2, 5, 10])
+
+
+def in_points(length: float, half_width: float, inches: float = PANEL) -> float:
+    """Return about how many typographic points a length in Å takes in a panel."""
+    return length / (2 * half_width) * (inches - 0.65) * 72
 
 
 def height_shades(heights: Array, period: float) -> Array:
@@ -70,14 +87,28 @@ def draw_regions(axes: Axes, center: Array, radii: Array, *, filled: bool = True
 def draw_interface(axes: Axes, step: float = 0.0, at: float = 0.0) -> Artist:
     """Draw the interface across the frame, with a step up to z = 0 at x = ``at``."""
     left, right = axes.get_xlim()
-    style: dict[str, Any] = {'color': GREEN, 'linewidth': 1.1, 'dashes': (5, 2), 'zorder': 2, 'label': 'interface'}
+    style: dict[str, Any] = {
+        'color': GREEN,
+        'linewidth': 0.9,
+        'dashes': (5, 2),
+        'alpha': 0.8,
+        'zorder': 2,
+        'label': 'interface',
+    }
     return axes.plot([left, at, at, right], [-step, -step, 0, 0], scalex=False, scaley=False, **style)[0]
 
 
 def draw_marks(axes: Axes, points: Array, label: str, marker: str = 'X', color: str = RED) -> Artist:
     """Mark points (P, 2) so that they stand out on any ground."""
     halo = [withStroke(linewidth=1.6, foreground='white')]
-    style: dict[str, Any] = {'marker': marker, 'markersize': 7, 'mew': 0, 'color': color, 'zorder': 6, 'path_effects': halo}
+    style: dict[str, Any] = {
+        'marker': marker,
+        'markersize': 7,
+        'mew': 0,
+        'color': color,
+        'zorder': 6,
+        'path_effects': halo,
+    }
     return axes.plot(*np.transpose(points), linestyle='', label=label, scalex=False, scaley=False, **style)[0]
 
 

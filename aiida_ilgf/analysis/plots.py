@@ -24,7 +24,9 @@ from aiida_ilgf.lattice.crystal import Array
 
 _MINOR = 0.15
 """Share of the Burgers vector below which a component gets no panel."""
-_FAINT = 0.06
+_WIDE = 7.0
+"""Width in inches of the picture of a widely split core."""
+_FAINT = 0.08
 """Share of the longest arrow below which none is drawn."""
 
 
@@ -32,21 +34,21 @@ def plot_core(cluster: Cluster, bicrystal: Bicrystal, analysis: CoreAnalysis) ->
     """Draw the differential displacement map: its screw part, its edge part, or both for a mixed or split core."""
     present = _components(cluster, analysis)
     parts = ['screw'] * bool(present[1]) + ['edge'] * bool(present[0] or present[2])
-    figure = drawing.new_figure(PANEL * len(parts) + 0.2, PANEL + 0.55)
+    unit = packing_distance(bicrystal)
+    figure, panels = _panels(cluster, analysis, unit, len(parts))
     shades = drawing.height_shades(cluster.reference[:, 1], bicrystal.periods[1, 1])
     first, second = analysis.points[analysis.pairs.T]
-    lengths, unit = np.linalg.norm(second - first, axis=1), packing_distance(bicrystal)
+    lengths = np.linalg.norm(second - first, axis=1)
     apart = lengths > 0.1 * unit  # a pair in one column has no direction
     middles, directions = (first + second)[apart] / 2, (second - first)[apart] / lengths[apart, None]
     differential = analysis.differential[apart]
-    for axes, part in zip(figure.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
+    for axes, part in zip(panels, parts, strict=True):
         entries = _draw_core(axes, cluster, bicrystal, analysis, shades, filled=True)
         # An edge arrow shows the upper atom's move against the lower one's, or the right one's against the left.
         upward = np.sign(directions @ [0.3, 1.0])[:, None]
         arrows = differential[:, 1:2] * directions if part == 'screw' else differential[:, ::2] * upward
-        _draw_arrows(axes, middles, arrows, 0.62 * unit)
+        _draw_arrows(axes, middles, arrows, (0.8 if part == 'screw' else 0.55) * unit, unit)
         axes.set_title(f'{part.capitalize()} part', loc='left', fontsize=10)
-        axes.label_outer()
     drawing.add_legend(figure, entries)
     return figure
 
@@ -54,17 +56,15 @@ def plot_core(cluster: Cluster, bicrystal: Bicrystal, analysis: CoreAnalysis) ->
 def plot_nye(cluster: Cluster, bicrystal: Bicrystal, analysis: CoreAnalysis) -> Figure:
     """Draw the density of each component of the Burgers vector that the core or its partials have."""
     components = np.flatnonzero(_components(cluster, analysis))
-    figure = drawing.new_figure(PANEL * len(components) + 0.9, PANEL + 0.45)
+    figure, panels = _panels(cluster, analysis, packing_distance(bicrystal), len(components), margin=0.9)
     scale = ScalarMappable(CenteredNorm(halfrange=np.abs(analysis.nye[:, components]).max()), colormaps['RdBu_r'])
-    panels = figure.subplots(1, len(components), squeeze=False)[0]
     for axes, component in zip(panels, components, strict=True):
         colors = scale.to_rgba(analysis.nye[:, component])
         entries = _draw_core(axes, cluster, bicrystal, analysis, colors, filled=False)
         name, total = 'xyz'[component], analysis.nye_burgers[component]
         title = rf'$\alpha_{{{name}y}}$ ({"screw" if name == "y" else "edge"}), integral ${total:z.2f}$ Å'
         axes.set_title(title, loc='left', fontsize=10)
-        axes.label_outer()
-    figure.colorbar(scale, cax=panels[-1].inset_axes((1.03, 0, 0.04, 1)), label='Nye tensor (1/Å)')
+    figure.colorbar(scale, ax=panels, pad=0.02, aspect=25, label='Nye tensor (1/Å)')
     drawing.add_legend(figure, entries)
     return figure
 
@@ -79,7 +79,7 @@ def plot_interface(bicrystal: Bicrystal, region: range | None = None, mismatch: 
     drawing.frame(panels[0], np.zeros(2), half)
     atoms = bicrystal.atoms(bicrystal.sites_within(1.5 * half))
     shades = drawing.height_shades(atoms.positions[:, 1], bicrystal.periods[1, 1])
-    size = _points(0.4 * packing_distance(bicrystal), half)
+    size = drawing.in_points(0.4 * packing_distance(bicrystal), half)
     entries = drawing.draw_atoms(panels[0], atoms, atoms.positions[:, ::2], shades, size)
     bands = [(region, 'region I', drawing.REGION_TINTS[1]), (range(len(bicrystal.junction)), 'junction', '#ffe9b8')]
     for rows, label, color in bands:
@@ -110,14 +110,12 @@ def plot_regions(bicrystal: Bicrystal, radii: Array, center: Array | tuple[float
     points = atoms.positions[:, ::2]
     regions = np.searchsorted(radii[:2], np.linalg.norm(points - center, axis=1))
     colors = to_rgba_array(['#f0a81c', '#5b9bd5', '#c4c4c4'])[regions]
-    entries = drawing.draw_regions(axes, center, radii)
-    for index, entry in enumerate(entries):
-        entry.set_label(f'region {index + 1}: {(regions == index).sum():,} atoms')
-    others = drawing.draw_atoms(axes, atoms, points, colors, _points(0.45 * packing_distance(bicrystal), half))
-    others += [] if bicrystal.is_perfect else [drawing.draw_interface(axes)]
-    others.append(drawing.draw_marks(axes, center[None], 'center'))
-    axes.legend(handles=entries, **drawing.LEGEND, loc='lower center', bbox_to_anchor=(0.5, 1), ncols=3)
-    drawing.add_legend(figure, others)
+    size = drawing.in_points(0.45 * packing_distance(bicrystal), half)
+    entries = drawing.draw_atoms(axes, atoms, points, colors, size) + drawing.draw_regions(axes, center, radii)
+    entries += [] if bicrystal.is_perfect else [drawing.draw_interface(axes)]
+    counts = ' + '.join(f'{count:,}' for count in np.bincount(regions, minlength=3))
+    axes.set_title(f'{counts} atoms', loc='left', fontsize=10)
+    drawing.add_legend(figure, [*entries, drawing.draw_marks(axes, center[None], 'center')])
     return figure
 
 
@@ -151,9 +149,27 @@ def _components(cluster: Cluster, analysis: CoreAnalysis) -> Array:
     return sizes >= _MINOR * np.linalg.norm(cluster.burgers)
 
 
-def _points(length: float, half_width: float) -> float:
-    """Return about how many typographic points a length in Å takes in a panel."""
-    return length / (2 * half_width) * 0.86 * PANEL * 72
+def _panels(
+    cluster: Cluster, analysis: CoreAnalysis, unit: float, count: int, margin: float = 0.0
+) -> tuple[Figure, Array]:
+    """Return a figure with ``count`` panels that frame the core, and a ``margin`` in inches at their side."""
+    low, high = analysis.partials.min(axis=0), analysis.partials.max(axis=0)
+    center, halves = (low + high) / 2, (high - low) / 2 + 3.5 * unit
+    if halves[0] > 1.6 * halves[1]:  # widely split along x: long panels, one over the other
+        halves[1] = max(halves[1], 0.35 * halves[0])
+        figure = drawing.new_figure(_WIDE + margin, count * ((_WIDE - 0.7) * halves[1] / halves[0] + 0.4) + 0.75)
+        panels = figure.subplots(count, 1, squeeze=False).ravel()
+    else:
+        halves = np.full(2, max(halves.max(), 7 * unit))
+        if cluster.radii[0] < 7 * unit:  # region 1 is shown whole as long as its atoms stay legible
+            center = cluster.center
+            halves[:] = max(cluster.radii[0] + unit, np.abs(analysis.partials - center).max() + 2.5 * unit)
+        figure = drawing.new_figure(count * (PANEL - 0.4) + 0.55 + margin, PANEL + 0.5)
+        panels = figure.subplots(1, count, squeeze=False).ravel()
+    for axes in panels:
+        drawing.frame(axes, center, halves)
+        axes.label_outer()
+    return figure, panels
 
 
 def _draw_core(
@@ -161,13 +177,10 @@ def _draw_core(
 ) -> list[Artist]:
     """Draw the atoms around the core with the regions, the interface and the partials, and return legend entries."""
     unit, partials = packing_distance(bicrystal), analysis.partials
-    # Region 1 is shown whole if its atoms stay legible. Otherwise the frame closes in on the core.
-    whole = cluster.radii[0] < 7 * unit
-    center = cluster.center if whole else (partials.min(axis=0) + partials.max(axis=0)) / 2
-    half = max(cluster.radii[0] + unit if whole else 7 * unit, np.abs(partials - center).max() + 3 * unit)
-    drawing.frame(axes, center, half)
-    shown = np.abs(analysis.points - center).max(axis=1) < half + unit
-    size = _points((0.27 if filled else 0.55) * unit, half)
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    shown = ((analysis.points > low - unit) & (analysis.points < high + unit)).all(axis=1)
+    width, height = high - low
+    size = drawing.in_points((0.27 if filled else 0.55) * unit, width / 2, _WIDE if width > 1.1 * height else PANEL)
     entries = drawing.draw_atoms(axes, cluster.atoms[shown], analysis.points[shown], colors[shown], size)
     entries += drawing.draw_regions(axes, cluster.center, cluster.radii, filled=filled)
     if not bicrystal.is_perfect:
@@ -176,13 +189,15 @@ def _draw_core(
     return [*entries, drawing.draw_marks(axes, partials, label, color=RED if filled else drawing.INK)]
 
 
-def _draw_arrows(axes: Axes, middles: Array, arrows: Array, longest: float) -> None:
-    """Draw arrows (B, 2), scaled so that the largest is ``longest`` Å long, with a key of a round size."""
+def _draw_arrows(axes: Axes, middles: Array, arrows: Array, longest: float, unit: float) -> None:
+    """Draw arrows (B, 2), scaled so that the largest few are about ``longest`` Å long, with a key of a round size."""
     sizes = np.linalg.norm(arrows, axis=1)
-    largest = max(sizes.max(initial=0), 1e-3)
+    largest = max(np.sort(sizes)[-4:].mean(), 1e-3)
     shown = sizes >= _FAINT * largest
     style = {'units': 'xy', 'angles': 'xy', 'scale_units': 'xy', 'pivot': 'middle', 'color': BLUE, 'zorder': 4}
-    heads = {'width': 0.06 * longest, 'headwidth': 4, 'headlength': 4.5, 'headaxislength': 4, 'minshaft': 1.4}
+    heads = {'width': 0.05 * unit, 'headwidth': 4, 'headlength': 4.5, 'headaxislength': 4, 'minshaft': 1.4}
     quiver = axes.quiver(*middles[shown].T, *arrows[shown].T, scale=largest / longest, minlength=0, **style, **heads)
     key = float(f'{largest:.1g}')
-    axes.quiverkey(quiver, 0.94, 1.03, key, f'{key:g} Å', labelpos='W', labelsep=0.06, fontproperties={'size': 8})
+    width, height = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    place = 0.99 - key * longest / largest / width, 1 + 0.028 * max(1, 0.62 * width / height)
+    axes.quiverkey(quiver, *place, key, f'{key:g} Å', labelpos='W', labelsep=0.06, fontproperties={'size': 8})

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
+from scipy.special import softmax
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.lattice.bicrystal import Bicrystal
@@ -20,12 +21,16 @@ _BOND = 1.1, 1.3
 """A bond counts in full below the first length, and not at all beyond the second."""
 _TEMPLATE = 1.55
 _MATCH = 0.5
-"""Misfit at which a bond is no longer recognized."""
+"""Misfit at which a bond no longer speaks for a template."""
+_ELASTIC = 0.4
+"""Misfit at which a bond has slipped, and no longer counts toward the distortion."""
 _INTERFACE = 2.0
 """Rows this near to the junction are templates in their own right."""
 
 _LOYALTY = 0.05, 0.15
 """An atom begins to leave its own template when another fits this much better, and has left it at the second value."""
+_TIE = 0.02
+"""Templates whose fits differ by about this much share an atom."""
 
 _NOWHERE = 1e3
 
@@ -64,14 +69,20 @@ def bonds_of(cluster: Cluster, bicrystal: Bicrystal) -> Bonds:
     templates = _templates(bicrystal, rows, _TEMPLATE * unit)
     misfits, costs, distortions = _matched(vectors, weights, templates[index[len(choices) :]], unit)
 
-    # Where the interface has moved or a fault has formed, another row may describe the atom better than its own.
-    doubtful = np.flatnonzero(costs > _LOYALTY[0])
-    others = templates[index[: len(choices)]]
-    best = others[_costs(vectors[doubtful], weights[doubtful], others, unit).argmin(axis=1)]
-    new_misfits, new_costs, new_distortions = _matched(vectors[doubtful], weights[doubtful], best, unit)
-    share = smooth_step(costs[doubtful] - new_costs, *_LOYALTY)
-    distortions[doubtful] += share[:, None, None] * (new_distortions - distortions[doubtful])
-    misfits[doubtful[share > 0.5]] = new_misfits[share > 0.5]
+    # Where the interface has moved or a fault has formed, other rows may describe an atom better than its own.
+    doubtful, others = np.flatnonzero(costs > _LOYALTY[0]), templates[index[: len(choices)]]
+    gains = costs[doubtful, None] - _costs(vectors[doubtful], weights[doubtful], others, unit)
+    # They take over gradually, so that nothing jumps as the atoms move.
+    leaving, votes = smooth_step(gains.max(axis=1), *_LOYALTY), softmax(gains / _TIE, axis=1)
+    atom, other = np.nonzero(leaving[:, None] * votes > 1e-3)
+    shares, taken = (
+        (leaving[:, None] * votes)[atom, other],
+        (leaving[atom] > 0.5) & (other == votes.argmax(axis=1)[atom]),
+    )
+    atom = doubtful[atom]
+    new_misfits, _, new_distortions = _matched(vectors[atom], weights[atom], others[other], unit)
+    np.add.at(distortions, atom, shares[:, None, None] * (new_distortions - distortions[atom]))
+    misfits[atom[taken]] = new_misfits[taken]
     return Bonds(neighbors, vectors, weights, misfits, distortions)
 
 
@@ -142,9 +153,9 @@ def _templates(bicrystal: Bicrystal, rows: Array, reach: float) -> Array:
     return _neighbors(bicrystal.positions(sites), len(rows), bicrystal.periods[1, 1], reach)[1]
 
 
-def _recognition(squared_misfits: Array, unit: float) -> Array:
-    """Return how surely a bond is the template's: 1 without misfit, and 0 where it is halfway to another."""
-    return np.clip(1 - squared_misfits / (_MATCH * unit) ** 2, 0, 1) ** 2
+def _recognition(squared_misfits: Array, limit: float) -> Array:
+    """Return how surely a bond is the template's: 1 without misfit, and 0 from a misfit of ``limit`` on."""
+    return np.clip(1 - squared_misfits / limit**2, 0, 1) ** 2
 
 
 def _costs(vectors: Array, weights: Array, templates: Array, unit: float) -> Array:
@@ -153,7 +164,8 @@ def _costs(vectors: Array, weights: Array, templates: Array, unit: float) -> Arr
     nearest = np.full((len(flat), len(templates)), np.inf)
     for ideal in templates.transpose(1, 0, 2):
         np.minimum(nearest, (ideal**2).sum(axis=1) - 2 * flat @ ideal.T, out=nearest)
-    known = _recognition(nearest + (flat**2).sum(axis=1)[:, None], unit).reshape(*weights.shape, len(templates))
+    nearest += (flat**2).sum(axis=1)[:, None]
+    known = _recognition(nearest, _MATCH * unit).reshape(*weights.shape, len(templates))
     return np.einsum('nk,nkt->nt', weights, 1 - known) / (weights.sum(axis=1)[:, None] + 1e-9)
 
 
@@ -161,8 +173,8 @@ def _matched(vectors: Array, weights: Array, templates: Array, unit: float) -> t
     """Return the misfits, the cost and the distortion of each atom under a template of its own."""
     nearest = ((templates**2).sum(axis=2)[:, None] - 2 * vectors @ templates.transpose(0, 2, 1)).argmin(axis=2)
     misfits = vectors - np.take_along_axis(templates, nearest[..., None], axis=1)
-    known = weights * _recognition((misfits**2).sum(axis=2), unit)
-    arms = known[..., None] * vectors[..., ::2]
+    squares = (misfits**2).sum(axis=2)
+    costs = (weights * (1 - _recognition(squares, _MATCH * unit))).sum(axis=1) / (weights.sum(axis=1) + 1e-9)
+    arms = (weights * _recognition(squares, _ELASTIC * unit))[..., None] * vectors[..., ::2]
     moments = arms.transpose(0, 2, 1) @ vectors[..., ::2] + 1e-3 * unit**2 * np.eye(2)
-    distortions = misfits.transpose(0, 2, 1) @ arms @ np.linalg.inv(moments)
-    return misfits, (weights - known).sum(axis=1) / (weights.sum(axis=1) + 1e-9), distortions
+    return misfits, costs, misfits.transpose(0, 2, 1) @ arms @ np.linalg.inv(moments)
