@@ -2,8 +2,10 @@
 
 from functools import cache
 
+import numpy as np
+
 from aiida_ilgf.green.exact import ExactGreenFunction
-from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
+from aiida_ilgf.lattice.displacements import Displacements, bulk_supercell, interface_supercell, measure_force_constants
 from aiida_ilgf.lattice.grains import is_strained
 from aiida_ilgf.lattice.join import join
 from tests import systems
@@ -23,6 +25,12 @@ def parts(name):
     if not bicrystal.is_perfect:
         interface = measure_force_constants(relaxed.cell, interface_supercell(relaxed.cell, SIZE), calculator)
     return bicrystal, bulks[0], bulks[1] if len(bulks) > 1 else None, interface
+
+
+def noisy(atoms, supercell, calculator, noise, seed=0):
+    """Force constants from forces with random errors of ``noise`` eV/Å."""
+    plan, rng = Displacements(atoms, supercell), np.random.default_rng(seed)
+    return plan.force_constants([rng.normal(calculator.get_forces(moved), noise) for moved in plan.structures()])
 
 
 @cache

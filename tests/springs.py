@@ -1,11 +1,21 @@
-"""Bicrystals of springs, whose force constants are written down without the package's own joining."""
+"""Crystals and bicrystals of springs, whose force constants are written down by hand."""
+
+from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
+from ase.build import bulk
+from ase.neighborlist import neighbor_list
 
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants, Couplings
-from aiida_ilgf.lattice.force_constants import summed_pairs
+from aiida_ilgf.lattice.force_constants import ForceConstants, summed_pairs
+from aiida_ilgf.lattice.grains import orient
+from aiida_ilgf.lattice.interface import Interface
+from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.locate import perfect_bicrystal
+
+SPACING = 2.5
 
 
 def _geometry(periods, layers, stacking, junction):
@@ -50,15 +60,37 @@ def _from_terms(bicrystal, lower, upper, across):
     )
 
 
-def square_lattices(lower=1.0, upper=1.0, across=1.0):
-    """Two square lattices of unit spacing. Each component feels plain springs to four neighbors. Site = (z, x)."""
+def square_lattices(lower=1.0, upper=1.0, across=1.0, along=0.0):
+    """Two square lattices of unit spacing. Each component feels plain springs to four neighbors. Site = (z, x).
+
+    ``along`` weakens the springs within row 0 by that much.
+    """
 
     def spring(first, second, constant):
         return [(*first, np.sqrt(constant) * np.eye(3)), (*second, -np.sqrt(constant) * np.eye(3))]
 
     bicrystal = _geometry([[1, 0, 0], [0, 1, 0]], [[[0, 0, -1]], [[0, 0, 0]]], [[0, 0, 1]] * 2, np.zeros((0, 3)))
     sides = ([spring((0, 0), end, constant) for end in ((0, 1), (1, 0))] for constant in (lower, upper))
-    return _from_terms(bicrystal, *sides, [spring((-1, 0), (0, 0), across)])
+    constants = _from_terms(bicrystal, *sides, [spring((-1, 0), (0, 0), across)])
+    own, loss = constants.interface, _assemble([spring((0, 0), (0, 1), along)])
+    weakened = summed_pairs(np.vstack([own.keys, loss.keys]), np.vstack([own.blocks, -loss.blocks]))
+    return replace(constants, interface=Couplings(*weakened))
+
+
+def central_springs(crystal, cutoff, constant):
+    """Springs between all atoms within ``cutoff``, whose stiffness is ``constant(length)``."""
+    i, j, shifts, vectors, lengths = neighbor_list('ijSDd', crystal, cutoff)
+    blocks = (constant(lengths) / lengths**2)[:, None, None] * vectors[:, :, None] * vectors[:, None]
+    keys = np.vstack([np.column_stack([i, j, shifts]), np.column_stack([i, i, 0 * shifts])])
+    keys, blocks = summed_pairs(keys, np.vstack([-blocks, blocks]))
+    return ForceConstants(crystal, keys[:, :2], keys[:, 2:], blocks)
+
+
+def cubic_springs(first, second):
+    """A simple cubic crystal with springs to two shells of neighbors, joined in its own axes."""
+    crystal = bulk('Al', 'sc', a=SPACING)
+    springs = central_springs(crystal, 1.5 * SPACING, lambda length: np.where(length < 1.2 * SPACING, first, second))
+    return join(perfect_bicrystal(orient(crystal, Interface(plane=(0, 0, 1)), (0, 1, 0))), springs)
 
 
 def random_bicrystal(seed):

@@ -172,7 +172,7 @@ def _doubts(diagnostics: dict[str, Any]) -> Iterator[str]:
         yield 'The bicrystal is elastically unstable, so its far field means nothing. Check the elastic constants.'
     elif size > _POLES_DISAGREE:
         yield (
-            f'The lattice pole and the elastic pole disagree by {size:.1%}, so the far field is that uncertain. '
+            f'The lattice and elastic poles disagree by {size:.1%}, so the far field is that uncertain. '
             'Check the stress of the crystals, and use larger supercells.'
         )
     if diagnostics['region'] and (size := diagnostics['region']['edge_mismatch']) > POOR_EDGE:

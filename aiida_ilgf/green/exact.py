@@ -26,11 +26,12 @@ from aiida_ilgf.lattice.crystal import Array
 LONG_WAVES = 0.5 ** np.arange(1, 11)
 """The values of kx a0 from which limits at kx = 0 are taken. Smaller ones would drown in round-off."""
 
+_MAX_REACH = 10 * OUTER_RADIUS
 _MAX_REFINEMENTS = 10
 _USELESS_ERROR = 1e-4
 """An error in Å²/eV beyond which a stalled quadrature is refused."""
 
-_CHUNK = 2_000_000
+_CHUNK = 400_000
 """Number of complex values of g(θ) held at a time."""
 
 
@@ -41,9 +42,9 @@ def _mesh(count: int) -> tuple[Array, Array]:
 
 
 def _mesh_size(constants: BicrystalForceConstants, tolerance: float, reach: float) -> int:
-    """Return a first guess: Gauss-Legendre takes π points for a wave, and a few more for each digit."""
-    waves = np.pi / 4 * reach / constants.bicrystal.periods[0, 0]
-    return int(waves + max(-np.log10(tolerance), 2) * (1.2 + 0.2 * waves ** (1 / 3)) + 2)
+    """Return a first guess: π points for each wave and a few for each digit, or what g(θ) itself usually takes."""
+    waves, digits = np.pi / 4 * reach / constants.bicrystal.periods[0, 0], max(-np.log10(tolerance), 2)
+    return int(max(waves + digits * (1.2 + 0.2 * waves ** (1 / 3)) + 2, 3.4 * digits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,8 @@ class ExactGreenFunction(GreenFunction):
         """
         if not 0 < tolerance < 1:
             raise InputError(f'The tolerance is {tolerance}. Give a small positive one, such as 1e-8.', 'tolerance')
+        if not 0 < reach <= _MAX_REACH:
+            raise InputError(f'The reach is {reach:g} Å. Give a positive one of up to {_MAX_REACH:g} Å.', 'reach')
         probes = _probes(constants, reach)
         pole, doubt = _pole(constants)
         count, values, best = _mesh_size(constants, tolerance, reach), None, None
@@ -159,6 +162,8 @@ class ExactGreenFunction(GreenFunction):
 
     def matrix(self, targets: Array, sources: Array) -> Array:
         """Return G between the sites ``targets`` (N, 2) and ``sources`` (M, 2), as (N, 3, M, 3)."""
+        if not (len(targets) and len(sources)):
+            return np.zeros((len(targets), 3, len(sources), 3))
         return self.reaching(targets, sources)._matrix(targets, sources)
 
     def _matrix(self, targets: Array, sources: Array) -> Array:
@@ -182,6 +187,8 @@ class ExactGreenFunction(GreenFunction):
 
     def operator(self, targets: Array, sources: Array) -> Callable[[Array], Array]:
         """Return a function from forces (M, 3) on the sources to displacements (N, 3). It holds no dense matrix."""
+        if not (len(targets) and len(sources)):
+            return super().operator(targets, sources)
         green = self.reaching(targets, sources)
         return lambda forces: (
             green.synthesize(targets, *green.analyze(sources, forces)) + green.constant @ forces.sum(0)
@@ -230,8 +237,7 @@ def _pole(constants: BicrystalForceConstants) -> tuple[Array, float]:
 def _stable_response(constants: BicrystalForceConstants, phases: Array) -> Response:
     try:
         response = Response.at(constants, phases)
-        for matrices in (response.lower.surface, response.upper.surface, response.effective):
-            np.linalg.cholesky(matrices)
+        _ = response.factor
     except np.linalg.LinAlgError:
         check_stability(constants, phases)
         raise ConvergenceError('The bicrystal is on the edge of an instability. Check its force constants.') from None

@@ -6,10 +6,12 @@ here carry the phase exp(i n kx a0) of the cell alone, which makes all blocks of
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants
 from aiida_ilgf.lattice.crystal import Array
@@ -22,26 +24,51 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def surface_green(inner: Array, outward: Array) -> Array:
-    """Return g = (inner − outward g outward†)⁻¹ for stacks (K, b, b), by cyclic reduction.
+def _inverse_factor(matrices: Array) -> Array:
+    """Return L⁻¹ for each matrix L L† of a stack. Raises ``LinAlgError`` unless all are positive definite."""
+    return np.array([lapack.ztrtri(factor, lower=True)[0] for factor in np.linalg.cholesky(matrices)])
 
-    Each pass removes every second block, so the depth summed doubles. The coupling ``outward`` is never inverted
-    and may be singular. Raises ``LinAlgError`` if waves travel without decay, which a stable crystal rules out.
+
+def _positive_inverse(matrices: Array) -> Array:
+    factors = _inverse_factor(matrices)
+    return adjoint(factors) @ factors
+
+
+def surface_stiffness(inner: Array, outward: Array) -> tuple[Array, Array]:
+    """Return s = inner − outward s⁻¹ outward† for stacks (K, b, b), and the same for the crystal's opposite face.
+
+    This is cyclic reduction: each pass removes every second block, so the depth summed doubles. The coupling
+    ``outward`` is never inverted and may be singular. Raises ``LinAlgError`` if the crystal is not stable.
     """
-    surface, active = inner.copy(), np.arange(len(inner))
-    floor, size = 1e-9 * np.abs(inner).max(), inner.shape[1]
+    face, opposite, active = inner.copy(), inner.copy(), np.arange(len(inner))
+    floor = 1e-9 * np.abs(inner).max()
     for _ in range(_MAX_DOUBLINGS):
-        back = adjoint(outward)
-        solved = np.linalg.inv(inner) @ np.concatenate([back, outward], axis=2)
-        relief, outward = np.split(outward @ solved, 2, axis=2)
-        surface[active] -= relief
-        inner = inner - relief - back @ solved[..., size:]
+        factor = _inverse_factor(inner)
+        ahead, behind = factor @ outward, factor @ adjoint(outward)
+        forward = adjoint(behind)
+        relief, opposite_relief, outward = forward @ behind, adjoint(ahead) @ ahead, forward @ ahead
+        face[active] -= relief
+        opposite[active] -= opposite_relief
         # What is left out is of second order in the coupling, over a stiffness that has fallen along with it.
         live = np.abs(outward).max(axis=(1, 2)) > floor
         if not live.any():
-            return np.linalg.inv((surface + adjoint(surface)) / 2)
-        active, inner, outward = active[live], inner[live], outward[live]
+            return face, opposite
+        active, inner, outward = active[live], (inner - relief - opposite_relief)[live], outward[live]
     raise np.linalg.LinAlgError('A half-crystal has a wave of zero frequency.')
+
+
+def _blocks(constants: BicrystalForceConstants, phases: Array, side: int) -> tuple[Array, Array, Array]:
+    """Return how the first block of the lower (−1) or upper (1) side couples to itself, onward and to the window."""
+    window, size = constants.window, constants.block_sizes[side > 0]
+    start = window.stop if side > 0 else window.start - size
+    first, second = (range(start + step, start + step + size) for step in (0, side * size))
+    couplings = constants.couplings(first)
+    inner, outward, inward = (couplings.transform(phases, first, rows) for rows in (first, second, window))
+    return inner, outward, inward
+
+
+def _equal(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and np.abs(first - second).max() < 1e-14 * np.abs(first).max()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +81,6 @@ class HalfCrystal:
     """Coupling of the window to the first block, (K, w, b)."""
     surface: Array
     """Green's function of the first block when the window is held fixed, (K, b, b)."""
-
-    @classmethod
-    def of(
-        cls, constants: BicrystalForceConstants, phases: Array, side: int, surface: Array | None = None
-    ) -> HalfCrystal:
-        """Return the lower (``side`` = −1) or upper (1) half-crystal, solving it unless ``surface`` is known."""
-        window, size = constants.window, constants.block_sizes[side > 0]
-        start = window.stop if side > 0 else window.start - size
-        first, second = (range(start + step, start + step + size) for step in (0, side * size))
-        couplings = constants.couplings(first)
-        outward = couplings.transform(phases, first, second)
-        if surface is None:
-            surface = surface_green(couplings.transform(phases, first, first), outward)
-        return cls(outward, adjoint(couplings.transform(phases, first, window)), surface)
 
     @property
     def self_energy(self) -> Array:
@@ -106,15 +119,20 @@ class Response:
     upper: HalfCrystal
 
     @classmethod
-    def at(
-        cls,
-        constants: BicrystalForceConstants,
-        phases: Array,
-        surfaces: tuple[Array | None, Array | None] = (None, None),
-    ) -> Response:
+    def at(cls, constants: BicrystalForceConstants, phases: Array, surfaces: Sequence[Array] | None = None) -> Response:
         """Solve both half-crystals, unless their surface Green's functions are given."""
-        halves = (HalfCrystal.of(constants, phases, side, known) for side, known in zip((-1, 1), surfaces, strict=True))
-        return cls(constants, phases, *halves)
+        (low, down, low_contact), (high, up, high_contact) = (_blocks(constants, phases, side) for side in (-1, 1))
+        if surfaces is None:
+            lower, upper = surface_stiffness(low, down)
+            if not (_equal(low, high) and _equal(adjoint(down), up)):  # or they are two faces of one crystal
+                upper = surface_stiffness(high, up)[0]
+            surfaces = _positive_inverse(lower), _positive_inverse(upper)
+        return cls(
+            constants,
+            phases,
+            HalfCrystal(down, adjoint(low_contact), surfaces[0]),
+            HalfCrystal(up, adjoint(high_contact), surfaces[1]),
+        )
 
     @cached_property
     def effective(self) -> Array:
@@ -124,8 +142,9 @@ class Response:
         return own - self.lower.self_energy - self.upper.self_energy
 
     @cached_property
-    def _window_green(self) -> Array:
-        return np.linalg.inv(self.effective)
+    def factor(self) -> Array:
+        """L⁻¹, where L L† is ``effective``. Raises ``LinAlgError`` if the interface is not stable."""
+        return _inverse_factor(self.effective)
 
     def solve(self, targets: Array, sources: Array, forces: Array) -> Array:
         """Return the displacements (K, R, 3, C) of the rows ``targets`` under C sets of forces (K, S, 3, C).
@@ -142,6 +161,7 @@ class Response:
         parts = np.split(load.reshape(count, -1, columns), edges, axis=1)
 
         low, high = self.lower.held(parts[:below][::-1]), self.upper.held(parts[below + 1 :])
-        middle = self._window_green @ (parts[below] - self.lower.contact @ low[0] - self.upper.contact @ high[0])
+        middle = self.factor @ (parts[below] - self.lower.contact @ low[0] - self.upper.contact @ high[0])
+        middle = (self.factor.swapaxes(1, 2) @ middle.conj()).conj()
         parts = [*self.lower.released(low, middle)[::-1], middle, *self.upper.released(high, middle)]
         return np.concatenate(parts, axis=1).reshape(load.shape)[:, targets - start]

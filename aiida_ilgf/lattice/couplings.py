@@ -38,7 +38,7 @@ class Couplings:
         cells, which = np.unique(n[inside], return_inverse=True)
         table = np.zeros((len(cells), len(rows), 3, len(columns), 3))
         table[which, i[inside], :, j[inside], :] = self.blocks[inside]
-        matrices = np.tensordot(np.exp(1j * np.outer(phases, cells)), table, 1)
+        matrices = np.exp(1j * np.outer(phases, cells)) @ table.reshape(len(cells), 9 * len(rows) * len(columns))
         return matrices.reshape(len(phases), 3 * len(rows), 3 * len(columns))
 
 

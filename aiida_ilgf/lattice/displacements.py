@@ -72,6 +72,13 @@ class Displacements:
     amplitude: float = 0.01
     """Length of each displacement in Å."""
 
+    def __post_init__(self) -> None:
+        matrix = np.asarray(self.supercell, dtype=float)
+        if matrix.shape != (3, 3) or not _is_integer(matrix[None])[0] or abs(np.linalg.det(matrix)) < 0.5:
+            raise InputError('The supercell must be a 3 by 3 matrix of integers with independent rows.', 'supercell')
+        if not 0 < self.amplitude < 1:
+            raise InputError(f'The amplitude is {self.amplitude} Å. Give a small one, such as 0.01.', 'amplitude')
+
     def undisplaced(self) -> Atoms:
         """Return the supercell, with the crystal's kinds and moments. The crystal's own atoms come first."""
         crystal, matrix = with_kinds(self.crystal), np.asarray(self.supercell)
@@ -125,7 +132,7 @@ class Displacements:
         ``stress`` (3, 3) is that of the undisplaced one. It matters for a crystal that is strained to fit.
         """
         supercell, count = self.undisplaced(), len(self.crystal)
-        if np.shape(forces) != (len(self._moves), len(supercell), 3):
+        if [np.shape(force) for force in forces] != [(len(supercell), 3)] * len(self._moves):
             raise InputError(f'These displacements need {len(self._moves)} sets of forces on {len(supercell)} atoms.')
         inverse = np.linalg.inv(supercell.cell.array)
         # Each displacement with all its images under symmetry enters one least-squares fit for each atom.

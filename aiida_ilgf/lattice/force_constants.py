@@ -13,6 +13,9 @@ from aiida_ilgf.lattice.crystal import Array, lattice_points, minimum_image, red
 _NEGLIGIBLE = 1e-8
 """Blocks below this part of the largest one are round-off beyond the range of a potential."""
 
+_EDGE = 0.42
+"""Pairs longer than this part of a supercell's width lie at its edge."""
+
 _SAME_POSITION = 2e-3
 """Distance in Å below which two positions, or two lengths, are the same."""
 
@@ -34,12 +37,31 @@ class ForceConstants:
     """(P, 3, 3), with the first atom's component first."""
     stress: Array = field(default_factory=lambda: np.zeros((3, 3)))
     """Stress of the undisplaced structure in eV/Å³, tension positive, if it is strained on purpose."""
+    supercell: Array | None = None
+    """Cell vectors of the supercell in which they were measured, by rows, if there was one."""
 
     @property
     def vectors(self) -> Array:
         """The vector from the first atom of each pair to the second, (P, 3)."""
         first, second = self.crystal.positions[self.pairs.T]
         return second - first + self.shifts @ self.crystal.cell.array
+
+    def tail(self, axis: Array | None = None) -> float:
+        """Return the largest force constant at the edge of the supercell, relative to the largest bond.
+
+        Given a unit vector ``axis``, only the distance along it counts.
+        """
+        if self.supercell is None:
+            return 0.0
+        images = lattice_points(self.supercell, 1.01 * np.linalg.norm(self.supercell, axis=1).max())[1:]
+        images, lengths = images @ self.supercell, np.linalg.norm(self.vectors, axis=1)
+        sizes = np.abs(self.blocks).max(axis=(1, 2)) * (lengths > _SAME_POSITION)
+        if axis is None:
+            far = lengths > _EDGE * np.linalg.norm(images[0])
+        else:
+            width = next((abs(image @ axis) for image in images if abs(image @ axis) > 0.1), np.inf)
+            far = np.abs(self.vectors @ axis) > _EDGE * width
+        return float(sizes[far].max(initial=0) / sizes.max())
 
     @classmethod
     def from_supercell(cls, crystal: Atoms, supercell: Atoms, matrix: Array, rows: Array) -> ForceConstants:
@@ -53,8 +75,8 @@ class ForceConstants:
         present, first = np.unique(basis[rows], return_index=True)
         if len(present) < len(crystal):
             raise InputError('The force constants leave out some atoms of the crystal. Give the full matrix.')
-        if not np.isfinite(matrix).all():
-            raise InputError('The force constants hold values that are not finite. Check the forces behind them.')
+        if not (np.isfinite(matrix).all() and matrix.any()):
+            raise InputError('The force constants are all zero, or not finite. Check the forces behind them.')
 
         box = reduced_cell(supercell.cell.array)
         images = lattice_points(box, np.linalg.norm(box, axis=1).sum()) @ box
@@ -72,7 +94,8 @@ class ForceConstants:
             pairs.append(np.column_stack([np.full(len(second), atom), second]))
             shifts.append(np.rint((vectors[nearest] + crystal.positions[atom] - crystal.positions[second]) @ inverse))
             blocks.append(matrix[row, others[which]] / nearest.sum(axis=1)[which, None, None])
-        return cls(crystal, np.concatenate(pairs), np.concatenate(shifts).astype(int), np.concatenate(blocks))
+        cells = np.concatenate(shifts).astype(int)
+        return cls(crystal, np.concatenate(pairs), cells, np.concatenate(blocks), supercell=box)
 
 
 def _basis_indices(crystal: Atoms, supercell: Atoms) -> Array:

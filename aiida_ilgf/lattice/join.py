@@ -80,27 +80,17 @@ def join(
     )
     correction, mismatch, edge, tail = 0.0, np.zeros(0), 0.0, 0.0
     if interface is None or bicrystal.is_perfect:
-        window = _window(constants, np.zeros(1, dtype=int))
+        window = range(constants.block_sizes[1])  # just enough to keep the two half-crystals apart
         constants = replace(constants, interface=_placed_couplings(bicrystal, turned[0], window), window=window)
     else:
         measured = _placed_couplings(bicrystal, _in_frame(interface, bicrystal), bicrystal.measured)
         mismatch = _mismatch(constants, measured)
-        tail = _tail(measured.blocks, np.abs(constants.vectors(measured)[:, 0]), measured.keys, 0.9)
+        tail = interface.tail(bicrystal.source_rotation[0])
         region, edge = _region(bicrystal, mismatch, tolerance)
         constants, correction = _merged(replace(constants, region=region), measured)
     elastic, stiff = (np.array([elastic_constants(bulk, clamped=flag) for bulk in bulks]) for flag in (False, True))
-    # The faces of a cubic supercell lie at 0.58 of the distance to its corners.
-    tails = [
-        _tail(bulk.blocks, np.linalg.norm(bulk.vectors, axis=1), np.hstack([bulk.pairs, bulk.shifts]), 0.57)
-        for bulk in bulks
-    ]
-    return Joined(constants, max(corrections), correction, mismatch, edge, elastic, stiff, max(tails), tail)
-
-
-def _tail(blocks: Array, lengths: Array, keys: Array, part: float) -> float:
-    """Return the largest force constant beyond a ``part`` of the greatest length, relative to the largest bond."""
-    sizes = np.abs(blocks).max(axis=(1, 2)) * ~sum_rules.is_on_site(keys)
-    return float(sizes[lengths >= part * lengths.max()].max() / sizes.max())
+    bulk_tail = max(bulk.tail() for bulk in bulks)
+    return Joined(constants, max(corrections), correction, mismatch, edge, elastic, stiff, bulk_tail, tail)
 
 
 def _in_frame(constants: ForceConstants, bicrystal: Bicrystal) -> ForceConstants:
