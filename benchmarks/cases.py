@@ -41,7 +41,8 @@ class Case(NamedTuple):
 
 def case_of(study: Study) -> Case:
     """Relax the study's crystals and interface, and compute their Green's function."""
-    assert study.engine and study.engine.lammps and study.dislocation and study.regions
+    if not (study.engine and study.engine.lammps and study.dislocation and study.regions):
+        raise ValueError(f'{study.name} is not a study of a dislocation with LAMMPS.')
     calculator = LammpsCalculator(study.engine.lammps.pair_style, *study.engine.lammps.files())
     crystal = relax_crystal(study.crystal.atoms(), calculator)
     upper = relax_crystal(study.upper_crystal.atoms(), calculator) if study.upper_crystal else None

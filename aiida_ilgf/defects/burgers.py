@@ -14,7 +14,8 @@ import numpy as np
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Grains
-from aiida_ilgf.lattice.crystal import Array, lattice_points
+from aiida_ilgf.lattice.crystal import Array, lattice_points, reduced_cell
+from aiida_ilgf.lattice.grains import is_perfect
 from aiida_ilgf.lattice.indices import direction
 from aiida_ilgf.lattice.notation import in_angstrom
 
@@ -32,8 +33,11 @@ class Character:
     above: Array
     """The translation from the left side's sites to the right side's, above the dislocation."""
     below: Array
+    """The same below it."""
     partials: Array
     """The Burgers vectors of the partials, (P, 3). A whole dislocation has one."""
+    in_interface: bool
+    """Whether the core touches an interface, rather than lying inside one crystal."""
 
     @property
     def burgers(self) -> Array:
@@ -47,8 +51,8 @@ class Character:
 
     @property
     def step(self) -> float:
-        """The rise of the interface along +x, in Å."""
-        return -float(self.offset[2]) + 0.0
+        """The rise of the interface along +x, in Å. It is zero for a dislocation inside a crystal."""
+        return -float(self.offset[2]) + 0.0 if self.in_interface else 0.0
 
 
 def character_of(dislocation: Dislocation, grains: Grains) -> Character:
@@ -65,6 +69,9 @@ def character_of(dislocation: Dislocation, grains: Grains) -> Character:
         raise InputError(f'The Burgers vector is {size:.3g} Å long. Give one of 0.05 to {_LONGEST:.0f} Å.', key)
     if abs(step or 0) > _LONGEST:
         raise InputError(f'The step is {step:.3g} Å high. Give one below {_LONGEST:.0f} Å.', 'dislocation.step')
+    perfect = is_perfect(grains)
+    if perfect and step is not None:
+        raise InputError('A perfect crystal has no interface that could step. Remove this key.', 'dislocation.step')
 
     height = _height(dislocation) + (step or 0) / 2
     remote = abs(height) > abs(step or 0) / 2 + _NEAR_INTERFACE
@@ -81,25 +88,19 @@ def character_of(dislocation: Dislocation, grains: Grains) -> Character:
                 'dislocation.step',
             )
     misses = np.linalg.norm(vectors - (0 if wanted is None else wanted), axis=1) + np.where(allowed, 0, np.inf)
-    best = np.lexsort(
-        [~own, -vectors[:, 1].round(3), np.abs(vectors[:, 1]).round(3), *_heights(steps), misses.round(2)]
-    )[0]
+    # Ties go to the lowest step, a rising one, the least screw part, a positive one, and the core's own crystal.
+    ties = [~own, -vectors[:, 1], np.abs(vectors[:, 1]), -steps, np.abs(steps)]
+    best = np.lexsort([*np.round(ties, 3), misses.round(2)])[0]
     if wanted is not None and misses[best] > (0.03 if len(partials) else 0.25) * size:
         where = f'{abs(height):.1f} Å inside the {"upper" if height > 0 else "lower"} crystal' if remote else 'here'
         raise InputError(
             f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: it would trail a fault. The '
             f'nearest allowed one is {_text(vectors[best])} Å along x, y and z, with a step of {steps[best] + 0:.2f} '
-            'Å. Give that as burgers_xyz, or list all partials.',
+            'Å. Give that as burgers_xyz, list all partials, or give the step if it is a high one.',
             key,
         )
-    if len(partials) < 2:
-        return Character(above[best], below[best], vectors[best][None])
-    return Character(above[best], below[best], partials + (vectors[best] - wanted) / len(partials))
-
-
-def _heights(steps: Array) -> tuple[Array, Array]:
-    """Return sort keys that put low steps first, and rising ones before falling ones."""
-    return -steps.round(3), np.abs(steps).round(3)
+    parts = vectors[best][None] if len(partials) < 2 else partials + (vectors[best] - wanted) / len(partials)
+    return Character(above[best], below[best], parts, not (remote or perfect))
 
 
 def _height(dislocation: Dislocation) -> float:
@@ -110,9 +111,10 @@ def _height(dislocation: Dislocation) -> float:
 
 def _translations(grains: Grains, near: Array, step: float | None) -> tuple[Array, Array]:
     """Return pairs of lattice vectors of the upper and the lower crystal whose difference is close to ``near``."""
-    lower, upper, (t1, t2) = grains.lower.cell.array, grains.upper.cell.array, grains.periods
+    lower, upper = grains.lower.cell.array, grains.upper.cell.array
     height = abs(step or 0) + abs(near[2]) + 3 * max(lower[2, 2], upper[2, 2], 2.0)
-    below = lattice_points(lower, np.linalg.norm([height, t1[0] + abs(near[0]), t2[1] + abs(near[1])])) @ lower
+    widths = (np.abs(grains.periods).sum(axis=0) + np.abs(near))[:2] / 2
+    below = lattice_points(lower, float(np.linalg.norm([*widths, height])) + 0.01) @ lower
     # Moving both by a period changes nothing, so one cell of the interface holds every choice.
     cell = np.abs((below + near / 2)[:, :2] @ np.linalg.inv(grains.periods[:, :2])).max(axis=1) < 0.5 + 1e-6
     below = np.vstack([below[cell & (np.abs(below[:, 2]) <= height)], _around(-near[None], lower)[0], np.zeros(3)])
@@ -122,8 +124,8 @@ def _translations(grains: Grains, near: Array, step: float | None) -> tuple[Arra
 
 def _around(points: Array, cell: Array) -> Array:
     """Return some lattice vectors near each point, the nearest among them, (N, n, 3)."""
-    short = lattice_points(cell, np.linalg.norm(cell, axis=1).sum())[:60]
-    return (np.rint(points @ np.linalg.inv(cell))[:, None] + short) @ cell
+    cell = reduced_cell(cell)  # in a skewed cell, rounding lands far from the nearest vector
+    return (np.rint(points @ np.linalg.inv(cell))[:, None] + np.mgrid[-2:3, -2:3, -2:3].reshape(3, -1).T) @ cell
 
 
 def _text(vector: Array | tuple[float, ...]) -> str:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from ase import Atoms
-from scipy.optimize import linear_sum_assignment
 
 from aiida_ilgf.defects import crowding
-from aiida_ilgf.defects.burgers import character_of
+from aiida_ilgf.defects.burgers import Character, character_of
 from aiida_ilgf.defects.dislocation import Dislocation
-from aiida_ilgf.defects.far_field import FarField, Patch
+from aiida_ilgf.defects.far_field import FarField
+from aiida_ilgf.defects.mapping import mapped_sites
 from aiida_ilgf.defects.regions import atom_counts, radii_of, regions_of, warn_of_thin_regions
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.exact import ExactGreenFunction
@@ -74,8 +74,9 @@ def build_cluster(green: GreenFunction, dislocation: Dislocation, regions: Seque
     atom_counts(bicrystal.grains, radii)
     check_partials(dislocation, radii)
     warn_of_thin_regions(green.constants, radii)
-    dislocation = _off_the_atoms(dislocation, bicrystal, character.step)
-    cluster = _cluster(green, dislocation, radii, np.array(dislocation.center))
+    far_field = _far_field(green, _off_the_atoms(dislocation, bicrystal, character), radii[2])
+    far_field.check_stress()
+    cluster = _cluster(far_field, radii, far_field.center)
     inside = radii[2] - 2 * crowding.nearest_distance(bicrystal)
     crowding.check_crowding(cluster.atoms, bicrystal, cluster.center, max(min(radii[0], inside, 25.0), 1.0))
     return cluster
@@ -96,17 +97,20 @@ def recentered(green: GreenFunction, cluster: Cluster, center: Array, radii: Arr
 
     Atoms that stay keep their positions. New ones come from the far field and the response to the load so far.
     """
-    fresh = _cluster(green, cluster.dislocation, cluster.radii if radii is None else radii, np.asarray(center))
+    center, radii = np.asarray(center, dtype=float), cluster.radii if radii is None else radii_of(list(radii))
+    atom_counts(green.constants.bicrystal.grains, radii)
+    if np.linalg.norm(center - cluster.center) > cluster.radii[2]:
+        raise InputError('The new center lies outside the old regions. Move it by less.', 'center')
+    fresh = _cluster(_far_field(green, cluster.dislocation, radii[2]), radii, center)
     positions = fresh.atoms.positions.copy()
     if len(cluster.load):
         positions += green.operator(fresh.sites, cluster.load_sites)(cluster.load)
-    old = site_indices(*(_codes(part.labels) for part in (fresh, cluster)))
+    old = shared_atoms(fresh, cluster)
     stay = old >= 0
-    if not stay.any():
-        raise InputError('The new regions share no atom with the old ones. Move the center by less.', 'center')
     # Only the outer atoms have followed G alone, so they tell how far the whole has drifted.
     outer = stay & (cluster.regions[old] == cluster.regions[old[stay]].max())
-    positions += (cluster.atoms.positions[old[outer]] - positions[outer]).mean(axis=0)
+    drifts = cluster.atoms.positions[old[outer]] - positions[outer]
+    positions += drifts[0] + crowding.along_line(drifts - drifts[0], fresh.atoms.cell[1, 1]).mean(axis=0)
     positions[stay] = cluster.atoms.positions[old[stay]]
     return replace(fresh, atoms=placed(fresh.atoms, positions), load_sites=cluster.load_sites, load=cluster.load)
 
@@ -124,8 +128,10 @@ def undislocated(green: GreenFunction, cluster: Cluster) -> tuple[Atoms, Array]:
     return _far_field(green, cluster.dislocation, cluster.radii[2]).stressed(sites), site_indices(sources, sites)
 
 
-def _codes(labels: Array) -> Array:
-    return np.column_stack([2 * labels[:, 1] + labels[:, 0], labels[:, 2]])
+def shared_atoms(cluster: Cluster, other: Cluster) -> Array:
+    """Return the index of each atom in another cluster of the same dislocation, or −1 where that one lacks it."""
+    side_row_cell = np.array([[1, 0], [2, 0], [0, 1]])
+    return site_indices(cluster.labels @ side_row_cell, other.labels @ side_row_cell)
 
 
 def _far_field(green: GreenFunction, dislocation: Dislocation, reach: float) -> FarField:
@@ -135,51 +141,22 @@ def _far_field(green: GreenFunction, dislocation: Dislocation, reach: float) -> 
     return FarField(green, dislocation, character, np.array(dislocation.center))
 
 
-def _cluster(green: GreenFunction, dislocation: Dislocation, radii: Array, center: Array) -> Cluster:
-    bicrystal = green.constants.bicrystal
-    reach = radii[2] + float(np.linalg.norm(center - dislocation.center))
-    far_field = _far_field(green, dislocation, reach)
-    patch = far_field.patch(reach)
-    sites = _mapped_sites(patch, bicrystal)
+def _cluster(far_field: FarField, radii: Array, center: Array) -> Cluster:
+    bicrystal, character = far_field.green.constants.bicrystal, far_field.character
+    patch = far_field.patch(radii[2] + float(np.linalg.norm(center - far_field.center)))
+    sites = mapped_sites(patch, character, bicrystal)
     distances = np.linalg.norm(patch.places - center, axis=1)
     regions = regions_of(distances, radii)
     order = np.lexsort([distances.round(4), regions])[: (regions < 4).sum()]
     atoms, reference = patch.atoms[order], bicrystal.positions(sites[order])
     atoms.positions = reference + crowding.along_line(atoms.positions - reference, atoms.cell[1, 1])
-    character = far_field.character
     return Cluster(
         atoms, regions[order], sites[order], reference, patch.labels[order],
-        dislocation, character.burgers, character.step, center, radii,
+        far_field.dislocation, character.burgers, character.step, center, radii,
     )  # fmt: skip
 
 
-def _mapped_sites(patch: Patch, bicrystal: Bicrystal) -> Array:
-    """Return a site for each atom: its own, else the nearest free one, else the nearest, which is then shared.
-
-    Atoms lack sites of their own in the band that a step has turned into the other crystal, and in added planes.
-    """
-    sites = patch.sites.copy()
-    own = np.flatnonzero(patch.exact)
-    own = own[np.unique(sites[own], axis=0, return_index=True)[1]]
-    strays = np.setdiff1d(np.arange(len(sites)), own)
-    if not len(strays):
-        return sites
-    reach, places = crowding.nearest_distance(bicrystal), bicrystal.positions(sites[strays])
-    around = bicrystal.sites_within(
-        np.linalg.norm(places[:, ::2] - places[0, ::2], axis=1).max() + reach, places[0, ::2]
-    )
-    free = around[site_indices(around, sites[own]) < 0]
-    period = bicrystal.periods[1, 1]
-    free = free[crowding.column_tree(places, period).query(bicrystal.positions(free))[0] < 1.1 * reach]
-    gaps = (bicrystal.positions(free) - patch.images[strays, None]).reshape(-1, 3)
-    costs = np.linalg.norm(crowding.along_line(gaps, period), axis=1).reshape(len(strays), len(free))
-    atom, site = linear_sum_assignment(np.minimum(costs, reach) ** 2)
-    near = costs[atom, site] < reach
-    sites[strays[atom[near]]] = free[site[near]]
-    return sites
-
-
-def _off_the_atoms(dislocation: Dislocation, bicrystal: Bicrystal, step: float) -> Dislocation:
+def _off_the_atoms(dislocation: Dislocation, bicrystal: Bicrystal, character: Character) -> Dislocation:
     """Return the dislocation with a center, and with every line moved off the columns of atoms."""
 
     def roomiest(around: Sequence[float], span: float) -> tuple[tuple[float, float], float]:
@@ -204,5 +181,5 @@ def _off_the_atoms(dislocation: Dislocation, bicrystal: Bicrystal, step: float) 
     if partials:
         center = dislocation.center or tuple(np.mean([part.center for part in partials], axis=0).tolist())
     else:
-        center = cleared(dislocation.center) if dislocation.center else roomiest((0.0, -step / 2), 1.5)[0]
+        center = cleared(dislocation.center) if dislocation.center else roomiest((0.0, -character.step / 2), 1.5)[0]
     return dislocation.model_copy(update={'center': center, 'partials': partials})

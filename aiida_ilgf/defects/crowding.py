@@ -8,13 +8,15 @@ from scipy.spatial import KDTree
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Bicrystal
-from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.crystal import Array, kinds
 
 # Distances in units of the shortest bond of the two crystals.
 _OVERLAP = 0.5
 _MERGE = 0.6
 _ROOM = 0.85
 _VACANCY = 0.95
+
+_FIX = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
 
 
 def column_tree(positions: Array, period: float) -> KDTree:
@@ -38,15 +40,16 @@ def nearest_distance(bicrystal: Bicrystal) -> float:
 def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
     """Return the atoms and which to keep, after mending the place where two ``sides`` meet at the core.
 
-    Among the atoms ``seam``, two that crowd each other from different sides merge, and a spare one fills a hole.
+    Among the atoms ``seam``, two of a kind that crowd each other from different sides merge, and a spare one fills a
+    hole.
     """
-    atoms, kept, period = atoms.copy(), kept.copy(), atoms.cell[1, 1]
+    atoms, kept, period, names = atoms.copy(), kept.copy(), atoms.cell[1, 1], kinds(atoms)
     present = seam[kept[seam]]
     close = present[column_tree(atoms.positions[present], period).query_pairs(_MERGE * spacing, output_type='ndarray')]
     gaps = along_line(atoms.positions[close[:, 1]] - atoms.positions[close[:, 0]], period)
     for index in np.argsort(np.linalg.norm(gaps, axis=1)):
         first, second = close[index]
-        if kept[first] and kept[second] and sides[first] != sides[second]:
+        if kept[first] and kept[second] and sides[first] != sides[second] and names[first] == names[second]:
             atoms.positions[first] += gaps[index] / 2
             kept[second] = False
     for _ in seam:
@@ -60,12 +63,11 @@ def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float)
 def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: float) -> None:
     """Refuse overlapping atoms anywhere, and a hole as large as a vacancy within ``radius`` of the center."""
     spacing, tree = nearest_distance(bicrystal), column_tree(atoms.positions, atoms.cell[1, 1])
-    fix = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
     distances = tree.query(tree.data, k=2)[0][:, 1]
     if distances.min() < _OVERLAP * spacing:
         x, _, z = atoms.positions[distances.argmin()]
         raise InputError(
-            f'Two atoms of the start overlap: they are {distances.min():.2f} Å apart at x = {x:.1f}, z = {z:.1f} Å. {fix}',
+            f'Two atoms of the start overlap, {distances.min():.2f} Å apart at x = {x:.1f}, z = {z:.1f} Å. {_FIX}',
             'dislocation.center',
         )
     x, y, z = np.mgrid[-radius:radius:0.3, 0 : atoms.cell[1, 1] : 0.3, -radius:radius:0.3].reshape(3, -1)
@@ -76,6 +78,6 @@ def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: fl
     if holes.max() > max(_VACANCY * spacing, usual + 0.15 * spacing):
         x, _, z = grid[holes.argmax()]
         raise InputError(
-            f'The start has a false vacancy: no atom lies within {holes.max():.2f} Å of x = {x:.1f}, z = {z:.1f} Å. {fix}',
+            f'The start has a false vacancy, {holes.max():.2f} Å in radius at x = {x:.1f}, z = {z:.1f} Å. {_FIX}',
             'dislocation.center',
         )

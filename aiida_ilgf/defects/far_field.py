@@ -8,7 +8,9 @@ their positions, which differ in second order, are blended.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from ase import Atoms
@@ -20,6 +22,7 @@ from aiida_ilgf.defects.burgers import Character
 from aiida_ilgf.defects.continuum import ContinuumDislocation, uniform_gradients
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.defects.lattice_field import affine_displacements, dislocation_displacements, stress_shifts
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.lattice.couplings import site_indices
@@ -29,6 +32,11 @@ _BLEND = np.radians(65)
 """Angle from the vertical at which one copy has taken over."""
 
 _SAME_SITE = 0.3
+"""Distance in Å within which an atom counts as lying on a site."""
+
+_MAX_STRAIN = 0.1
+_LARGE_SHIFT = 0.05
+"""A shift in Å between neighboring rows beyond which the lattice is not harmonic."""
 
 _TIE = 1e-3
 """Keeps the seam, in Å, off a plane of atoms through the center, which round-off would split."""
@@ -61,10 +69,30 @@ class FarField:
     center: Array
     """x and z of the line."""
 
-    @property
+    @cached_property
     def _gradients(self) -> Array:
-        stress = voigt_6_to_full_3x3_stress(np.array(self.dislocation.stress or np.zeros(6))) * GPa
+        if not any(self.dislocation.stress or ()):
+            return np.zeros((2, 3, 3))
+        stress = voigt_6_to_full_3x3_stress(np.array(self.dislocation.stress)) * GPa
         return uniform_gradients(ElasticBicrystal(*self.green.constants.stiffness), stress)
+
+    def check_stress(self) -> None:
+        """Refuse a stress that no crystal carries, and warn of one to which the interface gives way."""
+        if not any(self.dislocation.stress or ()):
+            return
+        if (strain := np.abs(self._gradients).max()) > _MAX_STRAIN:
+            raise InputError(
+                f'This stress strains the crystal by {strain:.0%}. Give a smaller one, in GPa.', 'dislocation.stress'
+            )
+        constants = self.green.constants
+        shifts = stress_shifts(constants, self._gradients, np.asarray(constants.window))
+        if (shift := np.linalg.norm(np.diff(shifts, axis=0), axis=1).max(initial=0)) > _LARGE_SHIFT:
+            warnings.warn(
+                f'The applied stress shifts neighboring planes by {shift:.2f} Å, which is beyond the harmonic range, '
+                'so the far field is not in equilibrium. Check the result against a smaller stress.',
+                IlgfWarning,
+                stacklevel=3,
+            )
 
     def stressed(self, sites: Array) -> Atoms:
         """Return the atoms on sites under the applied stress alone."""
@@ -99,14 +127,14 @@ class FarField:
     def patch(self, radius: float) -> Patch:
         """Return all atoms within ``radius`` of the center, and a margin of some beyond."""
         bicrystal, character, center = self.green.constants.bicrystal, self.character, self.center
-        radius = max(radius, 10.0) + np.linalg.norm(character.burgers[::2]) + 1.0
-        sites = [bicrystal.sites_within(radius, center - shift) for shift in (0, character.offset[::2])]
+        radius = max(radius, 10.0) + float(np.linalg.norm(character.burgers[::2])) + 1.0
+        sites = [bicrystal.sites_within(radius, center - shift) for shift in (np.zeros(2), character.offset[::2])]
         right, left = (bicrystal.positions(part) for part in sites)
         copies = [self.stressed(part) for part in sites]
         for side, copy in enumerate(copies):
             copy.positions += self._displacements(sites[side], left=bool(side))
-        strained = affine_displacements(self._gradients, np.array([character.above, character.below]))
-        copies[1].positions += character.offset + strained.mean(axis=0)
+        lower, upper = self._gradients
+        copies[1].positions += character.offset + (upper @ character.above + lower @ character.below) / 2
 
         over = left[:, 2] + character.offset[2] >= center[1]
         images = left + np.where(over[:, None], character.above, character.below)
