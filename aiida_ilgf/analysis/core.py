@@ -38,7 +38,7 @@ class CoreAnalysis:
     circuit: Array
     """The atoms of a Burgers circuit along the outer edge of region 2, (L,)."""
     circuit_burgers: Array
-    """The Burgers vector that this circuit encloses, (3,)."""
+    """The Burgers vector that this circuit encloses, (3,). NaN, with a warning, if no circuit closes."""
 
 
 def analyze(cluster: Cluster, bicrystal: Bicrystal) -> CoreAnalysis:

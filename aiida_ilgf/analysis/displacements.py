@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ from aiida_ilgf.defects.burgers import character_of
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.core import Density
 from aiida_ilgf.defects.crowding import along_line
-from aiida_ilgf.errors import InputError
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
@@ -66,6 +67,9 @@ def burgers_circuit(density: Density, center: Array, radius: float) -> tuple[Arr
         while path[-1] != stops[leg]:
             path.append(int(before[leg, path[-1]]))
             if path[-1] < 0:
-                raise InputError('The cluster has fallen apart: no circuit of bonds surrounds its core.', 'cluster')
+                warnings.warn(
+                    'No circuit of bonds surrounds the core. Check the cluster for gaps.', IlgfWarning, stacklevel=3
+                )
+                return np.zeros(0, dtype=int), np.full(3, np.nan)
     path.reverse()
     return np.array(path[:-1], dtype=int), sum((misfits[pair] for pair in pairwise(path)), np.zeros(3))

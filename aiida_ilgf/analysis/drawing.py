@@ -65,7 +65,8 @@ def draw_atoms(axes: Axes, atoms: Atoms, points: Array, colors: Any, size: float
     for name, marker in zip(np.unique(names), cycle(_MARKERS)):
         chosen = names == name
         style: dict[str, Any] = {'marker': marker, 'edgecolors': INK, 'linewidths': min(0.5, size / 14), 'zorder': 3}
-        axes.scatter(*points[chosen].T, s=size**2 * (0.8 if marker in 'sD' else 1), c=colors[chosen], **style)
+        x, z = points[chosen].T
+        axes.scatter(x, z, s=size**2 * (0.8 if marker in 'sD' else 1), c=colors[chosen], **style)
         label = str(name).replace('$', r'\$')
         entries.append(Line2D([], [], marker=marker, linestyle='', color=INK, mfc='white', mew=0.6, label=label))
     return list(entries) if len(entries) > 1 else []
@@ -89,9 +90,8 @@ def draw_interface(axes: Axes, step: float = 0.0, at: float = 0.0) -> Artist:
     left, right = axes.get_xlim()
     style: dict[str, Any] = {
         'color': GREEN,
-        'linewidth': 0.9,
+        'linewidth': 1.1,
         'dashes': (5, 2),
-        'alpha': 0.8,
         'zorder': 2,
         'label': 'interface',
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -28,6 +29,8 @@ _WIDE = 7.0
 """Width in inches of the picture of a widely split core."""
 _FAINT = 0.08
 """Share of the longest arrow below which none is drawn."""
+_FAINTEST = 0.05
+"""The same in Å, which keeps the map of a short Burgers vector clear."""
 
 
 def plot_core(cluster: Cluster, bicrystal: Bicrystal, analysis: CoreAnalysis) -> Figure:
@@ -47,7 +50,7 @@ def plot_core(cluster: Cluster, bicrystal: Bicrystal, analysis: CoreAnalysis) ->
         # An edge arrow shows the upper atom's move against the lower one's, or the right one's against the left.
         upward = np.sign(directions @ [0.3, 1.0])[:, None]
         arrows = differential[:, 1:2] * directions if part == 'screw' else differential[:, ::2] * upward
-        _draw_arrows(axes, middles, arrows, (0.8 if part == 'screw' else 0.55) * unit, unit)
+        _draw_arrows(axes, middles, arrows, (0.7 if part == 'screw' else 0.5) * unit, unit)
         axes.set_title(f'{part.capitalize()} part', loc='left', fontsize=10)
     drawing.add_legend(figure, entries)
     return figure
@@ -192,10 +195,23 @@ def _draw_core(
 def _draw_arrows(axes: Axes, middles: Array, arrows: Array, longest: float, unit: float) -> None:
     """Draw arrows (B, 2), scaled so that the largest few are about ``longest`` Å long, with a key of a round size."""
     sizes = np.linalg.norm(arrows, axis=1)
-    largest = max(np.sort(sizes)[-4:].mean(), 1e-3)
-    shown = sizes >= _FAINT * largest
-    style = {'units': 'xy', 'angles': 'xy', 'scale_units': 'xy', 'pivot': 'middle', 'color': BLUE, 'zorder': 4}
-    heads = {'width': 0.05 * unit, 'headwidth': 4, 'headlength': 4.5, 'headaxislength': 4, 'minshaft': 1.4}
+    largest = max(np.sort(sizes)[-4:].sum() / 4, _FAINTEST)
+    shown = sizes >= max(_FAINT * largest, _FAINTEST)
+    style: dict[str, Any] = {
+        'units': 'xy',
+        'angles': 'xy',
+        'scale_units': 'xy',
+        'pivot': 'middle',
+        'color': BLUE,
+        'zorder': 4,
+    }
+    heads: dict[str, Any] = {
+        'width': 0.05 * unit,
+        'headwidth': 4,
+        'headlength': 4.5,
+        'headaxislength': 4,
+        'minshaft': 1.4,
+    }
     quiver = axes.quiver(*middles[shown].T, *arrows[shown].T, scale=largest / longest, minlength=0, **style, **heads)
     key = float(f'{largest:.1g}')
     width, height = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)

@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay, KDTree
 from scipy.special import softmax
 
 from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
@@ -27,10 +28,17 @@ _ELASTIC = 0.4
 _INTERFACE = 2.0
 """Rows this near to the junction are templates in their own right."""
 
-_LOYALTY = 0.05, 0.15
-"""An atom begins to leave its own template when another fits this much better, and has left it at the second value."""
-_TIE = 0.02
-"""Templates whose fits differ by about this much share an atom."""
+_POOR_FIT = 0.01, 0.03
+"""Costs between which an atom far from the interface begins to try other templates."""
+_RIVALS = 4
+_LOYALTY = 1.2
+"""Factor by which another template must beat an atom's own to draw level."""
+_HOPELESS = 0.1
+"""Cost at which that factor has grown by one: deep in a core no template fits, and the own is kept."""
+_SHARPNESS = 4
+"""A template's share of an atom falls with this power of its cost."""
+_STRAIN = 0.1
+"""How much a misfit that is a uniform strain costs, relative to one that is a shuffle."""
 
 _NOWHERE = 1e3
 
@@ -67,22 +75,25 @@ def bonds_of(cluster: Cluster, bicrystal: Bicrystal) -> Bonds:
     choices = _distinct_rows(bicrystal, unit)
     rows, index = np.unique(np.concatenate([choices, cluster.labels[:, 1]]), return_inverse=True)
     templates = _templates(bicrystal, rows, _TEMPLATE * unit)
-    misfits, costs, distortions = _matched(vectors, weights, templates[index[len(choices) :]], unit)
+    own, others = index[len(choices) :], index[: len(choices)]
+    misfits, costs, distortions = _matched(vectors, weights, templates[own], unit)
 
-    # Where the interface has moved or a fault has formed, other rows may describe an atom better than its own.
-    doubtful, others = np.flatnonzero(costs > _LOYALTY[0]), templates[index[: len(choices)]]
-    gains = costs[doubtful, None] - _costs(vectors[doubtful], weights[doubtful], others, unit)
-    # They take over gradually, so that nothing jumps as the atoms move.
-    leaving, votes = smooth_step(gains.max(axis=1), *_LOYALTY), softmax(gains / _TIE, axis=1)
-    atom, other = np.nonzero(leaving[:, None] * votes > 1e-3)
-    shares, taken = (
-        (leaving[:, None] * votes)[atom, other],
-        (leaving[atom] > 0.5) & (other == votes.argmax(axis=1)[atom]),
-    )
-    atom = doubtful[atom]
-    new_misfits, _, new_distortions = _matched(vectors[atom], weights[atom], others[other], unit)
-    np.add.at(distortions, atom, shares[:, None, None] * (new_distortions - distortions[atom]))
-    misfits[atom[taken]] = new_misfits[taken]
+    # A step glides by small shuffles, so near the interface an atom's row says nothing of its present state. Elsewhere
+    # only a poor fit, as on a fault, calls for another template.
+    heights = bicrystal.row_positions(rows)[own, 2] - cluster.step * (cluster.labels[:, 0] - 0.5)
+    near = (np.abs(heights) < abs(cluster.step) / 2 + _INTERFACE * unit) & (not bicrystal.is_perfect)
+    doubts = np.maximum(smooth_step(costs, *_POOR_FIT), near)
+    atoms = np.flatnonzero(doubts)
+    ranking = _costs(vectors[atoms], weights[atoms], templates[others], unit).argsort(axis=1, kind='stable')
+    rivals = np.vstack([own[atoms], others[ranking[:, :_RIVALS].T]])
+    fits = [_matched(vectors[atoms], weights[atoms], templates[rival], unit) for rival in rivals]
+    new_misfits, new_costs, new_distortions = (np.array(part) for part in zip(*fits, strict=True))
+    new_costs[1:] *= _LOYALTY + new_costs[1:] / _HOPELESS
+    # Templates that fit about equally share the atom, so that nothing jumps as it moves.
+    shares = softmax(-_SHARPNESS * np.log(new_costs + 1e-12), axis=0) * doubts[atoms]
+    shares[0] += 1 - doubts[atoms]
+    distortions[atoms] = np.einsum('tn,tnij->nij', shares, new_distortions)
+    misfits[atoms] = new_misfits[shares.argmax(axis=0), np.arange(len(atoms))]
     return Bonds(neighbors, vectors, weights, misfits, distortions)
 
 
@@ -100,6 +111,8 @@ def burgers_content(points: Array, distortions: Array, unit: float) -> tuple[Arr
     means = np.zeros((len(first), 3, 2))
     np.add.at(means, column, distortions / counts[column, None, None])
 
+    if len(first) < 3 or np.linalg.matrix_rank(points - points[0], tol=0.02 * unit) < 2:
+        raise InputError('The cluster has too few columns of atoms to hold a core. Give larger radii.', 'regions')
     corners = Delaunay(points[first]).simplices  # counterclockwise in (x, z), which is left-handed about +y
     places = points[first][corners]
     opposite = np.roll(places, 1, axis=1) - np.roll(places, -1, axis=1)
@@ -174,7 +187,9 @@ def _matched(vectors: Array, weights: Array, templates: Array, unit: float) -> t
     nearest = ((templates**2).sum(axis=2)[:, None] - 2 * vectors @ templates.transpose(0, 2, 1)).argmin(axis=2)
     misfits = vectors - np.take_along_axis(templates, nearest[..., None], axis=1)
     squares = (misfits**2).sum(axis=2)
-    costs = (weights * (1 - _recognition(squares, _MATCH * unit))).sum(axis=1) / (weights.sum(axis=1) + 1e-9)
     arms = (weights * _recognition(squares, _ELASTIC * unit))[..., None] * vectors[..., ::2]
     moments = arms.transpose(0, 2, 1) @ vectors[..., ::2] + 1e-3 * unit**2 * np.eye(2)
-    return misfits, costs, misfits.transpose(0, 2, 1) @ arms @ np.linalg.inv(moments)
+    distortions = misfits.transpose(0, 2, 1) @ arms @ np.linalg.inv(moments)
+    shuffles = ((misfits - vectors[..., ::2] @ distortions.transpose(0, 2, 1)) ** 2).sum(axis=2)
+    known = _STRAIN * _recognition(squares, _MATCH * unit) + (1 - _STRAIN) * _recognition(shuffles, _MATCH * unit)
+    return misfits, (weights * (1 - known)).sum(axis=1) / (weights.sum(axis=1) + 1e-9), distortions

@@ -37,7 +37,12 @@ def write_extxyz(
         'reference': cluster.reference,
         'kind': names,
     }
-    notes = {'burgers': cluster.burgers, 'step': cluster.step, 'center': cluster.center, 'radii': cluster.radii}
+    notes: dict[str, Array | float] = {
+        'burgers': cluster.burgers,
+        'step': cluster.step,
+        'center': cluster.center,
+        'radii': cluster.radii,
+    }
     if atoms.get_initial_magnetic_moments().any():
         columns['initial_magmoms'] = atoms.get_initial_magnetic_moments()
     if forces is not None:
@@ -55,7 +60,7 @@ def write_extxyz(
     types = {'U': ('S', '%s'), 'i': ('I', '%d'), 'f': ('R', '%18.12f')}
     properties = ':'.join(f'{name}:{types[table.dtype.kind][0]}:{table.shape[1]}' for name, table in tables.items())
     origin, lengths = _box(cluster)
-    header = {'Lattice': np.diag(lengths), 'Origin': origin, **notes}
+    header: dict[str, Array | float] = {'Lattice': np.diag(lengths), 'Origin': origin, **notes}
     comment = ' '.join(f'{key}="{" ".join(str(float(x)) for x in np.ravel(value))}"' for key, value in header.items())
     words = np.hstack([np.char.mod(types[table.dtype.kind][1], table) for table in tables.values()])
     lines = [str(len(atoms)), f'{comment} Properties={properties} pbc="F T F" ilgf_version={_VERSION}']
