@@ -15,6 +15,11 @@ class InputError(IlgfError, ValueError):
         super().__init__(message)
         self.key = key
 
+    @property
+    def located(self) -> str:
+        """The message, starting with the key."""
+        return str(self) if self.key is None or str(self).startswith(f'{self.key}: ') else f'{self.key}: {self}'
+
 
 class ConvergenceError(IlgfError):
     """A numerical method did not reach the accuracy asked of it."""

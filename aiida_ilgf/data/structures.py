@@ -5,14 +5,14 @@ ASE is imported where it is used, because ``verdi`` loads this module.
 
 from __future__ import annotations
 
-import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from aiida import orm
 
-from aiida_ilgf.errors import IlgfError, InputError
+from aiida_ilgf.data.record import VersionedData
+from aiida_ilgf.errors import InputError
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -20,27 +20,12 @@ if TYPE_CHECKING:
     from aiida_ilgf.lattice.crystal import Array
 
 
-class _BatchData(orm.Data):
-    """Arrays for a batch of structures, in one compressed file."""
-
-    _FORMAT_VERSION = 1
-    _FILE = 'arrays.npz'
+class _BatchData(VersionedData):
+    """Arrays for a batch of structures."""
 
     def _write(self, counts: Sequence[int], **arrays: Any) -> None:
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, counts=np.array(counts, dtype=np.int64), **arrays)
-        self.base.repository.put_object_from_bytes(buffer.getvalue(), self._FILE)
-        self.base.attributes.set_many(
-            {'format_version': self._FORMAT_VERSION, 'structure_count': len(counts), 'atom_count': sum(counts)}
-        )
-
-    def _read(self) -> Any:
-        if (version := self.base.attributes.get('format_version')) > self._FORMAT_VERSION:
-            raise IlgfError(
-                f'{type(self).__name__}<{self.pk}> has format version {version}, and this aiida-ilgf reads up to '
-                f'version {self._FORMAT_VERSION}. Upgrade aiida-ilgf.'
-            )
-        return np.load(io.BytesIO(self.base.repository.get_object_content(self._FILE, 'rb')))
+        self._write_arrays(counts=np.array(counts, dtype=np.int64), **arrays)
+        self.base.attributes.set_many({'structure_count': len(counts), 'atom_count': sum(counts)})
 
     @property
     def count(self) -> int:
@@ -81,7 +66,7 @@ class StructuresData(_BatchData):
         """Return the structures, each with its kind names in ``arrays['kind']``."""
         from ase import Atoms
 
-        arrays = dict(self._read())
+        arrays = dict(self._read_arrays())
         columns = [
             _split(arrays[name], arrays['counts']) for name in ('position_bits', 'numbers', 'kind_codes', 'moments')
         ]
@@ -121,23 +106,23 @@ class ForcesData(_BatchData):
     @property
     def energies(self) -> Array:
         """(S,): the energies in eV. A candidate whose relaxation crashed has infinite energy."""
-        return self._read()['energies']
+        return self._read_arrays()['energies']
 
     @property
     def forces(self) -> list[Array]:
         """An (N, 3) array for each structure: the raw forces in eV/Å."""
-        arrays = self._read()
+        arrays = self._read_arrays()
         return _split(arrays['forces'], arrays['counts'])
 
     @property
     def stresses(self) -> Array:
         """(S, 3, 3): the stresses in eV/Å³, tension positive. Zero unless all three axes are periodic."""
-        return self._read()['stresses']
+        return self._read_arrays()['stresses']
 
     @property
     def converged(self) -> Array:
         """(S,): whether each result can be used."""
-        return self._read()['converged']
+        return self._read_arrays()['converged']
 
 
 def to_structure_data(atoms: Atoms) -> orm.StructureData:

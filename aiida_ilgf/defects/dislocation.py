@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from aiida_ilgf.errors import InputError
@@ -47,3 +48,10 @@ class Dislocation(Model):
         if not given and self.step is None:
             raise InputError('A dislocation needs a Burgers vector. Give burgers, burgers_xyz, partials or step.')
         return self
+
+    def moved_to(self, center: tuple[float, float]) -> Self:
+        """Return the same dislocation with another center. Its partials move along."""
+        old = self.center or np.mean([part.center for part in self.partials] or [center], axis=0)
+        moved = (tuple(np.subtract(center, old) + part.center) for part in self.partials)
+        partials = [{'burgers': part.burgers, 'center': to} for part, to in zip(self.partials, moved, strict=True)]
+        return self.model_validate({**self.model_dump(), 'center': center, 'partials': partials})

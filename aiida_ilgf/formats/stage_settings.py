@@ -32,5 +32,7 @@ class GreenSettings(Model):
     """Exact half-crystals, or the procedure of Ghazisaeidi and Trinkle."""
     tolerance: float = Field(default=1e-7, gt=0, lt=1)
     """Largest error of the quadrature in Å²/eV."""
+    reach: Length = Field(default=80.0, ge=5, le=2000)
+    """Largest distance for which the stored mesh is converged. A finer one is made whenever more is asked for."""
     follow_unstable: int = Field(default=0, ge=0, le=100)
     """How many times to follow an unstable mode of the interface and relax again."""

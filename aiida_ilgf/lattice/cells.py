@@ -51,6 +51,17 @@ def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
     return list(cells)
 
 
+def reference_cells(grains: Grains) -> list[Atoms]:
+    """Return one layer of each crystal. It has the periods of the candidates, and so their k-points in the plane."""
+    cells = []
+    for crystal in (grains.lower, grains.upper):
+        points = layers.in_plane_points(crystal, grains.periods)
+        positions = (points[:, None] + crystal.positions).reshape(-1, 3)
+        cell = np.vstack([grains.periods, crystal.cell[2]])
+        cells.append(placed(crystal[np.arange(len(positions)) % len(crystal)], positions, cell))
+    return cells
+
+
 def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: Sequence[float]) -> float:
     """Return the energy in mJ/m² of each of a periodic cell's two interfaces.
 

@@ -13,7 +13,7 @@ from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.alignment import Reference, aligned_grains, fits, in_plane, periods_along, tidied
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.crystal import Array, placed, transformed, with_kinds
-from aiida_ilgf.lattice.detection import Boundary, boundaries, smallest_cell
+from aiida_ilgf.lattice.detection import Boundary, boundaries, folded, smallest_cell
 from aiida_ilgf.lattice.grains import exact_primitive
 from aiida_ilgf.lattice.indices import direction, plane_normal, spelled
 from aiida_ilgf.lattice.interface import Interface
@@ -21,6 +21,7 @@ from aiida_ilgf.lattice.locate import locate
 from aiida_ilgf.lattice.templates import upright
 
 ADDED_VACUUM = 30.0
+_SAME_ATOM = 0.3
 SLAB_GAP = 7.0
 """A structure with an empty stretch of this many Å along the normal is a slab."""
 
@@ -65,6 +66,28 @@ def read_bicrystal(
     cell = transformed(reading.cell, turn)
     cell.cell = np.vstack([grains.periods, cell.cell[2]])
     return locate(upright(cell, np.eye(3)), grains, reading.boundary.height, turn @ reading.rotation)
+
+
+def smallest_periods(structure: Atoms, bicrystal: Bicrystal) -> Atoms:
+    """Return the structure in which a bicrystal was found as a periodic cell that starts with t1 and t2.
+
+    It keeps the structure's own Cartesian axes. A slab that is not periodic across the interface gets vacuum.
+    """
+    turned = transformed(with_kinds(structure), bicrystal.source_rotation)
+    vectors = turned.cell.array[turned.cell.mask() & (turned.pbc if turned.pbc.sum() >= 2 else True)]
+    if len(vectors) == 3:
+        third = layers.split_along(vectors, 2)[0]
+    else:
+        third = np.array([0, 0, np.ptp(turned.positions[:, 2]) + ADDED_VACUUM])
+    cell = folded(turned, np.vstack([bicrystal.periods, third * np.sign(third[2])]), _SAME_ATOM)
+    cell.pbc = True
+    return transformed(cell, bicrystal.source_rotation.T)
+
+
+def is_slab(cell: Atoms) -> bool:
+    """Tell whether a periodic cell, whose first two vectors span the interface, has vacuum."""
+    heights = np.sort(cell.get_scaled_positions()[:, 2])
+    return bool(np.diff(heights, append=heights[0] + 1).max() / np.linalg.norm(cell.cell.reciprocal()[2]) > SLAB_GAP)
 
 
 def _reading(structure: Atoms, interface: Interface, references: list[Reference]) -> _Reading:

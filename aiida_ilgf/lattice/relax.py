@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +66,15 @@ def relax_interface(
     bulk = [calculator.get_potential_energy(crystal) for crystal in (grains.lower, grains.upper)]
     # Forces of 1e-3 eV/Å can hide a slow slide off a saddle, so every candidate is relaxed in full.
     cells = [_relaxed(cell, calculator, NORMAL_STRAINS, max_force) for cell in candidate_cells(grains, interface)]
-    energies = np.array([interface_energy(cell, calculator.get_potential_energy(cell), grains, bulk) for cell in cells])
+    return lowest_interface(cells, [calculator.get_potential_energy(cell) for cell in cells], grains, bulk)
+
+
+def lowest_interface(
+    cells: Sequence[Atoms], totals: Iterable[float], grains: Grains, bulk_energies: Sequence[float]
+) -> RelaxedInterface:
+    """Return the lowest interface among relaxed cells, given their energies and those of the two grains in eV."""
+    pairs = zip(cells, totals, strict=True)
+    energies = np.array([interface_energy(cell, total, grains, bulk_energies) for cell, total in pairs])
     *better, last = np.argsort(np.maximum(energies, energies.min() + SAME_ENERGY), kind='stable')
     for index in better:
         try:

@@ -15,6 +15,7 @@ from aiida.orm.implementation.utils import clean_value
 from aiida.plugins import WorkflowFactory
 from aiida.schedulers.datastructures import NodeNumberJobResource
 
+from aiida_ilgf.calculations.exit_codes import Exit
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.engine_settings import STAGES, JobOptions
 from aiida_ilgf.formats.lammps import MODES
@@ -30,9 +31,9 @@ Purpose = Literal['displacements', 'stress', 'core']
 Mode = Literal['cell', 'normal', 'atoms']
 
 # The exit statuses of the processes that `Engine.evaluate` and `Engine.relax` build, be they workflows or jobs.
-ERROR_JOB_FAILED = 301
-ERROR_NON_FINITE_FORCES = 302
-ERROR_NOT_CONVERGED = 401
+ERROR_JOB_FAILED = int(Exit.ERROR_JOB_FAILED)
+ERROR_NON_FINITE_FORCES = int(Exit.ERROR_NON_FINITE_FORCES)
+ERROR_NOT_CONVERGED = int(Exit.ERROR_NOT_CONVERGED)
 
 _CHOICES = {'stage': STAGES, 'purpose': ('displacements', 'stress', 'core'), 'mode': MODES}
 

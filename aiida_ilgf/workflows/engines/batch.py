@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from aiida import orm
@@ -13,6 +13,7 @@ from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows.engines import base
 from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
+from aiida_ilgf.workflows.submission import submit_once
 
 ATTEMPTS = 3
 
@@ -101,13 +102,7 @@ class BatchWorkChain(WorkChain):
             indices = self.ctx.queue.pop(0)
             self.ctx.attempts[indices[0]] += 1
             label = f'structure_{indices[0]}_attempt_{self.ctx.attempts[indices[0]]}'
-            # A worker that died within this step has launched the job already.
-            earlier = self.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label).all_nodes()
-            job = next((job for job in earlier if job.process_state.value != 'created'), None)
-            if job is None:
-                builder: Any = self.build_job(indices)
-                builder.metadata.call_link_label = label
-                job = self.submit(builder)
+            job = submit_once(self, label, partial(self.build_job, indices))
             self.ctx.running.append([job.uuid, indices])
         if self.ctx.running:
             oldest: Any = orm.load_node(self.ctx.running[0][0])

@@ -1,0 +1,98 @@
+"""Calculation functions from a Green's function to the relaxed core."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from aiida import orm
+from ase import Atoms
+
+from aiida_ilgf.analysis.core import analyze
+from aiida_ilgf.calculations.function import calculation
+from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
+from aiida_ilgf.data.green import GreenFunctionData
+from aiida_ilgf.data.structures import ForcesData, StructuresData
+from aiida_ilgf.defects.cluster import Cluster, build_cluster
+from aiida_ilgf.defects.core import core_position
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.lattice.crystal import placed
+from aiida_ilgf.relaxation import machine
+from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.step import Step
+
+
+def boxed(structures: Sequence[Atoms], cluster: Cluster, vacuum: float) -> StructuresData:
+    """Return a request with a box that depends on the cluster alone, so that DFT can reuse its last density."""
+    if vacuum > 0:
+        width, _, height = np.ptp(cluster.atoms.positions, axis=0) + vacuum
+        structures = [placed(a, a.positions, np.diag([width, a.cell[1, 1], height])) for a in structures]
+    return StructuresData(structures)
+
+
+def _outputs(step: Step, cluster: Cluster, engines: orm.Dict) -> dict[str, orm.Data]:
+    outputs: dict[str, orm.Data] = {'step': StepData(step)}
+    if step.structures:
+        outputs['request'] = boxed(step.structures, step.cluster or cluster, engines[step.engine]['vacuum'])
+    if step.cluster is not None:
+        outputs['cluster'] = ClusterData(step.cluster)
+    return outputs
+
+
+def _steps(nodes: Mapping[str, StepData]) -> dict[int, Step]:
+    return {step.index: step for step in (node.get_step() for node in nodes.values())}
+
+
+@calculation
+def insert_dislocation(green: GreenFunctionData, dislocation: orm.Dict, regions: orm.List) -> ClusterData:
+    """Return the dislocation in its far field, within the three regions."""
+    model = Dislocation.model_validate(dislocation.get_dict())
+    return ClusterData(build_cluster(green.get_green_function(), model, regions.get_list()))
+
+
+@calculation
+def begin_relaxation(
+    green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict
+) -> dict[str, orm.Data]:
+    """Return the first ``step`` and its ``request`` for forces.
+
+    ``engines`` gives the ``name`` and the ``vacuum`` of the ``engine``, and of the ``surrogate`` if there is one.
+    """
+    start, model = cluster.get_cluster(), RelaxationSettings.model_validate(settings.get_dict())
+    step = machine.begin(green.get_green_function(), start, model, surrogate='surrogate' in engines.get_dict())
+    return _outputs(step, start, engines)
+
+
+@calculation
+def advance_relaxation(
+    green: GreenFunctionData,
+    cluster: ClusterData,
+    settings: orm.Dict,
+    engines: orm.Dict,
+    results: ForcesData,
+    **steps: StepData,
+) -> dict[str, orm.Data]:
+    """Return the next ``step``, its ``request`` unless it is the last, and a new ``cluster`` if the regions moved."""
+    current, model = cluster.get_cluster(), RelaxationSettings.model_validate(settings.get_dict())
+    step = machine.advance(
+        green.get_green_function(), current, model, _steps(steps), results.forces, list(results.energies)
+    )
+    return _outputs(step, current, engines)
+
+
+@calculation
+def finish_relaxation(
+    green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict, **steps: StepData
+) -> CoreData:
+    """Return the last good state of a relaxation."""
+    function = green.get_green_function()
+    relaxed = machine.outcome(function, cluster.get_cluster(), _steps(steps))
+    names = {role: engines.get(role, {}).get('name') for role in ('engine', 'surrogate')}
+    position = core_position(relaxed.cluster, function.constants.bicrystal)
+    return CoreData(relaxed, tuple(position), {**names, 'method': settings['method']})
+
+
+@calculation
+def analyze_core(green: GreenFunctionData, core: CoreData) -> CoreAnalysisData:
+    """Return the differential displacements, the Nye tensor, the Burgers circuit and the partials of a core."""
+    return CoreAnalysisData(analyze(core.get_cluster(), green.get_bicrystal()))

@@ -1,0 +1,131 @@
+"""Nodes for a dislocation: its start, each step of its relaxation, the relaxed core and its analysis."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aiida_ilgf.data.record import RecordData
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from aiida_ilgf.analysis.core import CoreAnalysis
+    from aiida_ilgf.defects.cluster import Cluster
+    from aiida_ilgf.relaxation.step import Relaxed, Step
+
+
+def _cluster_attributes(cluster: Cluster) -> dict[str, Any]:
+    dislocation = cluster.dislocation
+    parts = [part.burgers for part in dislocation.partials] or [dislocation.burgers or ()]
+    system = {
+        'burgers': (np.sum(parts, axis=0).round(9) + 0).tolist() if len(set(map(len, parts))) == 1 else [],
+        'burgers_xyz': (cluster.burgers.round(6) + 0).tolist(),
+        'step': round(cluster.step, 6),
+        'start': [float(value) for value in dislocation.center or ()],
+        'stress': list(dislocation.stress or [0.0] * 6),
+    }
+    return {
+        'system': system,
+        'center': cluster.center.tolist(),
+        'radii': cluster.radii.tolist(),
+        'region_sizes': np.bincount(cluster.regions, minlength=4)[1:].tolist(),
+    }
+
+
+class ClusterData(RecordData):
+    """A dislocation in its far field, with its three regions."""
+
+    def __init__(self, cluster: Cluster, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._write({'cluster': cluster}, **_cluster_attributes(cluster))
+
+    def get_cluster(self) -> Cluster:
+        """Return the cluster."""
+        return self._read('cluster')
+
+    def get_atoms(self) -> Atoms:
+        """Return its atoms."""
+        return self.get_cluster().atoms
+
+
+class StepData(RecordData):
+    """What one evaluation added to a relaxation. A run can continue from any of its steps."""
+
+    def __init__(self, step: Step, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        shown = {key: step.scalars[key] for key in ('phase', 'max_force', 'force_calls', 'surrogate_calls')}
+        self._write(
+            {'step': replace(step, structures=[], cluster=None)},  # those two have nodes of their own
+            index=step.index,
+            status=step.status,
+            engine=step.engine,
+            needs=list(step.needs),
+            **shown,
+        )
+
+    def get_step(self) -> Step:
+        """Return the step."""
+        return self._read('step')
+
+
+class CoreData(RecordData):
+    """The last good state of a relaxation, converged or not, with the core's position (x, z) in Å."""
+
+    def __init__(
+        self, relaxed: Relaxed, position: tuple[float, float], system: dict[str, Any] | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        attributes = _cluster_attributes(relaxed.cluster)
+        attributes['system'] |= system or {}
+        counts = ('status', 'converged', 'max_force', 'force_calls', 'surrogate_calls', 'recenterings')
+        attributes |= {name: getattr(relaxed, name) for name in counts}
+        self._write({'relaxed': relaxed}, core=[float(value) for value in position], **attributes)
+
+    def get_relaxed(self) -> Relaxed:
+        """Return the cluster with its forces."""
+        return self._read('relaxed')
+
+    def get_cluster(self) -> Cluster:
+        """Return the relaxed cluster."""
+        return self.get_relaxed().cluster
+
+    def get_atoms(self) -> Atoms:
+        """Return its atoms."""
+        return self.get_cluster().atoms
+
+    def _prepare_extxyz(self, main_file_name: str = '') -> tuple[bytes, dict]:
+        from aiida_ilgf.formats.cores import write_extxyz
+
+        relaxed = self.get_relaxed()
+        return self._exported(lambda path: write_extxyz(path, relaxed.cluster, forces=relaxed.forces))
+
+    def _prepare_lammps(self, main_file_name: str = '') -> tuple[bytes, dict]:
+        from aiida_ilgf.formats.cores import write_lammps_data
+
+        return self._exported(lambda path: write_lammps_data(path, self.get_cluster()))
+
+    def _prepare_xyz(self, main_file_name: str = '') -> tuple[bytes, dict]:
+        from aiida_ilgf.formats.lgfcar import write_region_xyz
+
+        cluster = self.get_cluster()
+        return self._exported(lambda path: write_region_xyz(path, cluster.atoms, cluster.regions))
+
+
+class CoreAnalysisData(RecordData):
+    """Differential displacements, the Nye tensor, the Burgers circuit, and the positions of a core and its partials."""
+
+    def __init__(self, analysis: CoreAnalysis, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        names = ('core', 'partials', 'nye_burgers', 'circuit_burgers')
+        values = {name: np.asarray(getattr(analysis, name), dtype=float) for name in names}
+        self._write(
+            {'analysis': analysis},
+            **{name: value.tolist() if np.isfinite(value).all() else None for name, value in values.items()},
+        )
+
+    def get_analysis(self) -> CoreAnalysis:
+        """Return the analysis."""
+        return self._read('analysis')

@@ -1,0 +1,71 @@
+"""Nodes for a Green's function, and for the mode that keeps an unstable interface from having one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from aiida_ilgf.data.record import RecordData
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from aiida_ilgf.green.function import GreenFunction
+    from aiida_ilgf.green.stability import Mode
+    from aiida_ilgf.lattice.bicrystal import Bicrystal
+
+_KEPT = 8
+_recent: dict[str, GreenFunction] = {}
+"""The functions last read, by UUID. Every step of a relaxation needs one, and its factors are dear to rebuild."""
+
+
+class GreenFunctionData(RecordData):
+    """A lattice Green's function in reciprocal space, from which real-space blocks are made on demand."""
+
+    def __init__(self, green: GreenFunction, diagnostics: dict[str, Any] | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._write(
+            {'constants': green.constants, 'state': green.state()},
+            method=green.method,
+            error=float(green.error),
+            diagnostics=diagnostics or {},
+            warnings=list((diagnostics or {}).get('warnings', [])),
+        )
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The measures of how far the function can be trusted."""
+        return self.base.attributes.get('diagnostics')
+
+    def get_green_function(self) -> GreenFunction:
+        """Return the Green's function."""
+        from aiida_ilgf.green.exact import ExactGreenFunction
+        from aiida_ilgf.green.paper import PaperGreenFunction
+
+        if (green := _recent.pop(self.uuid, None)) is None:
+            kind = PaperGreenFunction if self.base.attributes.get('method') == 'paper' else ExactGreenFunction
+            green = kind.from_state(self._read('constants'), self._read('state'))
+        _recent[self.uuid] = green
+        if len(_recent) > _KEPT:
+            del _recent[next(iter(_recent))]
+        return green
+
+    def get_bicrystal(self) -> Bicrystal:
+        """Return the bicrystal on whose sites the function acts."""
+        return self.get_green_function().constants.bicrystal
+
+    def get_atoms(self) -> Atoms:
+        """Return one period of the interface: the junction, and a layer of each crystal."""
+        bicrystal = self.get_bicrystal()
+        return bicrystal.below + bicrystal.junction + bicrystal.above
+
+
+class ModeData(RecordData):
+    """A wave that lowers the energy of a crystal or an interface, with its description in words."""
+
+    def __init__(self, mode: Mode, *, in_bulk: bool, message: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._write({'mode': mode}, kx=mode.kx, eigenvalue=mode.eigenvalue, in_bulk=in_bulk, message=message)
+
+    def get_mode(self) -> Mode:
+        """Return the mode."""
+        return self._read('mode')

@@ -1,0 +1,60 @@
+"""The checks that need no forces, so that a request that cannot succeed costs nothing."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ase import Atoms
+
+from aiida_ilgf.defects.burgers import Character, character_of
+from aiida_ilgf.defects.cluster import check_partials
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.regions import atom_counts, check_buffer, radii_of
+from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.given import read_bicrystal
+from aiida_ilgf.lattice.grains import orient
+from aiida_ilgf.lattice.interface import Interface
+
+
+@dataclass(frozen=True, eq=False)
+class CorePreview:
+    """A dislocation and its regions, as far as the unrelaxed crystals tell."""
+
+    character: Character
+    radii: Array
+    """In Å."""
+    counts: Array
+    """About how many atoms lie within each radius."""
+
+
+def preview_grains(
+    crystal: Atoms,
+    interface: Interface,
+    line: Sequence[float] | None,
+    upper_crystal: Atoms | None = None,
+    structure: Atoms | None = None,
+) -> Grains:
+    """Return the grains of an interface that is to be built, or of the given ``structure``."""
+    if line is None and (structure is not None or interface.lower is None):
+        raise InputError('The line direction is missing. Add it, such as "[1 -1 0]".', 'line')
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', IlgfWarning)  # the stage itself warns, about the relaxed structure
+        if structure is not None:
+            return read_bicrystal(structure, interface, line or (), crystal, upper_crystal).grains
+        return orient(crystal, interface, line or (), upper_crystal)
+
+
+def preview_core(
+    grains: Grains, dislocation: Dislocation, regions: Sequence[float | str], interaction_range: float | None = None
+) -> CorePreview:
+    """Return the Burgers vector and the regions, or refuse them. ``interaction_range`` is the engine's, in Å."""
+    character = character_of(dislocation, grains)
+    radii = radii_of(regions, character.burgers)
+    counts = atom_counts(grains, radii)
+    check_partials(dislocation, radii)
+    check_buffer(radii, interaction_range)
+    return CorePreview(character, radii, counts)

@@ -1,0 +1,196 @@
+"""Relax a dislocation core with flexible boundaries."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ProcessBuilder, while_
+
+from aiida_ilgf.calculations import cores
+from aiida_ilgf.calculations.exit_codes import Exit
+from aiida_ilgf.data.core import CoreAnalysisData, CoreData, StepData
+from aiida_ilgf.data.green import GreenFunctionData
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.preflight import preview_core
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.workflows.engines import define_engine, engine_of
+from aiida_ilgf.workflows.ports import define_ports, read
+from aiida_ilgf.workflows.stage import StageWorkChain, StopStage, failure_of, outline_step
+from aiida_ilgf.workflows.submission import submit_once
+
+CORE_EXITS = {
+    Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last good state is kept.',
+    Exit.ERROR_OUT_OF_STEPS: 'The core has not converged in max_steps force calls. It can continue from its last step.',
+    Exit.ERROR_CORE_ESCAPED: 'The core kept running out of region 1. Its last state is kept.',
+}
+
+
+def define_core_outputs(spec: Any, *, required: bool) -> None:
+    """Add the outputs of a relaxed core."""
+    spec.output('core', valid_type=CoreData, required=required, help='The core in its last good state.')
+    spec.output('analysis', valid_type=CoreAnalysisData, required=required, help='Its maps, partials and Nye tensor.')
+
+
+def check_core_inputs(inputs: Mapping[str, Any], grains: Grains) -> None:
+    """Refuse a dislocation that the grains do not allow from any of its starts, and regions that do not fit."""
+    for name in ('dislocation', 'regions', 'engine'):
+        if not inputs.get(name):
+            raise InputError('The relaxation of a core needs this input. Give it.', name)
+    dislocation: Dislocation = read(inputs, 'dislocation')
+    for center in read(inputs, 'starts') or [None]:
+        moved = dislocation if center is None else dislocation.moved_to(center)
+        preview_core(grains, moved, read(inputs, 'regions'), engine_of(inputs['engine']).interaction_range)
+
+
+def last_step(run: orm.WorkChainNode) -> StepData | None:
+    """Return the newest step of a `CoreWorkChain`, however it ended, to give to the port ``restart`` of another."""
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={'id': run.pk}, tag='run')
+    query.append(orm.CalcFunctionNode, with_incoming='run', filters={'attributes.exit_status': 0}, tag='call')
+    query.append(StepData, with_incoming='call', tag='step').order_by({'step': {'id': 'desc'}})
+    return query.first(flat=True) or getattr(run.inputs, 'restart', None)
+
+
+class CoreWorkChain(StageWorkChain):
+    """Put a dislocation into the bicrystal of a Green's function, and relax its core.
+
+    Each step is one plain evaluation by the engine and one calculation function. The step's node, with the nodes
+    that it was made from, holds the whole state, so a run can continue from any step.
+    """
+
+    _subject = 'green_function'
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        """Define the ports, the outline and the exit codes."""
+        super().define(spec)
+        spec.input('green_function', valid_type=GreenFunctionData, help="The Green's function of the bicrystal.")
+        define_ports(spec, 'dislocation', 'regions', 'relaxation', required=False)
+        spec.input(
+            'restart',
+            valid_type=StepData,
+            required=False,
+            help='A step of an earlier run to continue from, instead of the dislocation and the regions.',
+        )
+        define_engine(spec)
+        define_engine(spec, 'surrogate', required=False)
+        spec.inputs['surrogate'].help = 'A cheap potential that guides the steps. The engine alone decides convergence.'
+        spec.outline(cls.setup, while_(cls.should_evaluate)(cls.run_forces, cls.inspect_forces), cls.results)
+        define_core_outputs(spec, required=True)
+        cls._define_exits(spec, CORE_EXITS)
+
+    @classmethod
+    def _check(cls, inputs: Mapping[str, Any]) -> None:
+        if (step := inputs.get('restart')) is None:
+            check_core_inputs(inputs, inputs['green_function'].get_bicrystal().grains)
+            return
+        earlier = step.creator.inputs
+        if earlier.green.uuid != inputs['green_function'].uuid:
+            raise InputError(f"This step belongs to the Green's function {earlier.green.pk}. Give that one.", 'restart')
+        if (method := earlier.settings['method']) != read(inputs, 'relaxation').method:
+            raise InputError(f'This step was made by the method {method}. Continue with the same one.', 'restart')
+        if 'surrogate' in earlier.engines.get_dict() and not inputs.get('surrogate'):
+            raise InputError('This step was made with a surrogate. Give it again.', 'surrogate')
+
+    @classmethod
+    def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
+        for step in filter(None, map(last_step, runs)):
+            if builder.get('restart') is None and step.creator.inputs.green.uuid == builder['green_function'].uuid:
+                builder['restart'] = step
+
+    @outline_step
+    def setup(self) -> None:
+        """Insert the dislocation and ask for its first forces, or take up an earlier run."""
+        settings = read(self.inputs, 'relaxation')
+        if settings.subtract_surface_forces is None:
+            settings = settings.model_copy(update={'subtract_surface_forces': self._engine.has_surface_forces})
+        engines = {role: engine_of(ports) for role, ports in self._pass_on('engine', 'surrogate').items()}
+        self.ctx.constant = {
+            'green': self.inputs.green_function,
+            'settings': orm.Dict(settings.model_dump(mode='json')).store(),
+            'engines': orm.Dict({role: {'name': e.name, 'vacuum': e.vacuum} for role, e in engines.items()}).store(),
+        }
+        if 'restart' in self.inputs:
+            self.ctx.step = self.inputs.restart
+            self.report(f'Continuing after {self._count("force_calls")} force calls.')
+        else:
+            inputs = self._pass_on('dislocation', 'regions')
+            cluster = self._compute(cores.insert_dislocation, green=self.inputs.green_function, **inputs)
+            self.ctx.step = self._compute(cores.begin_relaxation, cluster=cluster, **self.ctx.constant)['step']
+        self.ctx.update(last_call=self._count('force_calls') + settings.max_steps, folder=None, failure=None)
+
+    def _count(self, name: str) -> Any:
+        return self.ctx.step.base.attributes.get(name)
+
+    def _memory(self) -> dict[str, orm.Data]:
+        """Return the inputs that the call after the newest step needs. They are all one link away from its maker."""
+        maker = self.ctx.step.creator.base.links
+        nodes = {link.link_label: link.node for link in [*maker.get_incoming(), *maker.get_outgoing()]}
+        nodes[f'step_{self._count("index")}'] = self.ctx.step
+        names = ['cluster', *(f'step_{index}' for index in self._count('needs'))]
+        return {**self.ctx.constant, **{name: nodes[name] for name in names}}
+
+    def should_evaluate(self) -> bool:
+        """Return whether the core still asks for forces, and may have them."""
+        is_running = self._count('status') == 'running' and self.ctx.failure is None
+        return is_running and self._count('force_calls') < self.ctx.last_call
+
+    @outline_step
+    def run_forces(self) -> None:
+        """Evaluate the request of the newest step, unless an interrupted run has done so."""
+        request = self.ctx.step.creator.outputs.request
+        if self.ctx.step.uuid == getattr(self.inputs.get('restart'), 'uuid', None):
+            for job in request.base.links.get_outgoing(orm.ProcessNode).all_nodes():
+                if job.is_finished_ok and 'results' in job.outputs and job.outputs.results.count == request.count:
+                    self.ctx.forces = job
+                    return
+        role = self._count('engine')
+        folder = self.ctx.folder if role == 'engine' else None
+        engine = self._engine if role == 'engine' else engine_of(self.inputs.surrogate)
+        label = f'forces_{self._count("index")}'
+        job = submit_once(
+            self, label, lambda: engine.evaluate(request, stage='core', purpose='core', parent_folder=folder)
+        )
+        self.to_context(forces=job)
+
+    @outline_step
+    def inspect_forces(self) -> None:
+        """Take the next step from the forces. A failed evaluation ends the loop, and the last good state is kept."""
+        job = self.ctx.forces
+        if not job.is_finished_ok:
+            self.ctx.failure = job
+            return
+        # The density of the undislocated cluster is a poor start for the dislocated one.
+        if self._count('engine') == 'engine' and self._count('phase') != 'surface':
+            self.ctx.folder = getattr(job.outputs, 'remote_folder', None)
+        outputs = self._compute(cores.advance_relaxation, results=job.outputs.results, **self._memory())
+        self.ctx.step = outputs['step']
+        if 'cluster' in outputs:
+            self.ctx.folder = None
+            self.report(
+                'The regions follow the core to x = {:.2f}, z = {:.2f} Å.'.format(
+                    *outputs['cluster'].base.attributes.get('center')
+                )
+            )
+
+    @outline_step
+    def results(self) -> None:
+        """Return the last good state and its analysis, and say why it is the last unless it has converged."""
+        core = self._compute(cores.finish_relaxation, **self._memory())
+        self.out('core', core)
+        self.out('analysis', self._compute(cores.analyze_core, green=self.inputs.green_function, core=core))
+        calls, force, status = (self._count(name) for name in ('force_calls', 'max_force', 'status'))
+        state = f'After {calls} force calls the largest force is {"unknown" if force is None else f"{force:.2g} eV/Å"}.'
+        if self.ctx.failure is not None:
+            raise failure_of(self.ctx.failure)
+        if status == 'diverged':
+            raise StopStage(Exit.ERROR_CORE_DIVERGED, f'The core diverges. {state} Move its center, or lower max_step.')
+        if status == 'escaped':
+            fix = 'Enlarge region 1, start from partials, or raise relaxation.max_recenterings.'
+            raise StopStage(Exit.ERROR_CORE_ESCAPED, f'The core keeps running out of region 1. {state} {fix}')
+        if status == 'running':
+            fix = f'Run it again with reuse, or with the step {self.ctx.step.pk} as restart, to continue.'
+            raise StopStage(Exit.ERROR_OUT_OF_STEPS, f'The core has not converged yet. {state} {fix}')
+        self.report(f'The core has converged. {state}')
