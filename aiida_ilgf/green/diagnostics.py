@@ -63,6 +63,7 @@ def diagnose(
         'sum_rules': {
             'bulk_correction': float(joined.bulk_correction),
             'interface_correction': float(joined.interface_correction),
+            'constraint_correction': float(joined.constraint_correction),
             'relative': float(max(joined.bulk_correction, joined.interface_correction) / bond),
         },
         'tails': {'bulk': float(joined.bulk_tail), 'interface': float(joined.interface_tail)},
@@ -98,6 +99,8 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
         lines[1] = (lines[1][0], f'{lines[1][1]} and {rules["interface_correction"]:.1e} at the interface')
         text = '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å, edges {edge_mismatch:.2%} from the bulk'
         lines.append(('Region I', text.format(**region)))
+    if change := rules['constraint_correction']:
+        lines.append(('Imposed elasticity', f'changed the bulk force constants by up to {change:.1e} eV/Å²'))
     lower, upper = (diagnostics['elastic'][name] for name in _SIDES)
     alike = lower['relaxed'] == upper['relaxed']
     for name, elastic in [('', lower)] if alike else [(', lower', lower), (', upper', upper)]:
@@ -159,8 +162,8 @@ def _doubts(diagnostics: dict[str, Any]) -> Iterator[str]:
         )
     if (size := diagnostics['sum_rules']['relative']) > _LARGE_CORRECTION:
         yield (
-            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. Unless elastic constants '
-            'were imposed, the forces are noisy, the structure is not relaxed or the supercells are too small.'
+            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. The forces are noisy, '
+            'the structure is not relaxed, or the supercells are too small or unlike.'
         )
     for name, size in diagnostics['tails'].items():
         if size > _LARGE_TAIL:

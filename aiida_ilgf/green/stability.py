@@ -62,12 +62,13 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:
         # Of the clearly unstable waves, the one that fits the fewest periods is the cheapest to follow.
-        unstable = np.flatnonzero(lowest <= 0.3 * lowest.min())
-        worst = min(unstable, key=lambda index: (_cost(phases[index]), phases[index]))
+        costs = np.array([_cost(phase) for phase in phases])
+        worst = np.lexsort([costs, lowest > 0.3 * lowest.min()])[0]
         mode = _mode(kx[worst], lowest[worst], np.asarray(constants.window), vectors[worst, :, 0])
         raise UnstableError(
             f'The interface is unstable: {_describe(constants, mode)} It sits on a saddle. Shake it and relax it '
-            'again, or set green.follow_unstable to follow this mode.',
+            'again, or set green.follow_unstable to follow this mode. If that changes nothing, the forces are too '
+            "noisy: tighten the engine's settings, or raise force_constants.amplitude.",
             mode,
             in_bulk=False,
         )
@@ -104,8 +105,8 @@ def _check_crystal(constants: BicrystalForceConstants, phases: Array, side: int,
             mode = _mode(phase / a0, values[0], np.asarray(rows), vectors[:, 0])
             raise UnstableError(
                 f'The {"upper" if side > 0 else "lower"} crystal is unstable: {_describe(constants, mode)} Either this '
-                'phase is not stable at zero temperature, or its force constants need a larger supercell or tighter '
-                'settings.',
+                'phase is not stable at zero temperature, or its force constants need a larger supercell, tighter '
+                'settings, or force_constants.elastic: constrain.',
                 mode,
                 in_bulk=True,
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from aiida_ilgf.lattice.bicrystal import Bicrystal
@@ -69,7 +70,7 @@ class BicrystalForceConstants:
             sizes.append(max(int(np.abs(layers).max()), 1) * len(layer))
         return sizes[0], sizes[1]
 
-    def couplings(self, rows: Array | range) -> Couplings:
+    def couplings(self, rows: ArrayLike | range) -> Couplings:
         """Return all couplings of the given rows."""
         rows = np.asarray(rows)
         parts = [

@@ -21,6 +21,9 @@ from aiida_ilgf.lattice.force_constants import ForceConstants, summed_pairs
 _SAME_SITE = 0.35
 """Distance in Å within which an atom of the interface cell stands for a site of the bicrystal."""
 
+_SPAN_MARGIN = 1.0
+"""How much an interface may stretch a pair along z, in Å."""
+
 POOR_EDGE = 0.03
 """Mismatch at the edges of region I above which the user is warned."""
 
@@ -46,6 +49,8 @@ class Joined:
     """The largest bulk force constant near the edge of its supercell, relative to the largest bond."""
     interface_tail: float = 0.0
     """The same for the interface cell, across the line."""
+    constraint_correction: float = 0.0
+    """Largest change of a bulk force constant by imposed elastic constants, in eV/Å²."""
 
 
 def join(
@@ -66,8 +71,10 @@ def join(
     if interface is None and not bicrystal.is_perfect:
         raise InputError('An interface needs force constants of its own. Give them as interface.', 'interface')
     grains = bicrystal.grains
-    first = sum_rules.projected(lower, clamped[0])
-    bulks, corrections = zip(first, first if upper is None else sum_rules.projected(upper, clamped[1]), strict=True)
+    first = _bulk(lower, clamped[0])
+    second = first if upper is None else _bulk(upper, clamped[1])
+    bulks, corrections, constraints = (first[0], second[0]), (first[1], second[1]), (first[2], second[2])
+    bulk_tail = max(bulk.tail() for bulk in bulks)
     turned = [aligned(*pair, grains.rotation) for pair in zip(bulks, (grains.lower, grains.upper), strict=True)]
     constants = BicrystalForceConstants(
         bicrystal,
@@ -84,13 +91,34 @@ def join(
         constants = replace(constants, interface=_placed_couplings(bicrystal, turned[0], window), window=window)
     else:
         measured = _placed_couplings(bicrystal, _in_frame(interface, bicrystal), bicrystal.measured)
+        if bulk_tail:
+            measured = _within_bulk_range(constants, measured)
         mismatch = _mismatch(constants, measured)
         tail = interface.tail(bicrystal.source_rotation[0])
         region, edge = _region(bicrystal, mismatch, tolerance)
         constants, correction = _merged(replace(constants, region=region), measured)
     elastic, stiff = (np.array([elastic_constants(bulk, clamped=flag) for bulk in bulks]) for flag in (False, True))
-    bulk_tail = max(bulk.tail() for bulk in bulks)
-    return Joined(constants, max(corrections), correction, mismatch, edge, elastic, stiff, bulk_tail, tail)
+    return Joined(
+        constants, max(corrections), correction, mismatch, edge, elastic, stiff, bulk_tail, tail, max(constraints)
+    )
+
+
+def _bulk(raw: ForceConstants, clamped: Array | None) -> tuple[ForceConstants, float, float]:
+    """Return a crystal's final force constants, and how much the sum rules and the constraint each changed them."""
+    constants, correction = sum_rules.projected(raw)
+    constants, constraint = (constants, 0.0) if clamped is None else sum_rules.projected(constants, clamped)
+    return constants, correction, constraint
+
+
+def _within_bulk_range(constants: BicrystalForceConstants, measured: Couplings) -> Couplings:
+    """Drop the pairs that span more along z than the bulk's supercell does.
+
+    The bulk has nothing to match them, and their noise enters the stiffness of the slab with the square of their span.
+    """
+    (down, up), middle = constants.block_sizes, len(constants.bicrystal.junction)
+    bulk = constants.couplings([*range(-2 * down, -down), *range(middle + up, middle + 2 * up)])
+    span = np.abs(constants.vectors(bulk)[:, 2]).max()
+    return measured.select(np.abs(constants.vectors(measured)[:, 2]) < span + _SPAN_MARGIN)
 
 
 def _in_frame(constants: ForceConstants, bicrystal: Bicrystal) -> ForceConstants:

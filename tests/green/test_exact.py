@@ -1,16 +1,18 @@
 """The exact method against closed forms and brute force, on bicrystals of springs."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import cg
 
-from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.green.function import OUTER_RADIUS
 from aiida_ilgf.lattice.couplings import site_indices
-from tests.springs import random_bicrystal, square_lattices
+from tests.springs import SPACING, cubic_springs, random_bicrystal, square_lattices
 
 ORIGIN = np.array([[0, 0]])
 seeded = settings(max_examples=12, derandomize=True, deadline=None, phases=[Phase.generate])
@@ -55,17 +57,32 @@ def test_a_sparse_solve_converges_to_it(seed):
     dipole = np.zeros((len(near), 3))
     dipole[0], dipole[5] = [1, 0.5, -0.3], [-1, -0.5, 0.3]
     exact = ExactGreenFunction.solve(constants, reach=15).operator(near, near)(dipole)
-    errors = []
+    gaps = []
     for radius in (25, 50, 100):
         sites = constants.bicrystal.sites_within(radius)
         forces = np.zeros((len(sites), 3))
         forces[site_indices(near, sites)] = dipole
         solved = cg(constants.sparse_matrix(sites, sites), forces.ravel(), rtol=1e-9)[0]
         gap = solved.reshape(-1, 3)[site_indices(near, sites)] - exact
-        errors.append(np.abs(gap - gap.mean(axis=0)).max())
-    # A clamped rim at R changes the field of a dipole by 1 / R².
+        gaps.append(gap - gap.mean(axis=0))
+    # A clamped rim at R changes the field of a dipole by 1 / R², which two radii cancel.
+    errors = np.abs(gaps).max(axis=(1, 2))
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
-    assert errors[2] < 1e-3 * np.abs(exact).max()
+    assert np.abs(4 * gaps[2] - gaps[1]).max() / 3 < 2e-4 * np.abs(exact).max()
+
+
+def test_an_isotropic_crystal_of_singular_couplings_has_kelvins_far_field():
+    constants = cubic_springs(1.0, 1.0).constants
+    assert np.linalg.matrix_rank(constants.upper.blocks).min() == 1
+    green = ExactGreenFunction.solve(constants, tolerance=1e-9, reach=130)
+    # Both Lamé constants are 1 / a, so that Poisson's ratio is 1/4.
+    assert green.pole == pytest.approx(np.diag([1 / 3, 1 / 2, 1 / 3]) / SPACING, abs=1e-9)
+    sites = np.array([[0, 50], [50, 0], [30, 40], [-48, 14]])
+    points = constants.bicrystal.positions(sites) * [1, 0, 1]
+    radius = 50 * SPACING
+    outer = points[:, :, None] * points[:, None] / radius**2 - np.diag([1, 0, 0])
+    kelvin = (outer / 6 - np.diag([1 / 3, 1 / 2, 1 / 3]) * np.log(radius / OUTER_RADIUS)) / np.pi
+    assert green.matrix(sites, ORIGIN)[:, :, 0] == pytest.approx(kelvin, abs=1e-4)
 
 
 @seeded
@@ -88,6 +105,33 @@ def test_operator_matrix_and_stored_state_agree():
     again = ExactGreenFunction.from_state(constants, green.state())
     assert again.operator(targets, sources)(forces) == pytest.approx(expected, abs=1e-7)
     assert np.array_equal(again.matrix(ORIGIN, ORIGIN), green.matrix(ORIGIN, ORIGIN))
+
+
+def test_the_operator_holds_no_dense_matrix():
+    constants = square_lattices()
+    sites = constants.bicrystal.sites_within(40)
+    green, forces = ExactGreenFunction.solve(constants, reach=80), np.random.default_rng(0).normal(size=(len(sites), 3))
+    tracemalloc.start()
+    moves = green.operator(sites, sites)(forces)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.01 * 72 * len(sites) ** 2
+    assert constants.sparse_matrix(sites[:4000], sites) @ moves.ravel() == pytest.approx(
+        forces[:4000].ravel(), abs=1e-9
+    )
+
+
+def test_no_sites_give_an_empty_block():
+    green = ExactGreenFunction.solve(square_lattices(), reach=5)
+    assert green.matrix(ORIGIN[:0], ORIGIN).shape == (0, 3, 1, 3)
+    assert np.array_equal(green.operator(ORIGIN, ORIGIN[:0])(np.zeros((0, 3))), np.zeros((1, 3)))
+
+
+@pytest.mark.parametrize('key', ['tolerance', 'reach'])
+@pytest.mark.parametrize('value', [0, -1, np.nan, 1e9])
+def test_senseless_settings_are_refused(key, value):
+    with pytest.raises(InputError, match=key):
+        ExactGreenFunction.solve(square_lattices(), **{key: value})
 
 
 def test_a_tolerance_below_round_off_is_reported():
