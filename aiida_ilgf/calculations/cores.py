@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from aiida import orm
@@ -30,17 +30,13 @@ def boxed(structures: Sequence[Atoms], cluster: Cluster, vacuum: float) -> Struc
     return StructuresData(structures)
 
 
-def _outputs(step: Step, cluster: Cluster, engines: orm.Dict) -> dict[str, orm.Data]:
-    outputs: dict[str, orm.Data] = {'step': StepData(step)}
+def _outputs(step: Step, cluster: Cluster, engines: orm.Dict, previous: StepData | None = None) -> dict[str, orm.Data]:
+    outputs: dict[str, orm.Data] = {'step': StepData(step, previous)}
     if step.structures:
         outputs['request'] = boxed(step.structures, step.cluster or cluster, engines[step.engine]['vacuum'])
     if step.cluster is not None:
         outputs['cluster'] = ClusterData(step.cluster)
     return outputs
-
-
-def _steps(nodes: Mapping[str, StepData]) -> dict[int, Step]:
-    return {step.index: step for step in (node.get_step() for node in nodes.values())}
 
 
 @calculation
@@ -69,24 +65,24 @@ def advance_relaxation(
     cluster: ClusterData,
     settings: orm.Dict,
     engines: orm.Dict,
+    step: StepData,
     results: ForcesData,
-    **steps: StepData,
 ) -> dict[str, orm.Data]:
     """Return the next ``step``, its ``request`` unless it is the last, and a new ``cluster`` if the regions moved."""
     current, model = cluster.get_cluster(), RelaxationSettings.model_validate(settings.get_dict())
-    step = machine.advance(
-        green.get_green_function(), current, model, _steps(steps), results.forces, list(results.energies)
+    following = machine.advance(
+        green.get_green_function(), current, model, step.get_steps(), results.forces, list(results.energies)
     )
-    return _outputs(step, current, engines)
+    return _outputs(following, current, engines, step)
 
 
 @calculation
 def finish_relaxation(
-    green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict, **steps: StepData
+    green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict, step: StepData
 ) -> CoreData:
     """Return the last good state of a relaxation."""
     function = green.get_green_function()
-    relaxed = machine.outcome(function, cluster.get_cluster(), _steps(steps))
+    relaxed = machine.outcome(function, cluster.get_cluster(), step.get_steps())
     names = {role: engines.get(role, {}).get('name') for role in ('engine', 'surrogate')}
     position = core_position(relaxed.cluster, function.constants.bicrystal)
     return CoreData(relaxed, tuple(position), {**names, 'method': settings['method']})

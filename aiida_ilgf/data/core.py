@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from aiida import orm
 
 from aiida_ilgf.data.record import RecordData
 
@@ -52,23 +54,41 @@ class ClusterData(RecordData):
 
 
 class StepData(RecordData):
-    """What one evaluation added to a relaxation. A run can continue from any of its steps."""
+    """What one evaluation added to a relaxation. A run can continue from any of its steps.
 
-    def __init__(self, step: Step, **kwargs: Any) -> None:
+    A step names the few earlier ones that it still needs by their UUIDs. They are its ancestors anyway, and a link to
+    each would cost more time than a LAMMPS job does.
+    """
+
+    def __init__(self, step: Step, previous: StepData | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        known = previous._needed() if previous else {}
         shown = {key: step.scalars[key] for key in ('phase', 'max_force', 'force_calls', 'surrogate_calls')}
         self._write(
             {'step': replace(step, structures=[], cluster=None)},  # those two have nodes of their own
             index=step.index,
             status=step.status,
             engine=step.engine,
-            needs=list(step.needs),
+            earlier={str(index): known[index] for index in step.needs if index != step.index},
             **shown,
         )
+
+    def _needed(self) -> dict[int, str]:
+        index, earlier = self.base.attributes.get_many(['index', 'earlier'])
+        return {**{int(number): uuid for number, uuid in earlier.items()}, index: self.uuid}
 
     def get_step(self) -> Step:
         """Return the step."""
         return self._read('step')
+
+    def get_steps(self) -> dict[int, Step]:
+        """Return this step and the earlier ones that the next one needs, by index."""
+        return {index: _stored_step(uuid) for index, uuid in self._needed().items()}
+
+
+@lru_cache(maxsize=1000)
+def _stored_step(uuid: str) -> Step:
+    return orm.load_node(uuid).get_step()
 
 
 class CoreData(RecordData):

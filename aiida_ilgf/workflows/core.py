@@ -113,11 +113,13 @@ class CoreWorkChain(StageWorkChain):
             'engines': orm.Dict({role: {'name': e.name, 'vacuum': e.vacuum} for role, e in engines.items()}).store(),
         }
         if 'restart' in self.inputs:
-            self.ctx.step = self.inputs.restart
+            self.ctx.step, maker = self.inputs.restart, self.inputs.restart.creator
+            self.ctx.cluster = (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster
             self.report(f'Continuing after {self._count("force_calls")} force calls.')
         else:
             inputs = self._pass_on('dislocation', 'regions')
             cluster = self._compute(cores.insert_dislocation, green=self.inputs.green_function, **inputs)
+            self.ctx.cluster = cluster
             self.ctx.step = self._compute(cores.begin_relaxation, cluster=cluster, **self.ctx.constant)['step']
         self.ctx.update(last_call=self._count('force_calls') + settings.max_steps, folder=None, failure=None)
 
@@ -125,12 +127,8 @@ class CoreWorkChain(StageWorkChain):
         return self.ctx.step.base.attributes.get(name)
 
     def _memory(self) -> dict[str, orm.Data]:
-        """Return the inputs that the call after the newest step needs. They are all one link away from its maker."""
-        maker = self.ctx.step.creator.base.links
-        nodes = {link.link_label: link.node for link in [*maker.get_incoming(), *maker.get_outgoing()]}
-        nodes[f'step_{self._count("index")}'] = self.ctx.step
-        names = ['cluster', *(f'step_{index}' for index in self._count('needs'))]
-        return {**self.ctx.constant, **{name: nodes[name] for name in names}}
+        """Return the inputs of the call after the newest step."""
+        return {**self.ctx.constant, 'cluster': self.ctx.cluster, 'step': self.ctx.step}
 
     def should_evaluate(self) -> bool:
         """Return whether the core still asks for forces, and may have them."""
@@ -168,7 +166,7 @@ class CoreWorkChain(StageWorkChain):
         outputs = self._compute(cores.advance_relaxation, results=job.outputs.results, **self._memory())
         self.ctx.step = outputs['step']
         if 'cluster' in outputs:
-            self.ctx.folder = None
+            self.ctx.update(cluster=outputs['cluster'], folder=None)
             self.report(
                 'The regions follow the core to x = {:.2f}, z = {:.2f} Å.'.format(
                     *outputs['cluster'].base.attributes.get('center')

@@ -50,6 +50,8 @@ def outline_step(method: Callable[[Any], None]) -> Callable[[Any], ExitCode | No
             return stop.exit_code
         return None
 
+    # Reports name the function that makes them.
+    step.__code__ = step.__code__.replace(co_name=method.__name__)  # type: ignore[attr-defined]
     return step
 
 
