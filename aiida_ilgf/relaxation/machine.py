@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from aiida_ilgf.defects.cluster import Cluster, undislocated
+from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.relaxation.following import locate
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger, Relaxed, Status, Step
 from aiida_ilgf.relaxation.steppers import STEPPERS
@@ -24,12 +26,7 @@ def begin(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, 
     ledger.scalars.update(force_calls=0, surrogate_calls=0, max_force=None, recenterings=0, surrogate=surrogate)
     positions, core = cluster.atoms.positions.copy(), cluster.regions == 1
     positions[core] += np.random.default_rng(settings.seed).uniform(-1, 1, (core.sum(), 3)) * settings.shake
-    ledger['trial'], ledger['trial_load'] = positions, np.zeros((cluster.source_count, 3))
-    if settings.subtract_surface_forces:
-        atoms, ledger['surface_index'] = undislocated(green, cluster)
-        ledger.scalars['phase'] = 'surface'
-        return ledger.step('running', 'engine', [atoms])
-    return _ask(cluster, ledger)
+    return _start(green, cluster, settings, ledger, positions)
 
 
 def advance(
@@ -61,6 +58,17 @@ def advance(
         return _end(ledger, 'diverged')
     ledger['positions'], ledger['load'], ledger['forces'] = ledger['trial'], ledger['trial_load'], found
     ledger.scalars['max_force'] = largest
+    if settings.method != 'fixed':
+        current = cluster.moved(ledger['positions'], ledger['load'])
+        center, outside = locate(current, green.constants.bicrystal)
+        at_rest = largest < settings.max_force and not outside
+        if center is not None and not at_rest and ledger.scalars['recenterings'] < settings.max_recenterings:
+            ledger.scalars['recenterings'] += 1
+            ledger.forget(*ledger.names())
+            cluster = recentered(green, current, center)
+            return replace(_start(green, cluster, settings, ledger, cluster.atoms.positions), cluster=cluster)
+        if outside:
+            return _end(ledger, 'escaped')
     if largest < settings.max_force:
         return _end(ledger, 'converged')
     moves, load = STEPPERS[settings.method](green, cluster, settings, ledger)
@@ -75,6 +83,16 @@ def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -
         cluster, forces = cluster.moved(ledger['positions'], ledger['load']), ledger['forces']
     counts = (ledger.scalars[name] for name in ('max_force', 'force_calls', 'surrogate_calls', 'recenterings'))
     return Relaxed(cluster, forces, steps[max(steps)].status, *counts)
+
+
+def _start(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, ledger: Ledger, at: Array) -> Step:
+    """Return the first request for a set of regions."""
+    ledger['trial'], ledger['trial_load'] = at, np.zeros((cluster.source_count, 3))
+    if settings.subtract_surface_forces:
+        atoms, ledger['surface_index'] = undislocated(green, cluster)
+        ledger.scalars['phase'] = 'surface'
+        return ledger.step('running', 'engine', [atoms])
+    return _ask(cluster, ledger)
 
 
 def _ask(cluster: Cluster, ledger: Ledger) -> Step:
