@@ -1,0 +1,29 @@
+"""Sphinx settings. The reference of study keys and the JSON Schemas are generated from the models."""
+
+import json
+from pathlib import Path
+
+import aiida_ilgf
+from aiida_ilgf.cli.schema import json_schema, reference_page
+
+project = 'aiida-ilgf'
+author = copyright = 'The aiida-ilgf developers'
+release = aiida_ilgf.__version__
+
+extensions = ['myst_parser', 'sphinx.ext.autodoc']
+myst_enable_extensions = ['dollarmath', 'colon_fence']
+myst_heading_anchors = 3
+exclude_patterns = ['_build', '_schemas']
+autodoc_member_order = 'bysource'
+autodoc_typehints = 'none'
+default_role = 'literal'
+
+html_theme = 'furo'
+html_title = 'aiida-ilgf'
+html_extra_path = ['_schemas']
+
+_HERE = Path(__file__).parent
+(_HERE / 'reference' / 'study.md').write_text(reference_page(), 'utf-8')
+(_HERE / '_schemas').mkdir(exist_ok=True)
+for _kind in ('study', 'campaign'):
+    (_HERE / '_schemas' / f'{_kind}.schema.json').write_text(json.dumps(json_schema(_kind), indent=1), 'utf-8')
