@@ -52,12 +52,11 @@ def _flexible(green: GreenFunction, key: bytes, count: int) -> Compliance:
 
 @lru_cache(maxsize=1)
 def fixed(green: GreenFunction, cluster: Cluster) -> Compliance:
-    """Return the response of a net of springs between neighbors, with region 3 held."""
+    """Return the sources' response in a net of springs between neighbors, with region 3 held."""
     count, size = cluster.source_count, len(cluster.atoms)
     tree = column_tree(cluster.atoms.positions, cluster.atoms.cell[1, 1])
     i, j = tree.query_pairs(1.25 * nearest_distance(green.constants.bicrystal), output_type='ndarray').T
     bonds = sparse.coo_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=(size, size)).tocsr()
     neighbors = bonds.sum(axis=1)
     net = (sparse.diags_array(neighbors + 1e-6) - bonds)[:count, :count] * stiffness_scale(green) / neighbors.mean()
-    factors = splu(net.tocsc())
-    return lambda load: np.vstack([factors.solve(load), np.zeros((size - count, 3))])
+    return splu(net.tocsc()).solve

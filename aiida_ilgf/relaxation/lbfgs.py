@@ -2,38 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 
 import numpy as np
 
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation.step import Ledger
+from aiida_ilgf.relaxation.compliance import Compliance
 
-MEMORY = 30
-PAIRS = ('pair_load', 'pair_move', 'pair_change')
+Move = tuple[Array, Array]
+"""Displacements (N, 3), and the load (M, 3) that brings them about."""
+
+Secant = tuple[Array, Array, Array]
+"""A move, its load, and by how much the forces (M, 3) fell along it."""
+
+STRIDE = 0.2
+"""Farthest in Å that a harmonic model is trusted to move an atom."""
 
 
-def remember(ledger: Ledger, load: Array, move: Array, change: Array) -> None:
-    """Keep a step, as its load and its move, with the fall in force along it, if it shows positive curvature."""
-    if np.vdot(move, change) > 1e-8 * np.linalg.norm(move) * np.linalg.norm(change):
-        for name, value in zip(PAIRS, (load, move, change), strict=True):
-            ledger.append(name, value, MEMORY)
+def newton_move(secants: Iterable[Secant], forces: Array, respond: Compliance) -> Move:
+    """Return the L-BFGS step, with ``respond`` as the first guess of the inverse Hessian.
 
-
-def newton_load(ledger: Ledger, forces: Array, first_guess: Callable[[Array], tuple[Array, Array]]) -> Array:
-    """Return the load of the L-BFGS step. ``first_guess`` gives a load and its move for any forces."""
-    pairs = list(zip(*(ledger.series(name) for name in PAIRS), strict=True))
+    Secants without positive curvature are skipped, so that the step always leads downhill.
+    """
+    count = len(forces)
+    pairs = [(move, load, fall, np.vdot(move[:count], fall)) for move, load, fall in secants]
+    pairs = [pair for pair in pairs if pair[3] > 1e-8 * np.linalg.norm(pair[0]) * np.linalg.norm(pair[2])]
     weights = []
-    for _, move, change in reversed(pairs):
-        weights.append(np.vdot(move, forces) / np.vdot(move, change))
-        forces = forces - weights[-1] * change
-    total, result = first_guess(forces)
-    for (load, move, change), weight in zip(pairs, reversed(weights), strict=True):
-        share = weight - np.vdot(change, result) / np.vdot(move, change)
-        total, result = total + share * load, result + share * move
-    return total
+    for move, _, fall, curvature in reversed(pairs):
+        weights.append(np.vdot(move[:count], forces) / curvature)
+        forces = forces - weights[-1] * fall
+    moves, total = respond(forces), forces
+    for (move, load, fall, curvature), weight in zip(pairs, reversed(weights), strict=True):
+        share = weight - np.vdot(fall, moves[:count]) / curvature
+        moves, total = moves + share * move, total + share * load
+    return moves, total
+
+
+def steady(moves: Array, count: int) -> Array:
+    """Return the moves without the mean of the first ``count``, a drift that changes no force."""
+    return moves - moves[:count].mean(axis=0)
+
+
+def farthest(moves: Array) -> float:
+    """Return the length of the longest move."""
+    return float(np.linalg.norm(moves, axis=1).max())
 
 
 def cap(moves: Array, limit: float) -> float:
     """Return the factor, at most one, with which no atom moves farther than ``limit``."""
-    return limit / max(float(np.linalg.norm(moves, axis=1).max()), limit)
+    return limit / max(farthest(moves), limit)

@@ -1,32 +1,57 @@
-"""The relaxation as a state machine that asks for forces: ``begin``, then ``advance`` until it ends."""
+"""The relaxation as a state machine that asks for forces: ``begin``, then ``advance`` until it ends.
+
+Each request belongs to a phase:
+
+- ``scale``, ``balance`` and ``rehearse``: the surrogate's lattice constant, its forces on the undislocated cluster, and
+  its own relaxation of the core;
+- ``surface``: the engine's forces on the undislocated cluster;
+- ``relax``: the engine's relaxation;
+- ``probe``: the engine's curvature along the softest mode of a core that is at rest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.relaxation import classic, compliance, model
+from aiida_ilgf.relaxation.descent import descend, softest_mode
 from aiida_ilgf.relaxation.following import locate
+from aiida_ilgf.relaxation.lbfgs import Move, farthest, steady
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger, Relaxed, Status, Step
-from aiida_ilgf.relaxation.steppers import STEPPERS
+from aiida_ilgf.relaxation.surrogate import best_scale, give_up, scaled, scaling_structures
 
 _WILD_FORCE = 50.0
 """A force in eV/Å that no core on its way to a minimum has, unless it started with a larger one."""
+_REHEARSALS = 60
+"""Limit on the steps with the surrogate."""
+_PROBES = 3
+_PROBE = 0.04
+"""How far in Å a probe moves an atom."""
+_BALANCE = 1
 
 
 def begin(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, *, surrogate: bool = False) -> Step:
-    """Return the first request. With ``surrogate``, some requests go to a cheap potential."""
-    ledger = Ledger({})
-    ledger.scalars.update(force_calls=0, surrogate_calls=0, max_force=None, recenterings=0, surrogate=surrogate)
-    positions, core = cluster.atoms.positions.copy(), cluster.regions == 1
-    positions[core] += np.random.default_rng(settings.seed).uniform(-1, 1, (core.sum(), 3)) * settings.shake
-    return _start(green, cluster, settings, ledger, positions)
+    """Return the first request. With ``surrogate``, a cheap potential relaxes the core before the engine does."""
+    if surrogate and settings.method != 'lbfgs':
+        raise InputError(
+            f'The method {settings.method} takes no surrogate. Use lbfgs, or leave the surrogate out.',
+            'relaxation.method',
+        )
+    run = _Run(green, cluster, settings, Ledger({}))
+    run.ledger.scalars.update(force_calls=0, surrogate_calls=0, max_force=None, recenterings=0, probes=0)
+    run.shake()
+    if surrogate:
+        return run.ledger.ask('scale', 'surrogate', scaling_structures(run.bicrystal))
+    return run.start()
 
 
 def advance(
@@ -37,47 +62,34 @@ def advance(
     forces: Sequence[Array],
     energies: Sequence[float],
 ) -> Step:
-    """Return the next step, given the forces on the structures that the newest of ``steps`` asked for.
+    """Return the next step, given the results for the structures that the newest of ``steps`` asked for.
 
-    The energies steer nothing, because a cluster's energy includes that of its surface.
+    No energy of a cluster steers anything, because it includes that of the surface.
     """
-    ledger = Ledger(steps)
-    if (status := steps[max(steps)].status) != 'running':
-        raise InputError(f'The relaxation has already ended: it has {status}.', 'steps')
-    ledger.scalars['force_calls'] += 1
-    found, count = np.array(forces[0], dtype=float), cluster.source_count
+    run, newest = _Run(green, cluster, settings, Ledger(steps)), steps[max(steps)]
+    if newest.status != 'running':
+        raise InputError(f'The relaxation has already ended: it has {newest.status}.', 'steps')
+    if [len(part) for part in forces] != newest.scalars['sizes']:
+        raise InputError(
+            f'These are not the forces that step {newest.index} asked for. Evaluate its request.', 'forces'
+        )
+    run.ledger.scalars['force_calls' if newest.engine == 'engine' else 'surrogate_calls'] += 1
+    found, phase = np.array(forces[0], dtype=float), newest.scalars['phase']
+    if phase == 'scale':
+        return run.take_scale(energies)
     if not np.isfinite(found).all():
-        return _end(ledger, 'diverged')
-    if ledger.scalars['phase'] == 'surface':
-        ledger['surface'] = found[ledger['surface_index']]
-        return _ask(cluster, ledger)
-    if 'surface' in ledger:
-        found[:count] -= ledger['surface']
-    largest = float(np.abs(found[:count]).max())
-    if largest > max(_WILD_FORCE, ledger.scalars['max_force'] or np.inf):
-        return _end(ledger, 'diverged')
-    ledger['positions'], ledger['load'], ledger['forces'] = ledger['trial'], ledger['trial_load'], found
-    ledger.scalars['max_force'] = largest
-    if settings.method != 'fixed':
-        current = cluster.moved(ledger['positions'], ledger['load'])
-        center, outside = locate(current, green.constants.bicrystal)
-        at_rest = largest < settings.max_force and not outside
-        if center is not None and not at_rest and ledger.scalars['recenterings'] < settings.max_recenterings:
-            ledger.scalars['recenterings'] += 1
-            ledger.forget(*ledger.names())
-            cluster = recentered(green, current, center)
-            return replace(_start(green, cluster, settings, ledger, cluster.atoms.positions), cluster=cluster)
-        if outside:
-            return _end(ledger, 'escaped')
-    if largest < settings.max_force:
-        return _end(ledger, 'converged')
-    moves, load = STEPPERS[settings.method](green, cluster, settings, ledger)
-    ledger['trial'], ledger['trial_load'] = ledger['positions'] + moves, ledger['load'] + load
-    return _ask(cluster, ledger)
+        return run.ledger.end('diverged') if newest.engine == 'engine' else run.drop_surrogate()
+    if phase in ('surface', 'balance'):
+        run.ledger[phase] = found[run.ledger['undislocated']]
+        return run.ask('relax' if phase == 'surface' else 'rehearse')
+    baseline = 'balance' if phase == 'rehearse' else 'surface'
+    if baseline in run.ledger:
+        found[: cluster.source_count] -= run.ledger[baseline] * (_BALANCE if phase == 'rehearse' else 1)
+    return {'rehearse': run.rehearse, 'relax': run.relax, 'probe': run.probe}[phase](found)
 
 
 def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -> Relaxed:
-    """Return the last good state, whether or not the relaxation has ended."""
+    """Return the last good state that the engine has seen, whether or not the relaxation has ended."""
     ledger, forces = Ledger(steps), np.zeros((len(cluster.atoms), 3))
     if 'forces' in ledger:
         cluster, forces = cluster.moved(ledger['positions'], ledger['load']), ledger['forces']
@@ -85,21 +97,139 @@ def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -
     return Relaxed(cluster, forces, steps[max(steps)].status, *counts)
 
 
-def _start(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, ledger: Ledger, at: Array) -> Step:
-    """Return the first request for a set of regions."""
-    ledger['trial'], ledger['trial_load'] = at, np.zeros((cluster.source_count, 3))
-    if settings.subtract_surface_forces:
-        atoms, ledger['surface_index'] = undislocated(green, cluster)
-        ledger.scalars['phase'] = 'surface'
-        return ledger.step('running', 'engine', [atoms])
-    return _ask(cluster, ledger)
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """The making of one step. The ledger's ``trial`` is what was asked for, and ``positions`` the last good state."""
 
+    green: GreenFunction
+    cluster: Cluster
+    settings: RelaxationSettings
+    ledger: Ledger
 
-def _ask(cluster: Cluster, ledger: Ledger) -> Step:
-    ledger.scalars['phase'] = 'relax'
-    return ledger.step('running', 'engine', [placed(cluster.atoms, ledger['trial'])])
+    @property
+    def bicrystal(self) -> Bicrystal:
+        return self.green.constants.bicrystal
 
+    @property
+    def count(self) -> int:
+        return self.cluster.source_count
 
-def _end(ledger: Ledger, status: Status) -> Step:
-    ledger.scalars['phase'] = status
-    return ledger.step(status, 'engine', [])
+    def shake(self) -> None:
+        """Try the cluster's own positions, with their symmetry broken."""
+        positions, core = self.cluster.atoms.positions.copy(), self.cluster.regions == 1
+        rng = np.random.default_rng(self.settings.seed)
+        positions[core] += rng.uniform(-1, 1, (core.sum(), 3)) * self.settings.shake
+        self.ledger['trial'], self.ledger['trial_load'] = positions, np.zeros((self.count, 3))
+
+    def start(self) -> Step:
+        """Return the first request for a set of regions, to the surrogate if it is still at work."""
+        rehearsing = 'scale' in self.ledger
+        if not rehearsing and not self.settings.subtract_surface_forces:
+            return self.ask('relax')
+        atoms, self.ledger['undislocated'] = undislocated(self.green, self.cluster)
+        if rehearsing:
+            return self.ledger.ask('balance', 'surrogate', [scaled(atoms, float(self.ledger['scale']))])
+        return self.ledger.ask('surface', 'engine', [atoms])
+
+    def ask(self, phase: str, move: Move | None = None) -> Step:
+        """Request the forces on the trial positions, after a further move."""
+        ledger = self.ledger
+        if move is not None:
+            ledger['trial'], ledger['trial_load'] = ledger['trial'] + move[0], ledger['trial_load'] + move[1]
+        atoms = placed(self.cluster.atoms, ledger['trial'])
+        if phase == 'rehearse':
+            return ledger.ask(phase, 'surrogate', [scaled(atoms, float(ledger['scale']))])
+        return ledger.ask(phase, 'engine', [atoms])
+
+    def take_scale(self, energies: Sequence[float]) -> Step:
+        if (scale := best_scale(self.bicrystal, energies)) is not None:
+            self.ledger['scale'] = scale
+        return self.start()
+
+    def drop_surrogate(self) -> Step:
+        give_up('The core diverges with it')
+        self.ledger.keep()
+        self.shake()
+        return self.start()
+
+    def rehearse(self, forces: Array) -> Step:
+        """Take a step with the surrogate, or hand over to the engine. The regions never follow a surrogate's core."""
+        ledger, largest = self.ledger, np.abs(forces[: self.count]).max()
+        if largest > _WILD_FORCE:
+            return self.drop_surrogate()
+        center, outside = locate(self.cluster.moved(ledger['trial'], ledger['trial_load']), self.bicrystal)
+        if center is not None or outside:
+            ledger.keep('prior', 'gram')
+            self.shake()
+            return self.start()
+        learned = self.learn(forces)
+        if largest >= 0.005 and ledger.scalars['surrogate_calls'] < _REHEARSALS:
+            return self.ask('rehearse', descend(learned, self.settings, ledger))
+        ledger['gram'] = model.HANDOVER * ledger['gram']
+        ledger.keep('trial', 'trial_load', 'prior', 'gram')
+        return self.start()
+
+    def relax(self, forces: Array) -> Step:
+        """Take a step with the engine."""
+        ledger, settings, largest = self.ledger, self.settings, float(np.abs(forces[: self.count]).max())
+        if largest > max(_WILD_FORCE, ledger.scalars['max_force'] or np.inf):
+            return ledger.end('diverged')
+        ledger['positions'], ledger['load'], ledger['forces'] = ledger['trial'], ledger['trial_load'], forces
+        ledger.scalars.update(max_force=largest, probes=0)
+        at_rest = largest < settings.max_force
+        if settings.method != 'fixed' and (step := self.follow(at_rest)):
+            return step
+        if settings.method == 'lbfgs':
+            learned = self.learn(forces)
+            return self.verify(learned) if at_rest else self.ask('relax', descend(learned, settings, ledger))
+        if at_rest:
+            return ledger.end('converged')
+        stepper = classic.fixed if settings.method == 'fixed' else classic.sinclair
+        return self.ask('relax', stepper(self.green, self.cluster, settings, ledger))
+
+    def follow(self, at_rest: bool) -> Step | None:
+        """Move the regions or end the run, if the core calls for either."""
+        ledger = self.ledger
+        current = self.cluster.moved(ledger['positions'], ledger['load'])
+        center, outside = locate(current, self.bicrystal)
+        wanted = center is not None and (outside or not at_rest)
+        if not wanted or ledger.scalars['recenterings'] >= self.settings.max_recenterings:
+            return ledger.end('escaped') if outside else None
+        run = replace(self, cluster=recentered(self.green, current, np.asarray(center)))
+        ledger.scalars['recenterings'] += 1
+        ledger.keep('prior', 'gram')
+        ledger['trial'], ledger['trial_load'] = run.cluster.atoms.positions, np.zeros((run.count, 3))
+        return replace(run.start(), cluster=run.cluster)
+
+    def learn(self, forces: Array, back: int = 0) -> model.Model:
+        potential = model.learn(self.green, self.cluster, self.ledger, forces[: self.count])
+        return model.fitted(potential, compliance.flexible(self.green, self.cluster), self.ledger, back)
+
+    def verify(self, learned: model.Model) -> Step:
+        """End the run if the model is sure of a minimum, or else probe its softest mode."""
+        ledger, forces, probes = self.ledger, self.ledger['forces'][: self.count], self.ledger.scalars['probes']
+        start = np.random.default_rng(self.settings.seed).normal(size=forces.shape)
+        start[self.cluster.regions[: self.count] > 1] = 0
+        curvature, (moves, load) = softest_mode(learned, forces, start)
+        ledger['debug'] = [curvature, learned.misfit, learned.trust]
+        doubt = 0.0 if probes else 1 - learned.trust + learned.misfit
+        if curvature > doubt or probes == _PROBES:
+            return ledger.end('converged')
+        moves = steady(moves, self.count)
+        factor = np.copysign(
+            min(_PROBE, self.settings.max_step) / farthest(moves), np.vdot(moves[: self.count], forces)
+        )
+        ledger['trial'], ledger['trial_load'] = ledger['positions'], ledger['load']
+        ledger.scalars['probes'] += 1
+        return self.ask('probe', (factor * moves, factor * load))
+
+    def probe(self, forces: Array) -> Step:
+        """Leave a saddle along the mode that was probed, if the force along it has grown."""
+        ledger = self.ledger
+        learned = self.learn(forces, back=ledger.scalars['probes'])
+        moves, load = ledger['trial'] - ledger['positions'], ledger['trial_load'] - ledger['load']
+        if np.vdot(forces[: self.count] - ledger['forces'][: self.count], learned.respond(load)[: self.count]) <= 0:
+            return self.verify(learned)
+        ledger.forget('radius')
+        factor = min(3, self.settings.max_step / farthest(moves))
+        return self.ask('relax', (factor * moves, factor * load))

@@ -18,7 +18,7 @@ class RelaxationSettings(Model):
     """Largest force component left in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
     """Largest number of force calls in one run."""
-    max_step: Length = Field(default=0.2, gt=0, le=2)
+    max_step: Length = Field(default=0.4, gt=0, le=2)
     """Farthest that an atom moves in one step."""
     max_recenterings: int = Field(default=3, ge=0, le=1000)
     """How many times the regions may follow a core that nears the edge of region 1."""

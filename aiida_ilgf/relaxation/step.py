@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from ase import Atoms
+from numpy.typing import ArrayLike
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.errors import InputError
@@ -88,7 +89,7 @@ class Ledger:
     def __getitem__(self, name: str) -> Array:
         return self.series(name)[-1]
 
-    def __setitem__(self, name: str, value: Array | float) -> None:
+    def __setitem__(self, name: str, value: ArrayLike) -> None:
         self.append(name, value, 1)
 
     def series(self, name: str) -> list[Array]:
@@ -96,7 +97,7 @@ class Ledger:
         holders = self._holders.get(name, [])
         return [(self.arrays if index == self.index else self.steps[index].arrays)[name] for index in holders]
 
-    def append(self, name: str, value: Array | float, limit: int) -> None:
+    def append(self, name: str, value: ArrayLike, limit: int) -> None:
         """Add a value to a series, and keep the newest ``limit`` of them."""
         self.arrays[name] = np.array(value, order='C')
         self._holders[name] = sorted({*self._holders.get(name, []), self.index})[-limit:]
@@ -107,12 +108,16 @@ class Ledger:
             self._holders.pop(name, None)
             self.arrays.pop(name, None)
 
-    def names(self) -> list[str]:
-        """Return all names."""
-        return list(self._holders)
+    def keep(self, *names: str) -> None:
+        """Drop all names but those that are given."""
+        self.forget(*(set(self._holders) - set(names)))
 
-    def step(self, status: Status, engine: Engine, structures: list[Atoms], cluster: Cluster | None = None) -> Step:
-        """Return the step that holds all that was added."""
+    def ask(self, phase: str, engine: Engine, structures: list[Atoms]) -> Step:
+        """Return the step that holds all that was added, with a request."""
         needs = tuple(sorted({self.index}.union(*self._holders.values())))
-        scalars = {**self.scalars, 'holders': self._holders}
-        return Step(self.index, status, engine, structures, needs, scalars, self.arrays, cluster)
+        scalars = {**self.scalars, 'phase': phase, 'sizes': [len(a) for a in structures], 'holders': self._holders}
+        return Step(self.index, 'running', engine, structures, needs, scalars, self.arrays)
+
+    def end(self, status: Status) -> Step:
+        """Return the last step."""
+        return replace(self.ask(status, 'engine', []), status=status)

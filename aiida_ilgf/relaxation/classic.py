@@ -1,8 +1,8 @@
-"""The four methods. Each turns the forces at the newest positions into a move of all atoms and its load."""
+"""Sinclair's cycle and fixed boundaries. Each turns the newest forces into a move of all atoms and its load."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from itertools import repeat
 
 import numpy as np
 
@@ -10,59 +10,53 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation import compliance, lbfgs
+from aiida_ilgf.relaxation.lbfgs import Move
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger
 
-Move = tuple[Array, Array]
-"""The displacements (N, 3), and the load (M, 3) on the exterior that goes with them."""
-
 _CG_STEPS = 5
+_MEMORY = 30
 
 
-def _quasi_newton(ledger: Ledger, forces: Array, respond: compliance.Compliance, limit: float, drift: bool) -> Move:
-    count = len(forces)
+def _quasi_newton(ledger: Ledger, forces: Array, respond: compliance.Compliance, limit: float) -> Array:
+    """Return the next L-BFGS step of the atoms on which the ``forces`` act."""
     if 'last_forces' in ledger:
-        lbfgs.remember(ledger, ledger['last_load'], ledger['last_move'], ledger['last_forces'] - forces)
-    load = lbfgs.newton_load(ledger, forces, lambda rest: (rest, respond(rest)[:count]))
-    moves = respond(load)
-    steady = moves - moves[:count].mean(axis=0) * drift
-    factor = lbfgs.cap(steady, limit)
-    ledger['last_load'], ledger['last_move'], ledger['last_forces'] = factor * load, factor * moves[:count], forces
-    return factor * steady, factor * load
-
-
-def flexible(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, ledger: Ledger) -> Move:
-    """L-BFGS on regions 1 and 2 together, with G as the first guess of the inverse Hessian."""
-    forces = ledger['forces'][: cluster.source_count]
-    return _quasi_newton(ledger, forces, compliance.flexible(green, cluster), settings.max_step, drift=True)
+        ledger.append('secant_move', ledger['last_move'], _MEMORY)
+        ledger.append('secant_fall', ledger['last_forces'] - forces, _MEMORY)
+    # Held boundaries take no load, so none is kept.
+    secants = zip(ledger.series('secant_move'), repeat(np.zeros(3)), ledger.series('secant_fall'))
+    move = lbfgs.newton_move(secants, forces, respond)[0]
+    ledger['last_move'], ledger['last_forces'] = move * lbfgs.cap(move, limit), forces
+    return ledger['last_move']
 
 
 def fixed(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, ledger: Ledger) -> Move:
     """L-BFGS on regions 1 and 2, with region 3 held."""
     forces = ledger['forces'][: cluster.source_count]
-    moves, load = _quasi_newton(ledger, forces, compliance.fixed(green, cluster), settings.max_step, drift=False)
-    return moves, np.zeros_like(load)
+    moves = np.zeros((len(cluster.atoms), 3))
+    limit = min(settings.max_step, lbfgs.STRIDE)
+    moves[: len(forces)] = _quasi_newton(ledger, forces, compliance.fixed(green, cluster), limit)
+    return moves, np.zeros_like(forces)
 
 
 def sinclair(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, ledger: Ledger) -> Move:
     """Relax region 1 with the rest held, fully or by a few conjugate-gradient steps, then cancel region 2's forces."""
     count, forces = int((cluster.regions == 1).sum()), ledger['forces'][: cluster.source_count]
     core, load, moves = forces[:count], np.zeros_like(forces), np.zeros((len(cluster.atoms), 3))
-    softness = 1 / compliance.stiffness_scale(green)
+    softness, limit = 1 / compliance.stiffness_scale(green), min(settings.max_step, lbfgs.STRIDE)
     move = None
     if np.abs(core).max() >= settings.max_force:
         if settings.method == 'sinclair':
-            move = _quasi_newton(ledger, core, lambda rest: softness * rest, settings.max_step, drift=False)[0]
+            move = _quasi_newton(ledger, core, lambda rest: softness * rest, limit)
         else:
-            move = _conjugate_gradient(ledger, core, softness, settings.max_step)
+            move = _conjugate_gradient(ledger, core, softness, limit)
     if move is not None:
         moves[:count] = move
         return moves, load
     # The curvature that L-BFGS has learned stays good for the next cycle.
     ledger.forget('last_forces', 'direction')
     load[count:] = forces[count:]
-    moves = compliance.flexible(green, cluster)(load)
-    moves -= moves[: len(load)].mean(axis=0)
+    moves = lbfgs.steady(compliance.flexible(green, cluster)(load), len(load))
     factor = lbfgs.cap(moves, settings.max_step)
     return factor * moves, factor * load
 
@@ -93,11 +87,3 @@ def _conjugate_gradient(ledger: Ledger, forces: Array, softness: float, limit: f
     ledger['direction'], ledger['origin_forces'], ledger['length'] = direction, forces, length
     ledger.scalars['trial'] = True
     return length * direction
-
-
-STEPPERS: dict[str, Callable[[GreenFunction, Cluster, RelaxationSettings, Ledger], Move]] = {
-    'lbfgs': flexible,
-    'sinclair': sinclair,
-    'sinclair-cg': sinclair,
-    'fixed': fixed,
-}

@@ -1,0 +1,86 @@
+"""The default method: go to the minimum of the learned model, and make sure that the last one is no saddle."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.relaxation.lbfgs import STRIDE, Move, Secant, cap, farthest, newton_move, steady
+from aiida_ilgf.relaxation.model import SEEN, Model
+from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.step import Ledger
+
+_LEAST_TRUST = 0.5
+_ITERATIONS = 30
+_REDUCTION = 0.1
+_LOOSE = 0.01
+_GROWTH = 2.0
+_LANCZOS = 20
+
+
+def descend(model: Model, settings: RelaxationSettings, ledger: Ledger) -> Move:
+    """Return the move to the model's minimum within the trust radius, or a plain L-BFGS step if the model is poor."""
+    positions, loads, seen = (ledger.series(name) for name in SEEN)
+    forces, count, radius = seen[-1], len(seen[-1]), settings.max_step
+    if len(seen) > 1 and 'radius' in ledger:
+        last = model.respond(loads[-1] - loads[-2])
+        downhill = np.vdot(seen[-2] + forces, last[:count]) > 0
+        radius = min(_GROWTH * float(ledger['radius']) if downhill else farthest(steady(last, count)) / 2, radius)
+    ledger['radius'] = radius
+    if model.trust >= _LEAST_TRUST:
+        goal = max(
+            min(_REDUCTION * np.abs(forces).max(), _LOOSE), min(0.3 * settings.max_force, 0.5 * np.abs(forces).max())
+        )
+        moves, load = _minimum(model, forces, goal, radius)
+        if np.vdot(moves[:count], forces) > 0:
+            return steady(moves, count), load
+    secants = [
+        (model.respond(new[0] - old[0]), new[0] - old[0], old[1] - new[1])
+        for old, new in pairwise(zip(loads, seen, strict=True))
+    ]
+    moves, load = newton_move(secants, forces, model.respond)
+    factor = cap(steady(moves, count), min(STRIDE, settings.max_step))
+    return factor * steady(moves, count), factor * load
+
+
+def _minimum(model: Model, forces: Array, goal: float, radius: float) -> Move:
+    """Follow L-BFGS on the model until its forces are below ``goal``, or an atom has moved by ``radius``."""
+    count, secants = len(forces), list[Secant]()
+    moves, load = model.respond(0 * forces), 0 * forces
+    for _ in range(_ITERATIONS):
+        step, more = newton_move(secants, forces, model.respond)
+        factor = cap(steady(step, count), 0.75 * STRIDE)
+        step, more = factor * step, factor * more
+        before, after = (farthest(steady(total, count)) for total in (moves, moves + step))
+        if after > radius:
+            share = (radius - before) / (after - before)
+            return moves + share * step, load + share * more
+        moves, load, previous = moves + step, load + more, forces
+        forces = model.forces(moves, load)
+        if np.abs(forces).max() < goal:
+            break
+        secants.append((step, more, previous - forces))
+    return moves, load
+
+
+def softest_mode(model: Model, forces: Array, start: Array) -> tuple[float, Move]:
+    """Return the model's least curvature, as a share of the harmonic crystal's, and its mode.
+
+    This is Lanczos's method on loads, in the metric of G. ``forces`` are the model's without a move.
+    """
+    count, load = len(forces), start
+    loads, moves, falls = list[Array](), list[Array](), list[Array]()
+    for _ in range(min(_LANCZOS, forces.size)):
+        for old_load, old_move in 2 * list(zip(loads, moves, strict=True)):
+            load = load - np.vdot(old_move[:count], load) * old_load
+        move = model.respond(load)
+        norm = np.sqrt(np.vdot(move[:count], load))
+        loads.append(load / norm)
+        moves.append(move / norm)
+        falls.append((forces - model.forces(1e-4 * moves[-1], 1e-4 * loads[-1])) / 1e-4)
+        load = falls[-1]
+    curvatures = np.tensordot(np.array(moves)[:, :count], np.array(falls), ((1, 2), (1, 2)))
+    values, vectors = np.linalg.eigh((curvatures + curvatures.T) / 2)
+    return float(values[0]), (np.tensordot(vectors[:, 0], moves, 1), np.tensordot(vectors[:, 0], loads, 1))

@@ -1,0 +1,125 @@
+"""A model of the engine's forces, learned from the force constants and from every force call so far."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.relaxation import compliance
+from aiida_ilgf.relaxation.potential import Potential
+from aiida_ilgf.relaxation.step import Ledger
+
+SEEN = ('seen_positions', 'seen_load', 'seen_forces')
+"""The ledger's names for the latest evaluations."""
+
+_MEMORY = 16
+_SECANTS = 6
+_FADING = 0.7
+"""By this factor each force call lowers the weight of all earlier ones."""
+_PRIOR = 0.3
+"""The weight of the force constants, where that of the newest force call is one."""
+_NOISE = 0.02
+"""A change in the forces whose norm is below this, in eV/Å, may be noise and teaches little."""
+_RIDGE = 1e-7
+_CAUTION = 0.05
+"""The least share of the harmonic crystal in the model. It keeps errors of the fit from opening soft modes."""
+_LOCALITY = 1.0
+"""In 1/eV. A secant counts half if twice its harmonic energy is the inverse of this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The forces near one evaluated state, at which they are exact."""
+
+    forces: Callable[[Array, Array], Array]
+    """A function from the moves (N, 3) away from that state, and their load, to the forces (M, 3)."""
+    respond: compliance.Compliance
+    trust: float
+    """The share of the fitted potential, from 0 to 1. The rest is the harmonic crystal."""
+    misfit: float
+    """The relative error of the potential on the recent changes of the forces."""
+
+
+def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array) -> Potential:
+    """Take in the forces (M, 3) on the trial positions, and return the potential around those.
+
+    The fit is to changes of the forces, which are free of the surface's and hold the curvature where it matters.
+    Its normal equations are kept as the Gram matrix of the terms, the harmonic forces and the engine's.
+    """
+    for name, value in zip(SEEN, (ledger['trial'], ledger['trial_load'], forces), strict=True):
+        ledger.append(name, value, _MEMORY)
+    if 'prior' not in ledger:
+        ledger['prior'] = _prior(green, cluster)
+    potential = Potential(placed(cluster.atoms, ledger['trial']), len(forces), green.constants.bicrystal)
+    states = list(zip(*(ledger.series(name)[-2:] for name in SEEN), strict=True))
+    rows = [np.column_stack([potential.design(at), -load.ravel(), seen.ravel()]) for at, load, seen in states]
+    change = rows[1] - rows[0] if len(rows) == 2 else rows[0]
+    if len(rows) == 1:
+        change[:, -2] = 0
+    gram = change.T @ change
+    gram /= gram[-1, -1] + _NOISE**2
+    ledger['gram'] = gram + (_FADING ** gram[-1, -1] * ledger['gram'] if 'gram' in ledger else 0)
+    return potential
+
+
+def fitted(potential: Potential, respond: compliance.Compliance, ledger: Ledger, back: int = 0) -> Model:
+    """Return the model around the newest evaluation, or around the one ``back`` calls before it."""
+    gram = ledger['gram']
+    normal = gram + _PRIOR * ledger['prior']
+    scale = np.sqrt(np.diag(normal)[:-2]) + 1e-9
+    matrix = normal[:-2, :-2] / np.outer(scale, scale) + _RIDGE * np.eye(len(scale))
+    coefficients = np.linalg.solve(matrix, normal[:-2, -1] / scale) / scale
+    gain, goal = np.r_[coefficients, -1, 0], np.r_[0 * coefficients, -1, 1]
+    trust = float(np.clip(gain @ gram @ goal / (gain @ gram @ gain + 1e-12), 0, 1 - _CAUTION))
+    misfit = float(np.sqrt(abs((gain - goal) @ gram @ (gain - goal)) / (gram[-1, -1] + 1e-12)))
+
+    def blend(positions: Array, load: Array) -> Array:
+        return trust * potential.forces(positions, coefficients) - (1 - trust) * load
+
+    states = list(zip(*(ledger.series(name)[-_SECANTS - 1 :] for name in SEEN), strict=True))
+    origin, origin_load, origin_forces = states.pop(-1 - back)
+    offset, size = origin_forces - blend(origin, 0 * origin_load), origin_forces.size
+    loads = np.array([load - origin_load for _, load, _ in states]).reshape(-1, size)
+    spans = np.array([respond(load.reshape(-1, 3)).ravel()[:size] for load in loads]).reshape(-1, size)
+    errors = np.array([seen - offset - blend(at, load - origin_load) for at, load, seen in states]).reshape(-1, size)
+    overlaps, crossing = loads @ spans.T, spans @ errors.T
+    energies = np.diag(overlaps)
+    inverse = np.linalg.inv(overlaps + np.diag(_LOCALITY * energies**2 + 1e-8 * energies + 1e-30))
+
+    def forces(moves: Array, load: Array) -> Array:
+        # Powell's symmetric update, for several secants and in the metric of G, mends what the fit has missed.
+        span = moves.ravel()[:size]
+        shares = inverse @ (loads @ span)
+        mend = shares @ errors + inverse @ (errors @ span - (crossing + crossing.T) @ shares / 2) @ loads
+        return blend(origin + moves, load) + offset + mend.reshape(-1, 3)
+
+    return Model(forces, respond, trust, misfit)
+
+
+def _prior(green: GreenFunction, cluster: Cluster) -> Array:
+    """Return the Gram matrix of small displacements of the undislocated bicrystal, whose forces are known."""
+    bicrystal, rng = green.constants.bicrystal, np.random.default_rng(0)
+    unit = packing_distance(bicrystal)
+    sites, count = (bicrystal.sites_within(radius * unit, cluster.center) for radius in (8, 3))
+    atoms, stiffness = bicrystal.atoms(sites), green.constants.sparse_matrix(count, sites)
+    potential, total = Potential(atoms, len(count), bicrystal), 0
+    for smooth in _SMOOTH:
+        moves = rng.normal(size=(len(sites), 3))
+        if smooth:
+            gaps = np.linalg.norm(atoms.positions[:, None, ::2] - atoms.positions[:, ::2], axis=2)
+            moves = np.exp(-((gaps / (smooth * unit)) ** 2)) @ moves
+        moves *= 1e-4 / np.abs(moves).max()
+        change = (potential.design(atoms.positions + moves) - potential.design(atoms.positions - moves)) / 2
+        rows = np.column_stack([change, np.zeros(len(change)), -stiffness @ moves.ravel()])
+        total = total + rows.T @ rows / (rows[:, -1] @ rows[:, -1]) / len(_SMOOTH)
+    return total
+
+
+_SMOOTH = (0, 1.5)
+HANDOVER = 0.1

@@ -1,0 +1,142 @@
+"""A potential that is linear in its coefficients, so that least squares can fit it to forces.
+
+Its energy is a sum of pair terms for each two elements, and of terms R_a(r_ij) R_b(r_ik) cos^l θ_jik for each atom i.
+Those with l = 0 give the embedding energy of a metal to second order, and the others give directional bonds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from ase import Atoms
+from numpy.polynomial import chebyshev, polynomial
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.crystal import Array
+
+# Lengths in units of `packing_distance`.
+_PAIR_RANGE = 0.6, 2.0
+_ANGLE_RANGE = 1.5
+_SKIN = 0.1
+
+_PAIR_TERMS = 20
+_RADIAL_TERMS = 4
+_ANGLE_TERMS = 9
+
+
+class Potential:
+    """The forces on the first ``count`` atoms, for positions near those of ``atoms``."""
+
+    def __init__(self, atoms: Atoms, count: int, bicrystal: Bicrystal) -> None:
+        self._unit, self._count = packing_distance(bicrystal), count
+        positions, period, size = atoms.positions, atoms.cell[1, 1], len(atoms)
+        reach = (_PAIR_RANGE[1] + _SKIN) * self._unit
+        wrap = np.outer(-np.floor(positions[:, 1] / period), [0, period, 0])
+        turns = np.arange(-int(reach / period) - 1, int(reach / period) + 2)
+        shifts = (wrap + turns[:, None, None] * [0, period, 0]).reshape(-1, 3)
+        tree = KDTree(np.tile(positions, (len(turns), 1)) + shifts)
+        distances, found = tree.query(positions + wrap, k=range(2, 80), distance_upper_bound=reach)
+        shifts = np.vstack([shifts, [0, 10 * reach, 0]])  # for the places that hold no neighbor
+
+        first, place = np.nonzero(np.isfinite(distances[:count]) & (found[:count] % size > np.c_[:count]))
+        second = found[first, place] % size
+        self._pairs = _Bonds(first, second, shifts[found[first, place]] - wrap[first], count)
+        elements = np.unique((bicrystal.below + bicrystal.junction + bicrystal.above).numbers)
+        low, high = np.sort(np.searchsorted(elements, atoms.numbers)[[first, second]], axis=0)
+        self._kinds = np.eye(len(elements) * (len(elements) + 1) // 2)[high * (high + 1) // 2 + low]
+
+        near = distances < (_ANGLE_RANGE + _SKIN) * self._unit
+        centers = np.flatnonzero((near & (found % size < count)).any(axis=1) | (np.arange(size) < count))
+        found = found[centers, : max(int(np.quantile(near[centers].sum(axis=1), 0.9)), 1)]
+        first = np.broadcast_to(centers[:, None], found.shape)
+        self._arms = _Bonds(first, found % size, shifts[found] - wrap[first], count)
+
+    def forces(self, positions: Array, coefficients: Array) -> Array:
+        """Return the forces (M, 3). This equals ``design(positions) @ coefficients``, at a fraction of the cost."""
+        pair_part, angle_part = np.split(coefficients, [self._kinds.shape[1] * _PAIR_TERMS])
+        directions, terms = self._pair_terms(positions)
+        pulls = (terms @ pair_part.reshape(-1, _PAIR_TERMS).T * self._kinds).sum(axis=1)
+        forces = self._pairs.gather(pulls[:, None] * directions)
+
+        weights = np.zeros((_ANGLE_TERMS + 1, _RADIAL_TERMS, _RADIAL_TERMS))
+        weights[:-1, *np.triu_indices(_RADIAL_TERMS)] = angle_part.reshape(_ANGLE_TERMS, -1)
+        weights = weights + weights.transpose(0, 2, 1)
+        lengths, directions, values, slopes = self._arm_terms(positions)
+        total = np.zeros((lengths.size, 4 * _RADIAL_TERMS))
+        for power, sums in enumerate(_angular_sums(directions, values)):
+            mixing = np.kron(np.diag([1, 0, 0, 0]), weights[power])
+            mixing += np.kron(np.diag([0, 1, 1, 1]), (power + 1) * weights[power + 1])
+            total += sums.reshape(total.shape) @ mixing
+        total = total.reshape(*lengths.shape, 4, -1)
+        turning = np.einsum('nkca,nka->nkc', total[:, :, 1:], values) / lengths[..., None]
+        stretching = np.einsum('nka,nka->nk', total[:, :, 0], slopes) - np.einsum('nkc,nkc->nk', turning, directions)
+        return forces + self._arms.gather(turning + stretching[..., None] * directions)
+
+    def design(self, positions: Array) -> Array:
+        """Return the forces of each term with a coefficient of one, (3 M, terms)."""
+        directions, terms = self._pair_terms(positions)
+        terms = (self._kinds[:, :, None] * terms[:, None]).reshape(len(terms), 1, -1)
+        columns = [self._pairs.gather(directions[..., None] * terms).reshape(3 * self._count, -1)]
+
+        lengths, directions, values, slopes = self._arm_terms(positions)
+        radial = np.stack([slopes, values / lengths[..., None]], axis=3)
+        factors = np.zeros((*lengths.shape, 2, 3, _RADIAL_TERMS))
+        a, b = np.triu_indices(_RADIAL_TERMS)
+        for power, sums in enumerate(_angular_sums(directions, values)):
+            factors[:, :, 0] = directions[..., None] * sums[:, :, :1]
+            factors[:, :, 1] -= power * factors[:, :, 0]
+            pulls = self._arms.gather(radial @ factors.reshape(*lengths.shape, 2, -1))
+            pulls = pulls.reshape(self._count, _RADIAL_TERMS, 3, -1).transpose(0, 2, 1, 3)
+            columns.append((pulls[..., a, b] + pulls[..., b, a]).reshape(3 * self._count, -1))
+            factors[:, :, 1] = (power + 1) * sums[:, :, 1:]
+        return np.hstack(columns)
+
+    def _pair_terms(self, positions: Array) -> tuple[Array, Array]:
+        """Return the direction of each pair, and the slope of each of its terms."""
+        lengths, directions = self._pairs.measure(positions)
+        low, high = _PAIR_RANGE
+        share = np.clip((lengths / self._unit - low) / (high - low), 0, 1)
+        envelope = (1 - share) ** 2 * (self._unit / lengths) ** 3
+        return directions, chebyshev.chebvander(2 * share - 1, _PAIR_TERMS - 1) * envelope[:, None]
+
+    def _arm_terms(self, positions: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the lengths (N, K) and directions of each atom's bonds, and R and its slope on them."""
+        lengths, directions = self._arms.measure(positions)
+        width = (_ANGLE_RANGE - 1) * self._unit
+        powers = polynomial.polyvander(np.clip(_ANGLE_RANGE * self._unit - lengths, 0, None) / width, _RADIAL_TERMS + 1)
+        slopes = -np.arange(2, _RADIAL_TERMS + 2) / width * powers[..., 1:-1]
+        return lengths, directions, np.ascontiguousarray(powers[..., 2:]), np.ascontiguousarray(slopes)
+
+
+class _Bonds:
+    """An array of bonds of any shape, each from a first atom to a shifted image of a second."""
+
+    def __init__(self, first: Array, second: Array, shifts: Array, count: int) -> None:
+        self._first, self._second, self._shifts = first, second, shifts
+        ends, bonds = np.concatenate([first.ravel(), second.ravel()]), np.tile(np.arange(first.size), 2)
+        signs = np.repeat([1.0, -1.0], first.size)
+        self._ends = sparse.csr_array((signs, (ends, bonds)), shape=(max(ends.max() + 1, count), first.size))[:count]
+
+    def measure(self, positions: Array) -> tuple[Array, Array]:
+        """Return the lengths and the directions."""
+        vectors = positions.take(self._second, axis=0) - positions.take(self._first, axis=0) + self._shifts
+        lengths = np.sqrt(np.einsum('...c,...c->...', vectors, vectors))
+        return lengths, vectors / lengths[..., None]
+
+    def gather(self, pulls: Array) -> Array:
+        """Return the forces on the atoms, given the gradient of the energy with respect to each bond."""
+        return self._ends @ pulls.reshape(self._first.size, -1)
+
+
+def _angular_sums(directions: Array, values: Array) -> Iterator[Array]:
+    """Yield for each power l the sums over k of cos^l θ_jk (1, n_k) R_a(r_k), as (N, K, 4, a)."""
+    cosines = directions @ np.ascontiguousarray(directions.transpose(0, 2, 1))
+    terms = np.concatenate([values, *(directions[..., axis, None] * values for axis in range(3))], axis=2)
+    powers = np.ones_like(cosines)
+    for _ in range(_ANGLE_TERMS):
+        yield (powers @ terms).reshape(*values.shape[:2], 4, -1)
+        powers *= cosines
