@@ -31,6 +31,8 @@ def followed(cell: Atoms, bicrystal: Bicrystal, mode: Mode, seed: int = 0) -> tu
     """
     if bicrystal.is_perfect:
         raise InputError('A perfect crystal has no interface whose mode could be followed. Choose a stable phase.')
+    if np.abs(cell.cell[:2] @ bicrystal.source_rotation.T - bicrystal.periods).max() > _SYMMETRY_TOLERANCE:
+        raise InputError('The cell belongs to another structure: its first two vectors must be the periods t1 and t2.')
     turns = wave_period(mode.kx * bicrystal.periods[0, 0])
     cell = cell.repeat((turns.denominator, 1, 1))
     moves = _PUSH * _wave(cell, bicrystal, mode, 2 * np.pi * float(turns))
