@@ -11,7 +11,7 @@ dislocation:
   center: [1.2, 1.1]
 regions: [3.5, 6, 10]
 protocol: fast
-force_constants: {bulk_size: 7.5, interface_size: 7, amplitude: 0.03, elastic: check}
+force_constants: {bulk_size: 7.5, interface_size: 7, amplitude: 0.03, elastic: constrain}
 relaxation: {max_force: 0.02, max_recenterings: 0}
 engine:
   pw:

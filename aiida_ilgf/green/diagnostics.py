@@ -15,7 +15,7 @@ from aiida_ilgf.green.paper import PaperGreenFunction
 from aiida_ilgf.green.stability import check_stability
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.force_constants import is_polar
-from aiida_ilgf.lattice.join import POOR_EDGE, Joined
+from aiida_ilgf.lattice.join import Joined, edge_doubt
 from aiida_ilgf.lattice.sum_rules import is_on_site
 
 VERSION = 1
@@ -178,11 +178,8 @@ def _doubts(diagnostics: dict[str, Any]) -> Iterator[str]:
             f'The lattice and elastic poles disagree by {size:.1%}, so the far field is that uncertain. '
             'Check the stress of the crystals, and use larger supercells.'
         )
-    if diagnostics['region'] and (size := diagnostics['region']['edge_mismatch']) > POOR_EDGE:
-        yield (
-            f'The edges of region I differ from the bulk by {size:.0%}. The slab is too thin, or the supercells too '
-            'small or unlike: raise interface.thickness, or force_constants.bulk_size and interface_size.'
-        )
+    if diagnostics['region'] and (doubt := edge_doubt(diagnostics['region']['edge_mismatch'])):
+        yield doubt
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
             yield (

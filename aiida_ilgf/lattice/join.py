@@ -24,7 +24,7 @@ _SAME_SITE = 0.35
 _SPAN_MARGIN = 1.0
 """How much an interface may stretch a pair along z, in Å."""
 
-POOR_EDGE = 0.03
+_POOR_EDGE = 0.03
 """Mismatch at the edges of region I above which the user is warned."""
 
 
@@ -179,14 +179,19 @@ def _region(bicrystal: Bicrystal, mismatch: Array, tolerance: float) -> tuple[ra
     low, high = len(bicrystal.below), len(bicrystal.above)
     start, stop = max(region.start - low - rows[0], 0), min(region.stop + high - rows[0], len(rows))
     edge = float(max(mismatch[start : start + low].max(), mismatch[-high + stop : stop].max(initial=0)))
-    if edge > POOR_EDGE:
-        warnings.warn(
-            f'In the middle of its grains, the interface cell still differs from the bulk by {edge:.0%}. The slab is '
-            'too thin, or the two supercells too small: raise interface.thickness, or bulk_size and interface_size.',
-            IlgfWarning,
-            stacklevel=3,
-        )
+    if doubt := edge_doubt(edge):
+        warnings.warn(doubt, IlgfWarning, stacklevel=3)
     return region, edge
+
+
+def edge_doubt(mismatch: float) -> str | None:
+    """Return the warning for a mismatch at the edges of region I, if it deserves one."""
+    if mismatch <= _POOR_EDGE:
+        return None
+    return (
+        f'The edges of region I differ from the bulk by {mismatch:.0%}. The slab is too thin, or the supercells too '
+        'small or unlike: raise interface.thickness, or force_constants.bulk_size and interface_size.'
+    )
 
 
 def _window(constants: BicrystalForceConstants, rows: Array) -> range:
