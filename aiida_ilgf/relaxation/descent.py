@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.lbfgs import STRIDE, Move, Secant, cap, farthest, newton_move, steady
-from aiida_ilgf.relaxation.model import SEEN, Model
+from aiida_ilgf.relaxation.model import Model
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger
 
@@ -22,7 +22,7 @@ _LANCZOS = 20
 
 def descend(model: Model, settings: RelaxationSettings, ledger: Ledger) -> Move:
     """Return the move to the model's minimum within the trust radius, or a plain L-BFGS step if the model is poor."""
-    positions, loads, seen = (ledger.series(name) for name in SEEN)
+    loads, seen = ledger.series('seen_load'), ledger.series('seen_forces')
     forces, count, radius = seen[-1], len(seen[-1]), settings.max_step
     if len(seen) > 1 and 'radius' in ledger:
         last = model.respond(loads[-1] - loads[-2])

@@ -21,18 +21,20 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
-from aiida_ilgf.relaxation import classic, compliance, model
+from aiida_ilgf.relaxation import classic, model
 from aiida_ilgf.relaxation.descent import descend, softest_mode
 from aiida_ilgf.relaxation.following import locate
 from aiida_ilgf.relaxation.lbfgs import Move, farthest, steady
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from aiida_ilgf.relaxation.step import Ledger, Relaxed, Status, Step
+from aiida_ilgf.relaxation.step import Ledger, Relaxed, Step
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up, scaled, scaling_structures
 
 _WILD_FORCE = 50.0
 """A force in eV/Å that no core on its way to a minimum has, unless it started with a larger one."""
 _REHEARSALS = 60
 """Limit on the steps with the surrogate."""
+_UNMOVED = 0.1
+"""The core is not located again until some atom has moved this far, in Å."""
 _PROBES = 3
 _PROBE = 0.04
 """How far in Å a probe moves an atom."""
@@ -190,6 +192,9 @@ class _Run:
     def follow(self, at_rest: bool) -> Step | None:
         """Move the regions or end the run, if the core calls for either."""
         ledger = self.ledger
+        if not at_rest and 'located' in ledger and farthest(ledger['positions'] - ledger['located']) < _UNMOVED:
+            return None
+        ledger['located'] = ledger['positions']
         current = self.cluster.moved(ledger['positions'], ledger['load'])
         center, outside = locate(current, self.bicrystal)
         wanted = center is not None and (outside or not at_rest)
@@ -202,8 +207,8 @@ class _Run:
         return replace(run.start(), cluster=run.cluster)
 
     def learn(self, forces: Array, back: int = 0) -> model.Model:
-        potential = model.learn(self.green, self.cluster, self.ledger, forces[: self.count])
-        return model.fitted(potential, compliance.flexible(self.green, self.cluster), self.ledger, back)
+        model.learn(self.green, self.cluster, self.ledger, forces[: self.count])
+        return model.fitted(self.green, self.cluster, self.ledger, back)
 
     def verify(self, learned: model.Model) -> Step:
         """End the run if the model is sure of a minimum, or else probe its softest mode."""
@@ -211,7 +216,6 @@ class _Run:
         start = np.random.default_rng(self.settings.seed).normal(size=forces.shape)
         start[self.cluster.regions[: self.count] > 1] = 0
         curvature, (moves, load) = softest_mode(learned, forces, start)
-        ledger['debug'] = [curvature, learned.misfit, learned.trust]
         doubt = 0.0 if probes else 1 - learned.trust + learned.misfit
         if curvature > doubt or probes == _PROBES:
             return ledger.end('converged')

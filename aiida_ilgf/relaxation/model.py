@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from ase import Atoms
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.green.function import GreenFunction
-from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation import compliance
 from aiida_ilgf.relaxation.potential import Potential
 from aiida_ilgf.relaxation.step import Ledger
@@ -18,8 +20,11 @@ from aiida_ilgf.relaxation.step import Ledger
 SEEN = ('seen_positions', 'seen_load', 'seen_forces')
 """The ledger's names for the latest evaluations."""
 
+HANDOVER = 0.0
+"""The weight that a surrogate's forces keep when the engine takes over."""
+
 _MEMORY = 16
-_SECANTS = 6
+_SECANTS = 5
 _FADING = 0.7
 """By this factor each force call lowers the weight of all earlier ones."""
 _PRIOR = 0.3
@@ -46,8 +51,8 @@ class Model:
     """The relative error of the potential on the recent changes of the forces."""
 
 
-def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array) -> Potential:
-    """Take in the forces (M, 3) on the trial positions, and return the potential around those.
+def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array) -> None:
+    """Take in the forces (M, 3) on the trial positions.
 
     The fit is to changes of the forces, which are free of the surface's and hold the curvature where it matters.
     Its normal equations are kept as the Gram matrix of the terms, the harmonic forces and the engine's.
@@ -56,19 +61,17 @@ def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array)
         ledger.append(name, value, _MEMORY)
     if 'prior' not in ledger:
         ledger['prior'] = _prior(green, cluster)
-    potential = Potential(placed(cluster.atoms, ledger['trial']), len(forces), green.constants.bicrystal)
-    states = list(zip(*(ledger.series(name)[-2:] for name in SEEN), strict=True))
-    rows = [np.column_stack([potential.design(at), -load.ravel(), seen.ravel()]) for at, load, seen in states]
+    states = zip(*(ledger.series(name)[-2:] for name in SEEN), strict=True)
+    rows = [np.c_[_terms(green, cluster, at)[1], -load.ravel(), seen.ravel()] for at, load, seen in states]
     change = rows[1] - rows[0] if len(rows) == 2 else rows[0]
     if len(rows) == 1:
         change[:, -2] = 0
     gram = change.T @ change
     gram /= gram[-1, -1] + _NOISE**2
     ledger['gram'] = gram + (_FADING ** gram[-1, -1] * ledger['gram'] if 'gram' in ledger else 0)
-    return potential
 
 
-def fitted(potential: Potential, respond: compliance.Compliance, ledger: Ledger, back: int = 0) -> Model:
+def fitted(green: GreenFunction, cluster: Cluster, ledger: Ledger, back: int = 0) -> Model:
     """Return the model around the newest evaluation, or around the one ``back`` calls before it."""
     gram = ledger['gram']
     normal = gram + _PRIOR * ledger['prior']
@@ -79,15 +82,16 @@ def fitted(potential: Potential, respond: compliance.Compliance, ledger: Ledger,
     trust = float(np.clip(gain @ gram @ goal / (gain @ gram @ gain + 1e-12), 0, 1 - _CAUTION))
     misfit = float(np.sqrt(abs((gain - goal) @ gram @ (gain - goal)) / (gram[-1, -1] + 1e-12)))
 
-    def blend(positions: Array, load: Array) -> Array:
-        return trust * potential.forces(positions, coefficients) - (1 - trust) * load
-
     states = list(zip(*(ledger.series(name)[-_SECANTS - 1 :] for name in SEEN), strict=True))
-    origin, origin_load, origin_forces = states.pop(-1 - back)
-    offset, size = origin_forces - blend(origin, 0 * origin_load), origin_forces.size
-    loads = np.array([load - origin_load for _, load, _ in states]).reshape(-1, size)
-    spans = np.array([respond(load.reshape(-1, 3)).ravel()[:size] for load in loads]).reshape(-1, size)
-    errors = np.array([seen - offset - blend(at, load - origin_load) for at, load, seen in states]).reshape(-1, size)
+    misses = [
+        seen.ravel() - trust * _terms(green, cluster, at)[1] @ coefficients + (1 - trust) * load.ravel()
+        for at, load, seen in states
+    ]
+    (origin, origin_load, _), offset = states.pop(-1 - back), misses.pop(-1 - back)
+    potential, respond, size = _terms(green, cluster, origin)[0], compliance.flexible(green, cluster), len(offset)
+    errors = np.reshape(misses, (-1, size)) - offset
+    loads = np.reshape([load - origin_load for _, load, _ in states], (-1, size))
+    spans = np.reshape([respond(load.reshape(-1, 3)).ravel()[:size] for load in loads], (-1, size))
     overlaps, crossing = loads @ spans.T, spans @ errors.T
     energies = np.diag(overlaps)
     inverse = np.linalg.inv(overlaps + np.diag(_LOCALITY * energies**2 + 1e-8 * energies + 1e-30))
@@ -97,29 +101,34 @@ def fitted(potential: Potential, respond: compliance.Compliance, ledger: Ledger,
         span = moves.ravel()[:size]
         shares = inverse @ (loads @ span)
         mend = shares @ errors + inverse @ (errors @ span - (crossing + crossing.T) @ shares / 2) @ loads
-        return blend(origin + moves, load) + offset + mend.reshape(-1, 3)
+        blend = trust * potential.forces(origin + moves, coefficients) - (1 - trust) * (origin_load + load)
+        return blend + (offset + mend).reshape(-1, 3)
 
     return Model(forces, respond, trust, misfit)
+
+
+def _terms(green: GreenFunction, cluster: Cluster, positions: Array) -> tuple[Potential, Array]:
+    """Return the potential around some positions, and its design matrix there."""
+    numbers, period = tuple(cluster.atoms.numbers.tolist()), float(cluster.atoms.cell[1, 1])
+    return _cached_terms(green, numbers, period, cluster.source_count, positions.tobytes())
+
+
+@lru_cache(maxsize=2 * _SECANTS + 2)
+def _cached_terms(
+    green: GreenFunction, numbers: tuple[int, ...], period: float, count: int, positions: bytes
+) -> tuple[Potential, Array]:
+    atoms = Atoms(numbers, np.frombuffer(positions).reshape(-1, 3), cell=[0, period, 0])
+    potential = Potential(atoms, count, green.constants.bicrystal)
+    return potential, potential.design(atoms.positions)
 
 
 def _prior(green: GreenFunction, cluster: Cluster) -> Array:
     """Return the Gram matrix of small displacements of the undislocated bicrystal, whose forces are known."""
     bicrystal, rng = green.constants.bicrystal, np.random.default_rng(0)
     unit = packing_distance(bicrystal)
-    sites, count = (bicrystal.sites_within(radius * unit, cluster.center) for radius in (8, 3))
-    atoms, stiffness = bicrystal.atoms(sites), green.constants.sparse_matrix(count, sites)
-    potential, total = Potential(atoms, len(count), bicrystal), 0
-    for smooth in _SMOOTH:
-        moves = rng.normal(size=(len(sites), 3))
-        if smooth:
-            gaps = np.linalg.norm(atoms.positions[:, None, ::2] - atoms.positions[:, ::2], axis=2)
-            moves = np.exp(-((gaps / (smooth * unit)) ** 2)) @ moves
-        moves *= 1e-4 / np.abs(moves).max()
-        change = (potential.design(atoms.positions + moves) - potential.design(atoms.positions - moves)) / 2
-        rows = np.column_stack([change, np.zeros(len(change)), -stiffness @ moves.ravel()])
-        total = total + rows.T @ rows / (rows[:, -1] @ rows[:, -1]) / len(_SMOOTH)
-    return total
-
-
-_SMOOTH = (0, 1.5)
-HANDOVER = 0.1
+    sites, inner = (bicrystal.sites_within(radius * unit, cluster.center) for radius in (7, 3))
+    atoms, stiffness = bicrystal.atoms(sites), green.constants.sparse_matrix(inner, sites)
+    potential, moves = Potential(atoms, len(inner), bicrystal), 1e-5 * rng.normal(size=(len(sites), 3))
+    change = potential.design(atoms.positions + moves) - potential.design(atoms.positions)
+    rows = np.c_[change, np.zeros(len(change)), -stiffness @ moves.ravel()]
+    return rows.T @ rows / (rows[:, -1] @ rows[:, -1])

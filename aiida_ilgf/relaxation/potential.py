@@ -6,11 +6,11 @@ Those with l = 0 give the embedding energy of a metal to second order, and the o
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from ase import Atoms
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev, polynomial
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -19,13 +19,13 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
 # Lengths in units of `packing_distance`.
-_PAIR_RANGE = 0.6, 2.0
+_PAIR_RANGE = 0.7, 2.0
 _ANGLE_RANGE = 1.5
 _SKIN = 0.1
 
-_PAIR_TERMS = 20
-_RADIAL_TERMS = 4
-_ANGLE_TERMS = 9
+_PAIR_TERMS = 40
+_RADIAL_TERMS = 5
+_ANGLE_TERMS = 10
 
 
 class Potential:
@@ -51,7 +51,8 @@ class Potential:
 
         near = distances < (_ANGLE_RANGE + _SKIN) * self._unit
         centers = np.flatnonzero((near & (found % size < count)).any(axis=1) | (np.arange(size) < count))
-        found = found[centers, : max(int(np.quantile(near[centers].sum(axis=1), 0.9)), 1)]
+        needed = (distances[centers] < _ANGLE_RANGE * self._unit).sum(axis=1).max()
+        found = found[centers, : max(needed, int(np.median(near[centers].sum(axis=1))), 1)]
         first = np.broadcast_to(centers[:, None], found.shape)
         self._arms = _Bonds(first, found % size, shifts[found] - wrap[first], count)
 
@@ -62,46 +63,53 @@ class Potential:
         pulls = (terms @ pair_part.reshape(-1, _PAIR_TERMS).T * self._kinds).sum(axis=1)
         forces = self._pairs.gather(pulls[:, None] * directions)
 
-        weights = np.zeros((_ANGLE_TERMS + 1, _RADIAL_TERMS, _RADIAL_TERMS))
-        weights[:-1, *np.triu_indices(_RADIAL_TERMS)] = angle_part.reshape(_ANGLE_TERMS, -1)
-        weights = weights + weights.transpose(0, 2, 1)
+        weights = np.zeros((_ANGLE_TERMS, _RADIAL_TERMS, _RADIAL_TERMS))
+        weights[:, *np.triu_indices(_RADIAL_TERMS)] = angle_part.reshape(_ANGLE_TERMS, -1)
+        weights = np.tensordot(_chebyshev(_ANGLE_TERMS), weights + weights.transpose(0, 2, 1), 1)
         lengths, directions, values, slopes = self._arm_terms(positions)
-        total = np.zeros((lengths.size, 4 * _RADIAL_TERMS))
-        for power, sums in enumerate(_angular_sums(directions, values)):
-            mixing = np.kron(np.diag([1, 0, 0, 0]), weights[power])
-            mixing += np.kron(np.diag([0, 1, 1, 1]), (power + 1) * weights[power + 1])
-            total += sums.reshape(total.shape) @ mixing
-        total = total.reshape(*lengths.shape, 4, -1)
-        turning = np.einsum('nkca,nka->nkc', total[:, :, 1:], values) / lengths[..., None]
-        stretching = np.einsum('nka,nka->nk', total[:, :, 0], slopes) - np.einsum('nkc,nkc->nk', turning, directions)
+        cosines, across = _cosines(directions), np.ascontiguousarray(values.transpose(0, 2, 1))
+        powers, bending, sums = np.ones_like(cosines), np.zeros_like(cosines), np.zeros_like(values)
+        for power, weight in enumerate(weights):
+            mixed = np.tensordot(values, weight, 1)
+            if power:
+                bending += (power * mixed) @ across * powers
+                powers *= cosines
+            sums += powers @ mixed
+        turning = bending @ directions / lengths[..., None]
+        stretching = np.einsum('nka,nka->nk', sums, slopes) - np.einsum('nkc,nkc->nk', turning, directions)
         return forces + self._arms.gather(turning + stretching[..., None] * directions)
 
     def design(self, positions: Array) -> Array:
         """Return the forces of each term with a coefficient of one, (3 M, terms)."""
         directions, terms = self._pair_terms(positions)
         terms = (self._kinds[:, :, None] * terms[:, None]).reshape(len(terms), 1, -1)
-        columns = [self._pairs.gather(directions[..., None] * terms).reshape(3 * self._count, -1)]
+        pairs, columns = self._pairs.gather(directions[..., None] * terms).reshape(3 * self._count, -1), []
 
         lengths, directions, values, slopes = self._arm_terms(positions)
         radial = np.stack([slopes, values / lengths[..., None]], axis=3)
         factors = np.zeros((*lengths.shape, 2, 3, _RADIAL_TERMS))
         a, b = np.triu_indices(_RADIAL_TERMS)
-        for power, sums in enumerate(_angular_sums(directions, values)):
+        cosines = _cosines(directions)
+        terms = np.concatenate([values, *(directions[..., axis, None] * values for axis in range(3))], axis=2)
+        powers = np.ones_like(cosines)
+        for power in range(_ANGLE_TERMS):
+            sums = (powers @ terms).reshape(*lengths.shape, 4, -1)  # over k, of cos^l θ_jk (1, n_k) R_b(r_k)
+            powers *= cosines
             factors[:, :, 0] = directions[..., None] * sums[:, :, :1]
             factors[:, :, 1] -= power * factors[:, :, 0]
             pulls = self._arms.gather(radial @ factors.reshape(*lengths.shape, 2, -1))
             pulls = pulls.reshape(self._count, _RADIAL_TERMS, 3, -1).transpose(0, 2, 1, 3)
             columns.append((pulls[..., a, b] + pulls[..., b, a]).reshape(3 * self._count, -1))
             factors[:, :, 1] = (power + 1) * sums[:, :, 1:]
-        return np.hstack(columns)
+        return np.hstack([pairs, *np.tensordot(_chebyshev(_ANGLE_TERMS).T, columns, 1)])
 
     def _pair_terms(self, positions: Array) -> tuple[Array, Array]:
-        """Return the direction of each pair, and the slope of each of its terms."""
+        """Return a vector for each pair and a factor for each of its terms, whose product is the term's gradient."""
         lengths, directions = self._pairs.measure(positions)
         low, high = _PAIR_RANGE
         share = np.clip((lengths / self._unit - low) / (high - low), 0, 1)
         envelope = (1 - share) ** 2 * (self._unit / lengths) ** 3
-        return directions, chebyshev.chebvander(2 * share - 1, _PAIR_TERMS - 1) * envelope[:, None]
+        return directions * envelope[:, None], chebyshev.chebvander(2 * share - 1, _PAIR_TERMS - 1)
 
     def _arm_terms(self, positions: Array) -> tuple[Array, Array, Array, Array]:
         """Return the lengths (N, K) and directions of each atom's bonds, and R and its slope on them."""
@@ -109,7 +117,8 @@ class Potential:
         width = (_ANGLE_RANGE - 1) * self._unit
         powers = polynomial.polyvander(np.clip(_ANGLE_RANGE * self._unit - lengths, 0, None) / width, _RADIAL_TERMS + 1)
         slopes = -np.arange(2, _RADIAL_TERMS + 2) / width * powers[..., 1:-1]
-        return lengths, directions, np.ascontiguousarray(powers[..., 2:]), np.ascontiguousarray(slopes)
+        mixing = _chebyshev(_RADIAL_TERMS, 0, 1.4)
+        return lengths, directions, powers[..., 2:] @ mixing, slopes @ mixing
 
 
 class _Bonds:
@@ -132,11 +141,12 @@ class _Bonds:
         return self._ends @ pulls.reshape(self._first.size, -1)
 
 
-def _angular_sums(directions: Array, values: Array) -> Iterator[Array]:
-    """Yield for each power l the sums over k of cos^l θ_jk (1, n_k) R_a(r_k), as (N, K, 4, a)."""
-    cosines = directions @ np.ascontiguousarray(directions.transpose(0, 2, 1))
-    terms = np.concatenate([values, *(directions[..., axis, None] * values for axis in range(3))], axis=2)
-    powers = np.ones_like(cosines)
-    for _ in range(_ANGLE_TERMS):
-        yield (powers @ terms).reshape(*values.shape[:2], 4, -1)
-        powers *= cosines
+@cache
+def _chebyshev(count: int, low: float = -1, high: float = 1) -> Array:
+    """Return the coefficients of Chebyshev's polynomials on an interval, by columns. Plain powers are too alike."""
+    series = [Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial).coef for degree in range(count)]
+    return np.column_stack([np.pad(terms, (0, count - len(terms))) for terms in series])
+
+
+def _cosines(directions: Array) -> Array:
+    return directions @ np.ascontiguousarray(directions.transpose(0, 2, 1))
