@@ -4,7 +4,7 @@
 # too small, so that it ends within an hour on one core. Regions this small also keep the screw from splitting. For
 # numbers to publish, start from al_twin_dft.yaml.
 crystal: {element: Al, lattice: fcc, a: 4.0}
-interface: {twin: (1 1 1), thickness: 11.5}
+interface: {twin: (1 1 1), thickness: 9, shake: 0}  # four planes a grain; this twin is known to keep its mirror
 line: "[1 -1 0]"
 dislocation:
   burgers: 1/2 [1 -1 0]
@@ -16,10 +16,11 @@ relaxation: {max_force: 0.02, max_recenterings: 0}
 engine:
   pw:
     pseudos: {Al: Al.pz-vbc.UPF}  # Debian's quantum-espresso-data has it
-    ecutwfc: 10
-    degauss: 0.06
-    kpoints_distance: 0.33
+    ecutwfc: 9
+    degauss: 0.07
+    kpoints_distance: 0.26
     vacuum: 5
+    core: {kpoints_distance: 0.4}
     conv_thr: 1e-8
     displacement_conv_thr: 1e-10
   max_running: 1

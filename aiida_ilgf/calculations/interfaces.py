@@ -109,7 +109,8 @@ def select_interface(
         warnings.warn(text, IlgfWarning, stacklevel=1)
     per_atom = references.energies / [len(forces) for forces in references.forces]
     bulk = per_atom * [len(pair.lower), len(pair.upper)]
-    lowest = lowest_interface([relaxed[index] for index in good], results.energies[good], pair, bulk)
+    residual = max(np.abs(forces).max() for forces, ok in zip(results.forces, results.converged, strict=True) if ok)
+    lowest = lowest_interface([relaxed[index] for index in good], results.energies[good], pair, bulk, residual)
     return BicrystalData(lowest.bicrystal, lowest.cell, lowest.energy)
 
 

@@ -73,6 +73,14 @@ def _alike(one: Atoms, other: Atoms) -> bool:
     return bool((one.pbc == other.pbc).all() and close[one.pbc].all())
 
 
+def _band_count(atoms: Atoms, valences: Mapping[str, float], degauss: float) -> int:
+    """Return enough bands for the last to be empty. With pw.x's default, the plugin often repeats a whole job."""
+    electrons = sum(valences[label] for label in species_labels(atoms))
+    filled = (electrons + abs(atoms.get_initial_magnetic_moments().sum())) / 2
+    # The tail of the smearing, for free electrons with a Fermi energy near 1 Ry, and the scatter between k-points.
+    return int(np.ceil(max(1.2 * filled, filled * (1 + 4 * degauss) + 2.5 * np.sqrt(filled) + 2)))
+
+
 def namelists(
     atoms: Atoms, settings: Mapping[str, Any], task: Mapping[str, str], valences: Mapping[str, float]
 ) -> dict[str, dict[str, Any]]:
@@ -87,6 +95,7 @@ def namelists(
     result = {'CONTROL': control, 'SYSTEM': system, 'ELECTRONS': electrons}
     if settings['smearing'] != 'none':
         system |= {'occupations': 'smearing', 'smearing': settings['smearing'], 'degauss': settings['degauss']}
+        system['nbnd'] = _band_count(atoms, valences, settings['degauss'])
     if not periodic:
         electrons['mixing_mode'] = 'local-TF'
     if task.get('purpose') == 'core':

@@ -21,6 +21,8 @@ from aiida_ilgf.lattice.templates import lower_share
 MILLIJOULE_PER_SQUARE_METER = 1e-3 * units.J / units.m**2
 
 CLEANING_TOLERANCE = 2e-3
+_SOFT_STIFFNESS = 0.1
+"""Stiffness in eV/Å² of a slab's soft shear modes."""
 """Distance in Å up to which a relaxed cell's departure from a symmetry counts as noise."""
 
 
@@ -92,9 +94,13 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
     return float((energy - amounts @ bulk_energies) * scale)
 
 
-def cleaned(cell: Atoms) -> Atoms:
-    """Return a relaxed cell with the symmetry that it has within noise made exact, and with t1 and t2 unchanged."""
-    return layers.evened(with_kinds(cell), CLEANING_TOLERANCE)
+def cleaned(cell: Atoms, residual: float = 0.0) -> Atoms:
+    """Return a relaxed cell with the symmetry that it has within noise made exact, and with t1 and t2 unchanged.
+
+    A ``residual`` force in eV/Å leaves some of the shake in the soft modes, which would multiply the displacements to
+    compute. If a symmetry is restored that should have stayed broken, the check of stability finds it.
+    """
+    return layers.evened(with_kinds(cell), float(np.clip(residual / _SOFT_STIFFNESS, CLEANING_TOLERANCE, 0.1)))
 
 
 def _compositions(grains: Grains) -> Array:

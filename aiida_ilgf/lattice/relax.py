@@ -70,22 +70,28 @@ def relax_interface(
 
 
 def lowest_interface(
-    cells: Sequence[Atoms], totals: Iterable[float], grains: Grains, bulk_energies: Sequence[float]
+    cells: Sequence[Atoms],
+    totals: Iterable[float],
+    grains: Grains,
+    bulk_energies: Sequence[float],
+    residual: float = 0.0,
 ) -> RelaxedInterface:
-    """Return the lowest interface among relaxed cells, given their energies and those of the two grains in eV."""
+    """Return the lowest interface among relaxed cells, given their energies and those of the two grains in eV.
+
+    ``residual`` is the largest force in eV/Å that the relaxations have left.
+    """
     pairs = zip(cells, totals, strict=True)
     energies = np.array([interface_energy(cell, total, grains, bulk_energies) for cell, total in pairs])
     *better, last = np.argsort(np.maximum(energies, energies.min() + SAME_ENERGY), kind='stable')
     for index in better:
         try:
-            return _located(cells[index], grains, energies[index])
+            return _located(cleaned(cells[index], residual), grains, energies[index])
         except InputError:  # its two interfaces have met and vanished
             continue
-    return _located(cells[last], grains, energies[last])
+    return _located(cleaned(cells[last], residual), grains, energies[last])
 
 
 def _located(cell: Atoms, grains: Grains, energy: float) -> RelaxedInterface:
-    cell = cleaned(cell)
     return RelaxedInterface(find_bicrystal(cell, grains), cell, float(energy))
 
 
