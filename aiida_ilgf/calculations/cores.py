@@ -85,7 +85,13 @@ def finish_relaxation(
     relaxed = machine.outcome(function, cluster.get_cluster(), step.get_steps())
     names = {role: engines.get(role, {}).get('name') for role in ('engine', 'surrogate')}
     position = core_position(relaxed.cluster, function.constants.bicrystal)
-    return CoreData(relaxed, tuple(position), {**names, 'method': settings['method']})
+    system = {**names, 'method': settings['method']}
+    if not cluster.system['burgers']:  # it was given by its step or its components, but is searched for by indices
+        u, v, w = np.linalg.solve(function.constants.bicrystal.grains.axes[0].T, relaxed.cluster.burgers)
+        four = len(green.system.get('line', ())) == 4
+        indices = [(2 * u - v) / 3, (2 * v - u) / 3, -(u + v) / 3, w] if four else [u, v, w]
+        system['burgers'] = (np.round(indices, 6) + 0).tolist()
+    return CoreData(relaxed, tuple(position), system)
 
 
 @calculation

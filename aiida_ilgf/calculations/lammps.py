@@ -115,4 +115,7 @@ class LammpsCalculation(CalcJob):
             # A core's step runs with no workflow around it, so that the job itself tries again after a crash.
             job.prepend_text = f'for attempt in 1 2 3; do\nrm -f {lammps.CELLS_FILE} {lammps.ATOMS_FILE}'
             job.append_text = f'if [ -s {lammps.CELLS_FILE} ]; then break; fi\ndone'
+        # LAMMPS's own clock counts whole seconds, and most jobs take less than one.
+        job.prepend_text = f'started=$(date +%s.%N)\n{job.prepend_text or ""}'
+        job.append_text = f'{job.append_text or ""}\necho "Clock $started $(date +%s.%N)" >> {SCREEN_FILE}'
         return job

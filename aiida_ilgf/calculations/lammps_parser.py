@@ -14,6 +14,9 @@ from aiida_ilgf.calculations.lammps import SCREEN_FILE, read_task
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.formats import lammps
 
+WALL_SECONDS = 'ilgf_wall_seconds'
+"""The extra that holds how long a job ran. In an output, it would make equal results differ in their hashes."""
+
 
 class LammpsParser(Parser):
     """Store the results up to the first structure that failed, so that only the rest need run again."""
@@ -25,6 +28,8 @@ class LammpsParser(Parser):
             (folder / name).read_text('latin-1') if (folder / name).is_file() else ''
             for name in (lammps.CELLS_FILE, lammps.ATOMS_FILE, SCREEN_FILE)
         )
+        if clock := re.search(r'^Clock (\d+\.\d+) (\d+\.\d+)$', screen, re.MULTILINE):
+            self.node.base.extras.set(WALL_SECONDS, round(float(clock[2]) - float(clock[1]), 3))
         inputs = self.node.base.links.get_incoming(link_type=LinkType.INPUT_CALC).nested()
         structures, minimization = read_task(inputs)
         found = lammps.read_results(structures, minimization, cells, atoms)
