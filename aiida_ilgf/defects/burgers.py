@@ -61,8 +61,8 @@ def character_of(dislocation: Dislocation, grains: Grains) -> Character:
     spacing = grains.lower.cell[2, 2]
     step = None if dislocation.step is None else in_angstrom(dislocation.step, spacing)
     key = 'dislocation.' + ('partials' if dislocation.partials else 'burgers' if dislocation.burgers else 'burgers_xyz')
-    indices = [part.burgers for part in dislocation.partials] or [dislocation.burgers]
-    partials = np.array([direction(axes, part) for part in indices if part is not None]).reshape(-1, 3)
+    indices = [dislocation.burgers] if dislocation.burgers else [part.burgers for part in dislocation.partials]
+    partials = np.array([direction(axes, part) for part in indices]).reshape(-1, 3)
     wanted = partials.sum(axis=0) if len(partials) else dislocation.burgers_xyz
     size = 0.0 if wanted is None else float(np.linalg.norm(wanted))
     if wanted is not None and not 0.05 < size < _LONGEST:
@@ -79,9 +79,9 @@ def character_of(dislocation: Dislocation, grains: Grains) -> Character:
     vectors, steps = above - below, -(above + below)[:, 2] / 2
     own = ~(below if height >= 0 else above).any(axis=1)  # a vector of the crystal in which the core lies
     allowed = (np.linalg.norm(vectors, axis=1) > 0.05) & (own | (not remote))
-    if step is not None:
+    if step is not None and (step or not remote):
         allowed &= np.abs(steps - step) < 0.3 * min(spacing, grains.upper.cell[2, 2])
-        if not allowed.any():
+        if remote or not allowed.any():
             raise InputError(
                 f'No dislocation here has a step of {step:.3f} Å. Give a multiple of the plane spacing, {spacing:.3f} '
                 'Å, such as 2d, and a center near the interface.',

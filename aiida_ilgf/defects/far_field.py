@@ -109,7 +109,7 @@ class FarField:
         """Return the dislocation's displacements in one side's copy of the bicrystal."""
         shift = self.character.offset[::2] * left
         points = self.green.constants.bicrystal.positions(sites)[:, ::2]
-        centers = np.array([part.center for part in self.dislocation.partials] or [self.center]) - shift
+        centers = np.array([np.array(part.center) for part in self.dislocation.partials] or [self.center]) - shift
         main = _angles(points, self.center - shift)
         main -= 2 * np.pi * (left & (points[:, 1] < (self.center - shift)[1]))
         elastic = ElasticBicrystal(*self.green.constants.stiffness)

@@ -33,8 +33,8 @@ def dislocation_displacements(green: ExactGreenFunction, dislocation: ContinuumD
     # Bonds tell the traction on the cut only up to a curl, which leaves a line force at its end. It shows as a
     # logarithm that the continuum does not have, and an opposite force on the core takes it out.
     rows, index = np.unique(sources[:, 0], return_inverse=True)
-    load = np.zeros((len(LONG_WAVES), len(rows), 3), dtype=complex)
-    np.add.at(load, (slice(None), index), np.exp(-1j * np.outer(LONG_WAVES, sources[:, 1]))[..., None] * forces)
+    waves = np.exp(-1j * np.outer(LONG_WAVES, sources[:, 1]))
+    load = np.eye(len(rows))[:, index] @ (waves[..., None] * forces)
     values = Response.at(constants, LONG_WAVES).solve(rows[:1], rows, load[..., None])[:, 0, :, 0]
     residue = -extrapolated(values)[0].imag
     line_force = np.linalg.solve(a0 * green.pole.real, -np.pi * dislocation.log_coefficient - residue)
@@ -53,15 +53,9 @@ def _cut_forces(constants: BicrystalForceConstants, burgers: Array, center: Arra
     bicrystal = constants.bicrystal
     reach = max(np.abs(constants.vectors(constants.interface)[:, 2]).max(), 1.0) + 2.0
     couplings = constants.couplings(bicrystal.rows_between(center[1] - reach, center[1] + reach))
+    first, second = (bicrystal.row_positions(rows)[:, 2] >= center[1] for rows in couplings.keys[:, :2].T)
+    couplings, rising = couplings.select(first != second), np.where(second, 1, -1)[first != second]
     start, bond = bicrystal.row_positions(couplings.keys[:, 0]), constants.vectors(couplings)
-    ends = bicrystal.row_positions(couplings.keys[:, 1])
-    rising = (ends[:, 2] >= center[1]).astype(int) - (start[:, 2] >= center[1])
-    start, bond, couplings, rising = (
-        start[rising != 0],
-        bond[rising != 0],
-        couplings.select(rising != 0),
-        rising[rising != 0],
-    )
     crossing = start[:, 0] + bond[:, 0] * (center[1] - start[:, 2]) / bond[:, 2]
     cells = np.floor(((center[0] - crossing) / bicrystal.periods[0, 0]).round(9) - 1e-7).astype(int)
     return np.column_stack([couplings.keys[:, 0], cells]), -rising[:, None] * (couplings.blocks @ burgers)
