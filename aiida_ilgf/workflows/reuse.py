@@ -16,6 +16,7 @@ from aiida import orm
 from aiida.common.hashing import make_hash
 from aiida.manage import get_config
 
+from aiida_ilgf.data.lattice import BicrystalData
 from aiida_ilgf.workflows.engines import engine_of
 
 KEY = 'ilgf_key'
@@ -27,37 +28,59 @@ ON_DAEMON = 'ilgf_on_daemon'
 _REVISION = 1
 """Raise this when a correction makes stored results unfit for reuse."""
 
-_UNPHYSICAL = frozenset({'metadata', 'reuse', 'restart', 'clean_workdir', 'max_steps'})
+_UNPHYSICAL = frozenset({'metadata', 'reuse', 'clean_workdir', 'max_steps'})
 
 
 def key_of(process: type, inputs: Mapping[str, Any]) -> str:
     """Return the hash of a process and of those inputs that decide its result."""
-    return make_hash([_REVISION, process.__name__, _content(inputs)])
+    return make_hash([_REVISION, process.__name__, _content(inputs, _job_stages(process, inputs))])
 
 
-def _content(value: Any) -> Any:
+def _job_stages(process: type, inputs: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return which of the engine's settings for the bulk, the interface and the core a process can use."""
+    if 'task' in inputs:
+        return (inputs['task']['stage'],)
+    if 'green_function' in inputs:
+        return ('core',)
+    if process.__name__ == 'ForceConstantsWorkChain':
+        return ('interface',) if isinstance(inputs['structure'], BicrystalData) else ('bulk',)
+    return ('bulk',) if process.__name__ == 'CrystalWorkChain' else ('bulk', 'interface')
+
+
+def _content(value: Any, stages: tuple[str, ...]) -> Any:
     if isinstance(value, orm.Dict):
-        return _content(value.get_dict())
+        return _content(value.get_dict(), stages)
     if isinstance(value, orm.Node):
         return (value if value.is_stored else value.store()).base.caching.compute_hash()
     if isinstance(value, Mapping):
         if 'code' in value:
-            return engine_of(value).fingerprint
-        return {key: _content(part) for key, part in value.items() if key not in _UNPHYSICAL and part != {}}
+            return _engine_content(value, stages)
+        return {key: _content(part, stages) for key, part in value.items() if key not in _UNPHYSICAL and part != {}}
     return value
 
 
-def earlier_runs(key: str) -> list[orm.WorkChainNode]:
-    """Return the workflows with a key, the newest first."""
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={f'extras.{KEY}': key}, tag='run')
+def _engine_content(namespace: Mapping[str, Any], stages: tuple[str, ...]) -> Any:
+    engine: Any = engine_of(namespace)
+    if engine.name != 'pw':
+        return engine.fingerprint
+    settings = {stage: engine.stage_settings(stage) for stage in stages}
+    for stage in set(stages) - {'core'}:
+        del settings[stage]['vacuum']  # only a cluster has any
+    return engine_of({**namespace, 'settings': orm.Dict(settings)}).fingerprint
+
+
+def earlier_runs(process: type, key: str) -> list[orm.WorkChainNode]:
+    """Return the runs of a workflow with a key, the newest first."""
+    query = orm.QueryBuilder().append(process, filters={f'extras.{KEY}': key}, tag='run')
     return query.order_by({'run': {'id': 'desc'}}).all(flat=True)
 
 
 def shared_run(runs: list[orm.WorkChainNode], *, may_wait: bool) -> orm.WorkChainNode | None:
     """Return a run that has succeeded or, if one ``may_wait``, a run that the daemon is working on."""
-    finished = [run for run in runs if run.is_finished_ok]
+    # Looking at the active ones first means that a run which succeeds meanwhile is seen in one list or the other.
     active = [run for run in runs if may_wait and not run.is_terminated and run.base.extras.get(ON_DAEMON, False)]
-    return (finished or active or [None])[-1]
+    finished = [run for run in runs if run.is_finished_ok]
+    return next(reversed(finished or active), None)
 
 
 @contextmanager

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import difflib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain
+from ase import Atoms
+from plumpy.ports import PortValidationError
 from pydantic import BaseModel
 
 from aiida_ilgf.calculations.exit_codes import Exit
+from aiida_ilgf.calculations.green import constants_of
 from aiida_ilgf.calculations.interfaces import atoms_of
+from aiida_ilgf.data.core import StepData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.model import under_key
 from aiida_ilgf.workflows import ports, reuse
 from aiida_ilgf.workflows.engines import Engine, engine_inputs, engine_of, poll_promptly
 from aiida_ilgf.workflows.protocols import protocol_settings
-from aiida_ilgf.workflows.submission import submit_once
+from aiida_ilgf.workflows.resumed_batch import resumed
+from aiida_ilgf.workflows.submission import close_cut_calls, submit_once
 
 _ENGINE_KEYS = ('code', 'settings', 'options', 'max_running')
 _COMMON_EXITS = {
@@ -121,10 +126,7 @@ class StageWorkChain(WorkChain):
 
         builder: Any = cls.get_builder()
         builder.update({key: value for key, value in values.items() if key not in ports.MODELS and value is not None})
-        given = [*builder._inputs(prune=True).values(), *builder._inputs(prune=True).get('given', {}).values()]
-        structures = [
-            atoms_of(node) for node in given if isinstance(node, orm.StructureData) or hasattr(node, 'get_atoms')
-        ]
+        structures = list(_structures_in(builder._inputs(prune=True)))
         for role, keys in engines.items():
             if keys is not None:
                 _refuse_unknown(keys, dict.fromkeys(_ENGINE_KEYS), f'{role}.')
@@ -148,6 +150,20 @@ class StageWorkChain(WorkChain):
         super().on_create()
         poll_promptly(self)
 
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        """Tidy up after the worker that had this workflow before."""
+        super().load_instance_state(saved_state, load_context)
+        close_cut_calls(self.node)
+
+    def submit(self, process: Any, inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
+        """Launch a child, or stop if it refuses its inputs: what fits a first guess may not fit a relaxed crystal."""
+        try:
+            return super().submit(process, inputs, **kwargs)
+        except ValueError as error:
+            if error.args and isinstance(refusal := error.args[0], PortValidationError):
+                raise StopStage(Exit.ERROR_INVALID_INPUT, refusal.message) from error
+            raise
+
     @functools.cached_property
     def _engine(self) -> Engine:
         return engine_of(self.inputs.engine)
@@ -165,8 +181,16 @@ class StageWorkChain(WorkChain):
         return outputs
 
     def _await(self, label: str, build: Callable[[], Any]) -> None:
-        """Launch the process that ``build`` gives, and put it in the context under ``label`` when it has ended."""
-        self.to_context(**{label: submit_once(self, label, build)})
+        """Launch the batch that ``build`` gives, and put it in the context under ``label`` when it has ended."""
+        builder = build()
+        if self._engine.name != 'pw':  # a batch of LAMMPS is a single job
+            self.to_context(**{label: submit_once(self, label, lambda: builder)})
+            return
+        key = reuse.key_of(builder.process_class, builder._inputs(prune=True))
+        may_reuse = any(node is not None and getattr(node.inputs, 'reuse', False) for node in (self, self.node.caller))
+        batch = submit_once(self, label, lambda: resumed(builder, key) if may_reuse else builder)
+        batch.base.extras.set(reuse.KEY, key)
+        self.to_context(**{label: batch})
 
     def _launch_stage(self, label: str, stage: type[StageWorkChain], **inputs: Any) -> orm.ProcessNode:
         """Launch another stage or, if ``reuse`` is on, return a run of it with the same physical inputs."""
@@ -174,7 +198,7 @@ class StageWorkChain(WorkChain):
         builder.update({name: value for name, value in inputs.items() if value is not None})
         key, on_daemon = reuse.key_of(stage, builder._inputs(prune=True)), self.runner.is_daemon_runner
         with reuse.one_at_a_time():
-            runs = reuse.earlier_runs(key) if self.inputs.reuse else []
+            runs = reuse.earlier_runs(stage, key) if self.inputs.reuse else []
             if (node := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
                 self.report(f'Taking the {label.replace("_", " ")} from {node.process_label}<{node.pk}>.')
                 return node
@@ -188,8 +212,21 @@ class StageWorkChain(WorkChain):
         node = self._launch_stage(label, stage, **inputs)
         if node.is_terminated:
             self.ctx[label] = node
+            return
+        if node.caller is None or node.caller.pk != self.node.pk:
+            self.ctx.setdefault('borrowed', {})[label] = inputs
+        self.to_context(**{label: node})
+
+    def _on_awaitable_finished(self, awaitable: Any) -> None:
+        """Take over a shared stage that was killed only because the study that had launched it was."""
+        inputs, node = self.ctx.get('borrowed', {}).get(awaitable.key), orm.load_node(awaitable.pk)
+        is_wanted = inputs is not None and not self.has_terminated() and self._killing is None
+        if is_wanted and node.is_killed and node.caller.is_killed:
+            awaitable.pk = self._launch_stage(awaitable.key, node.process_class, **inputs).pk
+            callback = functools.partial(self.call_soon, self._on_awaitable_finished, awaitable)
+            self.runner.call_on_process_finish(awaitable.pk, callback)
         else:
-            self.to_context(**{label: node})
+            super()._on_awaitable_finished(awaitable)
 
     @classmethod
     def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
@@ -208,5 +245,18 @@ def _refuse_unknown(values: Mapping[str, Any], names: Mapping[str, Any], prefix:
             near = difflib.get_close_matches(str(key), list(names), 1)
             hint = f'Did you mean {near[0]}?' if near else f'The keys here are {", ".join(names)}.'
             raise InputError(f'{prefix}{key}: This key is unknown. {hint}', f'{prefix}{key}')
-        if key == 'given':
-            _refuse_unknown(value, names[key], 'given.')
+        if key in ('given', 'unstable') and value is not None:
+            _refuse_unknown(value, names[key], f'{key}.')
+
+
+def _structures_in(value: Any) -> Iterator[Atoms]:
+    """Yield the structures among nested inputs, which tell an engine the elements and kinds to come."""
+    if isinstance(value, Mapping):
+        for part in value.values():
+            yield from _structures_in(part)
+    elif isinstance(value, StepData) and value.creator is not None:
+        yield from _structures_in(value.creator.inputs.green)
+    elif hasattr(value, 'get_phonopy_instance'):
+        yield constants_of(value, keep_cell=True).crystal
+    elif isinstance(value, orm.StructureData) or hasattr(value, 'get_atoms'):
+        yield atoms_of(value)
