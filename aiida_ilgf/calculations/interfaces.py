@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import overload
 
 import numpy as np
 from aiida import orm
@@ -15,6 +16,7 @@ from aiida_ilgf.data.structures import ForcesData, StructuresData, from_structur
 from aiida_ilgf.errors import ConvergenceError, IlgfWarning
 from aiida_ilgf.green.follow import followed
 from aiida_ilgf.lattice import grains as grain_geometry
+from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.cells import candidate_cells, reference_cells
 from aiida_ilgf.lattice.crystal import restored, transformed
 from aiida_ilgf.lattice.given import read_bicrystal, smallest_periods
@@ -23,15 +25,24 @@ from aiida_ilgf.lattice.locate import perfect_bicrystal
 from aiida_ilgf.lattice.relax import lowest_interface
 
 
+@overload
+def atoms_of(node: orm.Data) -> Atoms: ...
+@overload
+def atoms_of(node: None) -> None: ...
 def atoms_of(node: orm.Data | None) -> Atoms | None:
     """Return the structure of a ``StructureData``, or of one of our nodes that holds a single structure."""
-    if node is None or isinstance(node, orm.StructureData):
-        return node and from_structure_data(node)
-    return node.get_atoms()  # type: ignore[attr-defined]
+    if isinstance(node, orm.StructureData):
+        return from_structure_data(node)
+    return None if node is None else node.get_atoms()  # type: ignore[attr-defined]
 
 
 def _system(interface: Interface, line: orm.List | None, kind: str) -> dict:
     return {'interface': kind, 'plane': list(interface.indices or ()), 'line': list(line or ())}
+
+
+def _candidates(grains: Grains, cells: list[Atoms]) -> dict[str, orm.Data]:
+    references = StructuresData(reference_cells(grains, cells[0].cell[2, 2]))
+    return {'grains': GrainsData(grains), 'cells': StructuresData(cells), 'references': references}
 
 
 @calculation
@@ -59,7 +70,7 @@ def orient_grains(
     line: orm.List | None = None,
     upper_crystal: orm.StructureData | None = None,
 ) -> dict[str, orm.Data]:
-    """Return the ``grains`` of an interface, with any ``strained`` cells to relax, or else the perfect ``bicrystal``."""
+    """Return the ``grains`` of an interface, with any ``strained`` cells to relax, or the perfect ``bicrystal``."""
     model = Interface.model_validate(interface.get_dict())
     grains = grain_geometry.orient(atoms_of(crystal), model, tuple(line or ()), atoms_of(upper_crystal))
     if grain_geometry.is_perfect(grains):
@@ -83,19 +94,16 @@ def build_candidates(
     pair, done = grains.get_grains(), relaxed.get_atoms() if relaxed else []
     cells = zip((pair.lower, pair.upper), grain_geometry.is_strained(pair), strict=True)
     pair = grain_geometry.with_relaxed(pair, *(done.pop(0) if flag and done else cell for cell, flag in cells))
-    return {
-        'grains': GrainsData(pair),
-        'cells': StructuresData(candidate_cells(pair, Interface.model_validate(interface.get_dict()))),
-        'references': StructuresData(reference_cells(pair)),
-    }
+    return _candidates(pair, candidate_cells(pair, Interface.model_validate(interface.get_dict())))
 
 
 @calculation
 def follow_mode(bicrystal: BicrystalData, mode: ModeData) -> dict[str, orm.Data]:
     """Return an unstable interface pushed along its mode, with the outputs of ``build_candidates``."""
-    grains, cell = followed(bicrystal.get_atoms(), bicrystal.get_bicrystal(), mode.get_mode())
-    references = StructuresData(reference_cells(grains))
-    return {'grains': GrainsData(grains), 'cells': StructuresData([cell]), 'references': references}
+    found = bicrystal.get_bicrystal()
+    grains, cell = followed(bicrystal.get_atoms(), found, mode.get_mode())
+    cell = transformed(cell, found.source_rotation)  # a given cell may lie any way, and the engine needs z normal
+    return _candidates(grains, [cell])
 
 
 @calculation
@@ -111,6 +119,11 @@ def select_interface(
     bulk = per_atom * [len(pair.lower), len(pair.upper)]
     residual = max(np.abs(forces).max() for forces, ok in zip(results.forces, results.converged, strict=True) if ok)
     lowest = lowest_interface([relaxed[index] for index in good], results.energies[good], pair, bulk, residual)
+    if lowest.energy < 0 and grains.system['interface'] != 'two-phase':
+        text = (
+            'The interface energy is negative. Either the crystal is not the stable phase, or DFT needs more k-points.'
+        )
+        warnings.warn(text, IlgfWarning, stacklevel=1)
     return BicrystalData(lowest.bicrystal, lowest.cell, lowest.energy)
 
 

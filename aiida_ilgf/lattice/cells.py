@@ -53,13 +53,14 @@ def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
     return list(cells)
 
 
-def reference_cells(grains: Grains) -> list[Atoms]:
-    """Return one layer of each crystal. It has the periods of the candidates, and so their k-points in the plane."""
+def reference_cells(grains: Grains, height: float) -> list[Atoms]:
+    """Return each perfect crystal in a cell like the candidates', so that errors of k-points and grids cancel."""
     cells = []
     for crystal in (grains.lower, grains.upper):
-        points = layers.in_plane_points(crystal, grains.periods)
-        positions = (points[:, None] + crystal.positions).reshape(-1, 3)
-        cell = np.vstack([grains.periods, crystal.cell[2]])
+        count = max(round(height / crystal.cell[2, 2]), 1)
+        points = np.outer(range(count), crystal.cell[2])[:, None] + layers.in_plane_points(crystal, grains.periods)
+        positions = (points.reshape(-1, 1, 3) + crystal.positions).reshape(-1, 3)
+        cell = np.vstack([grains.periods, layers.wrapped(count * crystal.cell.array[2:], grains.periods)])
         cells.append(placed(crystal[np.arange(len(positions)) % len(crystal)], positions, cell))
     return cells
 
