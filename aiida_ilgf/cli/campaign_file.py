@@ -42,13 +42,18 @@ class Campaign(Model):
     cross: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """A list of values for each of some study keys, such as dislocation.center. Every case takes every combination."""
     max_running: int | None = Field(default=None, ge=1)
-    """Most studies that run at once."""
+    """Most studies that run at once. The default is 4."""
 
     _studies: tuple[Study, ...] = PrivateAttr(())
+    _refused: dict[str, InputError] = PrivateAttr(default_factory=dict)
 
     def studies(self) -> list[Study]:
         """Return the studies. Their names are unique, and stay the same when other cases or values are added."""
         return list(self._studies)
+
+    def refused(self) -> dict[str, str]:
+        """Return, by name, what is wrong with each study that was skipped."""
+        return {name: error.located for name, error in self._refused.items()}
 
     @model_validator(mode='after')
     def _expand(self, info: ValidationInfo) -> Self:
@@ -63,10 +68,17 @@ class Campaign(Model):
         studies: dict[str, Study] = {}
         for index, typed in enumerate(self.cases or [{}]):
             where = f'cases[{index}]' if self.cases else 'defaults'
-            with under_key(where):
-                case = _respelled(typed, Study)
-            for values in itertools.product(*axes):
-                study = _study([('defaults', defaults), (where, case), *(('cross', part) for part in values)], folder)
+            for number, values in enumerate(itertools.product(*axes), 1):
+                try:
+                    with under_key(where):
+                        case = _respelled(typed, Study)
+                    parts = [('defaults', defaults), (where, case), *(('cross', part) for part in values)]
+                    study = _study(parts, folder)
+                except InputError as error:
+                    if not (info.context or {}).get('skip_bad'):
+                        raise
+                    self._refused[f'{where}, combination {number}' if axes else where] = error
+                    continue
                 name = _name(study, 'name' in defaults, case, values, folder) or self.name
                 if name in studies:
                     raise InputError(f'Two studies are both {name}. Remove the repeat, or rename the case.', where)
@@ -166,19 +178,27 @@ def _text(value: Any, folder: Path) -> str:
     return f'{value + 0.0:g}' if isinstance(value, float) else str(value).lower()
 
 
-def load_campaign(path: FilePath) -> Campaign:
-    """Read a campaign, and check every study and the files that it names. Paths are relative to the file."""
+def load_campaign(path: FilePath, *, skip_bad: bool = False) -> Campaign:
+    """Read a campaign, and check every study and the files that it names. Paths are relative to the file.
+
+    With ``skip_bad``, a bad study goes to `Campaign.refused`, and is an error only if no good one is left.
+    """
     data = read_mapping(path)
     if 'crystal' in map(str.lower, data):
         raise InputError(f'{path} has the keys of a study. Put them under defaults, and add cases or cross.', 'crystal')
     data = Campaign.respelled(data)
     if data.get('name') is None:
         data['name'] = Path(path).stem[:200]
-    campaign = Campaign.model_validate(data, context={'folder': Path(path).parent})
+    campaign = Campaign.model_validate(data, context={'folder': Path(path).parent, 'skip_bad': skip_bad})
     files = FileCheck()
     for study in campaign.studies():
         try:
             files.check(study)
         except InputError as error:
-            raise InputError(f'{error} (In the study {study.name}.)', error.key) from None
+            if not skip_bad:
+                raise InputError(f'{error} (In the study {study.name}.)', error.key) from None
+            campaign._refused[study.name] = error
+    campaign._studies = tuple(study for study in campaign._studies if study.name not in campaign._refused)
+    if not campaign._studies:
+        raise next(iter(campaign._refused.values()))
     return campaign

@@ -22,7 +22,8 @@ REFUSED = 'ilgf_refused'
 
 FORMAT_VERSION = 1
 
-_ACTIVE = {'attributes.process_state': {'in': ['created', 'waiting', 'running']}}
+ACTIVE = {'attributes.process_state': {'in': ['created', 'waiting', 'running']}}
+"""The filter for processes that have not ended."""
 
 
 def members(group: orm.Group, filters: Mapping[str, Any] | None = None, project: Any = '*') -> orm.QueryBuilder:
@@ -100,14 +101,14 @@ class CampaignWorkChain(WorkChain):
         if (newest := coordinator_of(self._group)) is not None and newest.pk != self.node.pk:
             self.report(f'CampaignWorkChain<{newest.pk}> has taken over.')
             return False
-        return self.ctx.position < len(self._studies) or bool(members(self._group, _ACTIVE).count())
+        return self.ctx.position < len(self._studies) or bool(members(self._group, ACTIVE).count())
 
     def launch(self) -> None:
         """Fill the free places, and wait until any member ends."""
         self.ctx.running = []
         while True:
             with reuse.one_at_a_time():
-                running = members(self._group, _ACTIVE).all(flat=True)
+                running = members(self._group, ACTIVE).all(flat=True)
                 if self.ctx.position == len(self._studies) or len(running) >= self.inputs.max_running.value:
                     break
                 self._launch(self._studies[self.ctx.position])

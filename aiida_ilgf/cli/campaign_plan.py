@@ -1,0 +1,124 @@
+"""Count what a campaign will compute, from its unrelaxed structures."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from ase import Atoms
+
+from aiida_ilgf.cli.campaign_file import Campaign
+from aiida_ilgf.cli.campaign_keys import digest, physical_inputs, settings_of
+from aiida_ilgf.cli.study import SOURCES, RandomStarts, Study
+from aiida_ilgf.defects.preflight import preview_core, preview_grains
+from aiida_ilgf.errors import IlgfError, IlgfWarning, InputError
+from aiida_ilgf.formats.lammps_potential import potential_cutoff
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.cells import candidate_cells
+from aiida_ilgf.lattice.crystal import primitive, transformed
+from aiida_ilgf.lattice.displacements import Displacements, bulk_supercell, interface_supercell
+from aiida_ilgf.lattice.elasticity import strained_cells
+from aiida_ilgf.lattice.given import read_bicrystal
+from aiida_ilgf.lattice.grains import is_perfect, is_strained
+
+_STAGES = ('bulks', 'bulk force constants', 'interfaces', 'interface force constants', "Green's functions", 'cores')
+
+_Work = tuple[str, str, list[int], int | None]
+"""A stage, the key by which studies share it, how many structures each of its batches has, and their atoms."""
+
+
+@dataclass(frozen=True)
+class StagePlan:
+    """All the distinct runs of one stage."""
+
+    name: str
+    count: int
+    jobs: int
+    atoms: tuple[int, ...]
+    """The size of each run's largest cell."""
+
+
+def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
+    """Return the work of each stage, and by name the reasons why some studies cannot run."""
+    found: dict[str, dict[str, tuple[int, int | None]]] = {stage: {} for stage in _STAGES}
+    interfaces: dict[str, tuple[Grains, list[_Work]]] = {}
+    refused = campaign.refused()
+    for study in campaign.studies():
+        inputs = physical_inputs(study)
+        shared = (*SOURCES, 'interface', 'line', 'force_constants', 'green', 'engine.bulk', 'engine.interface')
+        green = digest(*(inputs[key] for key in shared))
+        try:
+            if green not in interfaces:
+                structures = {key: source.atoms() for key in SOURCES if (source := getattr(study, key))}
+                crystal, upper, given = map(structures.get, SOURCES)
+                grains = preview_grains(crystal, settings_of(study, 'interface'), study.line, upper, given)  # type: ignore[arg-type]
+                with warnings.catch_warnings():
+                    warnings.simplefilter('ignore', IlgfWarning)  # each stage warns, about the relaxed structure
+                    interfaces[green] = grains, list(_shared_work(study, inputs, structures, grains))
+            grains, work = interfaces[green]
+            work = [*work, ("Green's functions", green, [], None), *_core_work(study, inputs, grains)]
+        except IlgfError as error:
+            refused[study.name] = error.located if isinstance(error, InputError) else str(error)
+            continue
+        for stage, key, batches, atoms in work:
+            # LAMMPS takes a whole batch in one job.
+            found[stage][key] = len(batches) if study.engine and study.engine.lammps else sum(batches), atoms
+    plans = [
+        StagePlan(stage, len(runs), sum(jobs for jobs, _ in runs.values()), tuple(n for _, n in runs.values() if n))
+        for stage, runs in found.items()
+    ]
+    return plans, refused
+
+
+def _shared_work(study: Study, inputs: dict, structures: dict[str, Atoms], grains: Grains) -> Iterator[_Work]:
+    settings, strained = settings_of(study, 'force_constants'), is_strained(grains)
+    sources = [inputs[name] for name in SOURCES]
+    interface = digest(sources, *(inputs[key] for key in ('interface', 'line', 'engine.bulk', 'engine.interface')))
+    upper = 'upper_crystal' if study.upper_crystal else 'crystal'
+    for side, (name, grain) in enumerate((('crystal', grains.lower), (upper, grains.upper))):
+        source, bulk = getattr(study, name), digest(inputs[name], inputs['engine.bulk'])
+        yield 'bulks', bulk, [1] * source.relax, len(structures[name])
+        if source.phonopy is None:
+            crystal = primitive(grain if strained[side] else structures[name])
+            plan = Displacements(crystal, bulk_supercell(crystal, settings.bulk_size))
+            batches = [len(plan.structures()) + 1, *[len(strained_cells(crystal))] * (settings.elastic != 'skip')]
+            key = digest((interface, side) if strained[side] else bulk, settings.bulk_size, settings.amplitude, batches)
+            yield 'bulk force constants', key, batches, len(plan.undisplaced())
+
+    if study.bicrystal is not None:
+        cell, batches = structures['bicrystal'], [1] * study.bicrystal.relax
+    elif is_perfect(grains):
+        return
+    else:
+        cells = candidate_cells(grains, settings_of(study, 'interface').model_copy(update={'shake': 0}))
+        cell, batches = cells[0], [len(cells), 2, *[sum(strained)] * any(strained)]
+    yield 'interfaces', interface, batches, len(cell)
+    if study.bicrystal is not None:
+        if study.bicrystal.phonopy:
+            return
+        crystals = structures['crystal'], structures.get('upper_crystal')
+        cell = transformed(cell, read_bicrystal(cell, study.interface, study.line or (), *crystals).source_rotation)
+    plan = Displacements(cell, interface_supercell(cell, settings.interface_size))
+    key = digest(interface, settings.interface_size, settings.amplitude)
+    yield 'interface force constants', key, [len(plan.structures()) + 1], len(plan.undisplaced())
+
+
+def _core_work(study: Study, inputs: dict, grains: Grains) -> Iterator[_Work]:
+    if study.dislocation is None or study.regions is None or study.engine is None:
+        return
+    starts, lammps = study.starts, study.engine.lammps
+    if isinstance(starts, RandomStarts):
+        starts = starts.centers(study.dislocation.center or (0.0, 0.0))
+    cutoff = lammps and _cutoff(lammps.pair_style, lammps.files()[0])
+    for dislocation in map(study.dislocation.moved_to, starts) if starts else [study.dislocation]:
+        atoms = round(preview_core(grains, dislocation, study.regions, cutoff).counts[-1])
+        key = digest(inputs | {'starts': None, 'dislocation': dislocation.model_dump(mode='json')})
+        yield 'cores', key, [1] * study.relaxation.max_steps, atoms
+
+
+@cache
+def _cutoff(pair_style: str, potential: Path) -> float | None:
+    return potential_cutoff(pair_style, potential.read_text('latin-1'))
