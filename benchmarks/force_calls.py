@@ -1,0 +1,168 @@
+"""Force calls that each method needs, what a surrogate saves, and how well the energies of cores compare.
+
+    python benchmarks/force_calls.py [methods] [surrogate] [energies]
+
+Every count is that of a whole run to its tolerance, with all probes and recenterings.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from cases import CASES, NAMES, Case
+
+from aiida_ilgf.defects.cluster import Cluster, build_cluster, recentered
+from aiida_ilgf.defects.core import core_position
+from aiida_ilgf.defects.crowding import along_line
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
+from aiida_ilgf.lattice.couplings import site_indices
+from aiida_ilgf.lattice.crystal import placed
+from aiida_ilgf.relaxation.driver import evaluate, relax
+from aiida_ilgf.relaxation.ranking import comparison_structures, rank_cores
+from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.step import Relaxed
+
+METHODS = ('lbfgs', 'sinclair', 'sinclair-cg', 'fixed')
+TOLERANCES = (0.005, 0.001)
+LIMIT = 400
+"""A run is given up after this many force calls."""
+FIXED_RADIUS = 30
+"""Of the large fixed boundary, in Burgers vectors."""
+
+# study, potential of the surrogate, and a dislocation in place of the study's
+SURROGATES = (
+    ('al_screw', 'Al_zhou.eam.alloy', None),
+    ('al_screw', 'Al_zhou.eam.alloy', '1/2[1 -1 0]'),
+    ('al_screw', 'Al_zhou.eam.alloy', '1/2[1 1 0]'),
+    ('al_twin_disconnection', 'Al_zhou.eam.alloy', None),
+    ('cu_tilt_edge', 'Cu_zhou.eam.alloy', None),
+    ('cu_tilt_edge', 'Cu_zhou.eam.alloy', '[1 0 0]'),
+)
+
+
+def ti_starts() -> Iterator[Case]:
+    """Yield the Ti screw at eight seeded centers, within about one period of the twin."""
+    case = CASES['ti_twin_screw']
+    for seed in range(8):
+        x, z = np.random.default_rng(seed).uniform([-3.5, -1.5], [3.5, 1.5]).tolist()
+        yield case._replace(dislocation=case.dislocation.moved_to((x, z)))
+
+
+def run(case: Case, method: str, max_force: float, surrogate: LammpsCalculator | None = None) -> Relaxed:
+    """Relax a case from its far field."""
+    settings = RelaxationSettings(method=method, max_force=max_force, max_steps=LIMIT)
+    cluster = build_cluster(case.green, case.dislocation, case.regions)
+    return relax(case.green, cluster, case.calculator, settings, surrogate=surrogate)
+
+
+def calls(result: Relaxed) -> float:
+    """Return the force calls of a run, or infinity if it has not converged."""
+    return result.force_calls if result.converged else np.inf
+
+
+def row(*cells: object) -> None:
+    """Print one row of a table."""
+    print('| ' + ' | '.join(map(str, cells)) + ' |', flush=True)
+
+
+def header(title: str, *cells: str) -> None:
+    """Start a table."""
+    print(f'\n{title}\n')
+    row(*cells)
+    print('|---' * len(cells) + '|')
+
+
+def shown(counts: Sequence[float]) -> str:
+    """Return counts as one cell."""
+    return ' / '.join(f'{count:g}' if np.isfinite(count) else '–' for count in counts)
+
+
+def compare_methods(methods: Sequence[str]) -> None:
+    """Print the force calls of each method."""
+
+    def counted(name: str, case: Case) -> list[list[float]]:
+        counts = []
+        for method in methods:
+            loose = calls(run(case, method, TOLERANCES[0]))
+            counts.append([loose, calls(run(case, method, TOLERANCES[1])) if np.isfinite(loose) else np.inf])
+        row(name, *map(shown, counts))
+        return counts
+
+    header(f'Force calls to 5 / 1 meV/Å. A dash is a run that has not converged within {LIMIT}.', 'Case', *methods)
+    ti = [counted(f'Ti screw, start {seed}', case) for seed, case in enumerate(ti_starts())]
+    row('**Ti screw, median**', *map(shown, np.median(ti, axis=0)))
+    for name in NAMES[1:]:
+        counted(name, CASES[name])
+
+
+def compare_surrogates() -> None:
+    """Print the force calls without and with a second potential as the surrogate."""
+    header('Force calls to 5 meV/Å', 'Case', 'Surrogate', 'Alone / with it', 'Requests to it')
+    counts = []
+    for name, potential, burgers in SURROGATES:
+        case = CASES[name]._replace(dislocation=Dislocation(burgers=burgers)) if burgers else CASES[name]
+        alone, helped = (run(case, 'lbfgs', TOLERANCES[0], s) for s in (None, LammpsCalculator('eam/alloy', potential)))
+        counts.append([calls(alone), calls(helped)])
+        row(f'{name}, b = {burgers}' if burgers else name, potential, shown(counts[-1]), helped.surrogate_calls)
+    row('**Median**', '', shown(np.median(counts, axis=0)), '')
+
+
+def fixed_energies(case: Case, cores: Sequence[Cluster]) -> list[float]:
+    """Return the total energies of screw cores within one large fixed boundary, midway between their far fields."""
+    bicrystal = case.green.constants.bicrystal
+    center = np.mean([core_position(core, bicrystal) for core in cores], axis=0)
+    radii = np.array([4, FIXED_RADIUS, FIXED_RADIUS + 4]) * np.linalg.norm(cores[0].burgers)
+    first, *_ = wide = [recentered(case.green, core, center, radii) for core in cores]
+    held, positions = first.regions == 3, first.atoms.positions
+    gaps = [other.atoms.positions[site_indices(first.sites, other.sites)] - positions for other in wide]
+    gaps = [along_line(gap - gap[-1], bicrystal.periods[1, 1]) for gap in gaps]
+    gaps = [gap - gap[held].mean(axis=0) for gap in gaps]
+    settings, energies = RelaxationSettings(method='fixed', max_force=2e-4, shake=0), []
+    for gap in gaps:
+        atoms = placed(first.atoms, positions + np.where(held[:, None], np.mean(gaps, axis=0), gap))
+        result = relax(case.green, replace(first, atoms=atoms), case.calculator, settings)
+        energies.append(case.calculator.get_potential_energy(result.cluster.atoms) if result.converged else np.nan)
+    return energies
+
+
+def compare_energies() -> None:
+    """Print the energies of the distinct Ti cores from the path between them, and from a large fixed boundary."""
+    case, cores = CASES['ti_twin_screw'], [run(case, 'lbfgs', TOLERANCES[1]).cluster for case in ti_starts()]
+    results = evaluate(comparison_structures(case.green, cores), case.calculator)
+    ranking = rank_cores(case.green, cores, *results, subtract_surface_forces=False)
+    title = f'Energies of the Ti cores in meV per period. {ranking.reason}'
+    header(title, 'Starts', 'Core (Å)', 'Flexible', f'Fixed at {FIXED_RADIUS}b')
+    leaders = sorted(np.unique(ranking.groups, return_index=True)[1], key=lambda index: ranking.energies[index])
+    for index in leaders:
+        lowest, this = fixed_energies(case, [cores[leaders[0]], cores[index]]) if index != leaders[0] else (0, 0)
+        row(
+            ', '.join(map(str, np.flatnonzero(ranking.groups == ranking.groups[index]))),
+            '{:.1f}, {:.1f}'.format(*core_position(cores[index], case.green.constants.bicrystal)),
+            f'{1000 * ranking.energies[index]:.1f} ± {1000 * ranking.errors[index]:.1f}',
+            f'{1000 * (this - lowest):.1f}',
+        )
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument('tables', nargs='*', metavar='TABLE', help='methods, surrogate or energies; all by default')
+    parser.add_argument('--methods', nargs='+', default=METHODS, choices=METHODS)
+    options = parser.parse_args()
+    tables = {
+        'methods': lambda: compare_methods(options.methods),
+        'surrogate': compare_surrogates,
+        'energies': compare_energies,
+    }
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f'unknown table {unknown.pop()}')
+    for name in options.tables or tables:
+        tables[name]()
+
+
+if __name__ == '__main__':
+    main()
