@@ -11,7 +11,15 @@ from aiida_ilgf import __version__
 from aiida_ilgf.cli.common import plain_messages, profile_choice
 
 _COMMANDS = {
+    'init': 'check',
+    'check': 'check',
     'run': 'run',
+    'submit': 'run',
+    'export': 'run',
+    'schema': 'check',
+    'campaign': 'campaign',
+    'query': 'query',
+    'report': 'report',
 }
 """The module of each command, in the order of the help."""
 

@@ -84,7 +84,12 @@ class Cost:
 
 def cost_of(node: Any) -> Cost:
     """Return the cost by stage of a core, any other result, or a workflow so far, with the stages that it reused."""
-    by_stage = jobs_by_stage(ancestry_of(load(node)))
+    return cost_in(ancestry_of(load(node)))
+
+
+def cost_in(graph: Ancestry) -> Cost:
+    """Return the cost of the jobs in an ancestry."""
+    by_stage = jobs_by_stage(graph)
 
     def total(name: str, stages: Iterable[str]) -> StageCost:
         jobs = [job for stage in stages for job in by_stage.get(stage, ()) if not job.cached]

@@ -1,0 +1,120 @@
+"""The commands under ``query``."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aiida_ilgf.cli.common import echo_table, profile_choice, profile_option
+from aiida_ilgf.cli.query_text import COST_HEADER, cost_rows, indices
+
+if TYPE_CHECKING:
+    from aiida_ilgf.workflows.queries import CoreRecord
+
+_json_option = click.option('--json', 'as_json', is_flag=True, help='Print JSON with all values instead of a table.')
+_node_argument = click.argument('node', metavar='PK')
+
+
+@click.group()
+@profile_choice
+def query() -> None:
+    """Find cores, their provenance and their cost. A UUID will do wherever a PK does."""
+
+
+@query.command()
+@click.option('--element', metavar='SYMBOL', help='An element of either crystal.')
+@click.option('--interface', metavar='KIND', help='twin, tilt, fault, "grain boundary", two-phase, given or none.')
+@click.option('--plane', metavar='INDICES', help='Such as "(1 0 -1 2)", or "{111}" for the family.')
+@click.option('--burgers', metavar='INDICES', help='Such as "1/3 [1 -2 1 0]", or "a/2<110>" for the family.')
+@click.option('--engine', metavar='NAME', help='lammps or pw.')
+@click.option('--converged/--unconverged', default=None, help='Only the one kind.')
+@click.option('--group', metavar='LABEL', help='An AiiDA group of studies or cores.')
+@_json_option
+@profile_option
+def cores(as_json: bool, **conditions: Any) -> None:
+    """List the cores that meet all the conditions."""
+    from aiida_ilgf.workflows.queries import find_cores
+
+    _echo_cores(find_cores(**conditions), as_json)
+
+
+@query.command()
+@_node_argument
+@_json_option
+@profile_option
+def behind(node: str, as_json: bool) -> None:
+    """List the results and the engine's jobs behind a core, or behind the core of a study."""
+    from aiida_ilgf.workflows.queries import provenance_of
+
+    found = provenance_of(node)
+    nodes = {name: getattr(found, name) for name in ('core', 'green_function', 'bicrystal')}
+    nodes |= {f'{part}_constants': constants for part, constants in found.force_constants.items()}
+    named = {name: {'pk': one.pk, 'uuid': one.uuid} for name, one in nodes.items() if one is not None}
+    jobs = [job for stage in found.jobs.values() for job in stage]
+    if as_json:
+        _echo_json(nodes=named, jobs=[asdict(job) for job in jobs])
+        return
+    echo_table(('Result', 'PK', 'UUID'), [(name, *keys.values()) for name, keys in named.items()])
+    click.echo()
+    rows = [
+        (job.stage, job.pk, job.program, 'cached' if job.cached else job.state, job.exit_status, job.structures)
+        for job in jobs
+    ]
+    echo_table(('Stage', 'PK', 'Job', 'State', 'Exit status', 'Structures'), rows)
+
+
+@query.command()
+@_node_argument
+@_json_option
+@profile_option
+def dependents(node: str, as_json: bool) -> None:
+    """List the cores that depend on force constants, a potential, a job or any other node."""
+    from aiida_ilgf.workflows.queries import cores_from
+
+    _echo_cores(cores_from(node), as_json)
+
+
+@query.command()
+@_node_argument
+@_json_option
+@profile_option
+def cost(node: str, as_json: bool) -> None:
+    """Show by stage what a core, a study or any other node has cost."""
+    from aiida_ilgf.workflows.queries import cost_of
+
+    found = cost_of(node)
+    if as_json:
+        _echo_json(**asdict(found))
+    else:
+        echo_table(COST_HEADER, cost_rows(found))
+
+
+def _echo_json(**content: Any) -> None:
+    click.echo(json.dumps({'format_version': 1, **content}, indent=2))
+
+
+def _echo_cores(found: list[CoreRecord], as_json: bool) -> None:
+    if as_json:
+        _echo_json(cores=[asdict(core) for core in found])
+        return
+    if not found:
+        click.echo('There is no such core.')
+        return
+    rows = [
+        (
+            core.pk,
+            core.formula,
+            f'{core.interface} {indices(core.plane, "()")}',
+            indices(core.burgers),
+            '{:z.1f}, {:z.1f}'.format(*core.position),
+            core.engine,
+            'not converged' if core.status == 'running' else core.status,
+            core.force_calls,
+            len(core.warnings),
+        )
+        for core in found
+    ]
+    echo_table(('PK', 'Crystal', 'Interface', 'Burgers', 'x, z (Å)', 'Engine', 'State', 'Calls', 'Warnings'), rows)
