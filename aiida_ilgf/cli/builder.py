@@ -6,8 +6,9 @@ from typing import Any
 
 from aiida.engine import ProcessBuilder
 
+from aiida_ilgf.cli.preview import start_centers
 from aiida_ilgf.cli.profile import find_code
-from aiida_ilgf.cli.study import Engine, RandomStarts, Study
+from aiida_ilgf.cli.study import Engine, Study
 from aiida_ilgf.data.lattice import ForceConstantsData
 from aiida_ilgf.lattice.model import under_key
 from aiida_ilgf.workflows.study import StudyWorkChain
@@ -36,9 +37,7 @@ def study_builder(study: Study, *, reuse: bool = True) -> ProcessBuilder:
                     overrides[port] = source.atoms()
                     kept += [] if source.relax else [port]
     if study.dislocation is not None:
-        starts = study.starts
-        if isinstance(starts, RandomStarts):
-            starts = starts.centers(study.dislocation.center or (0.0, 0.0))
+        starts = start_centers(study)
         overrides |= {'dislocation': study.dislocation, 'starts': starts, 'relaxation': study.relaxation}
     overrides |= {role: _engine(role, getattr(study, role)) for role in ('engine', 'surrogate')}
     crystal = overrides.pop('crystal', None)

@@ -1,0 +1,88 @@
+"""What can be known of a study without an engine and without AiiDA."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aiida_ilgf.cli.profile import _PROGRAMS
+from aiida_ilgf.cli.study import ENGINES, SOURCES, Engine, RandomStarts, Study
+from aiida_ilgf.defects.burgers import Character
+from aiida_ilgf.defects.preflight import preview_core, preview_grains
+from aiida_ilgf.defects.regions import atom_counts, radii_of
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.formats.green_table import DEFAULT_RADII
+from aiida_ilgf.formats.lammps_potential import potential_cutoff
+from aiida_ilgf.formats.limits import MAX_DATA_BYTES, MEGABYTE
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.model import under_key
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """A study's geometry, from its crystals as they are given."""
+
+    structures: dict[str, Atoms]
+    grains: Grains
+    character: Character | None
+    radii: Array
+    counts: Array
+    """About how many atoms lie within each radius."""
+
+
+def preview_study(study: Study) -> Preview:
+    """Return the geometry, or refuse an interface, a dislocation or regions that cannot be built."""
+    structures = {}
+    for key in SOURCES:
+        if source := getattr(study, key):
+            with under_key(key):
+                structures[key] = source.atoms()
+    crystal, upper, given = map(structures.get, SOURCES)
+    grains = preview_grains(crystal, study.interface, study.line, upper, given)
+    if study.dislocation is None:
+        radii = radii_of(study.regions or DEFAULT_RADII)
+        return Preview(structures, grains, None, radii, atom_counts(grains, radii))
+    starts = [study.dislocation.moved_to(center) for center in start_centers(study) or ()] or [study.dislocation]
+    reach = _interaction_range(study.engine)
+    first, *_ = (preview_core(grains, start, study.regions or (), reach) for start in starts)
+    return Preview(structures, grains, first.character, first.radii, first.counts)
+
+
+def start_centers(study: Study) -> tuple[tuple[float, float], ...] | None:
+    """Return x and z of each start, if there are several."""
+    if isinstance(study.starts, RandomStarts):
+        return study.starts.centers((study.dislocation and study.dislocation.center) or (0.0, 0.0))
+    return study.starts
+
+
+def _interaction_range(engine: Engine | None) -> float | None:
+    if engine is None or engine.lammps is None:
+        return None
+    return potential_cutoff(engine.lammps.pair_style, engine.lammps.files()[0].read_text('latin-1'))
+
+
+def check_programs(study: Study) -> None:
+    """Refuse an engine that names no AiiDA code, and whose program is not on this machine."""
+    folders = (str(Path(sys.executable).parent), None)
+    for role in ENGINES:
+        if (engine := getattr(study, role)) and engine.code is None:
+            _, programs, fix = _PROGRAMS['lammps' if engine.lammps else 'pw']
+            if not any(shutil.which(program, path=folder) for program in programs for folder in folders):
+                message = f'{programs[0]} was not found. {fix}, or give the label of an AiiDA code.'
+                raise InputError(message, f'{role}.code')
+
+
+def check_dense_size(sites: int, sources: int) -> None:
+    """Refuse a dense Green's function past the limit on memory."""
+    if (size := 9 * np.dtype(float).itemsize * int(sites) * int(sources)) > MAX_DATA_BYTES:
+        raise InputError(
+            f"The dense Green's function would take about {size / MEGABYTE:,.0f} MB of memory, and the limit is "
+            f'{MAX_DATA_BYTES // MEGABYTE:,} MB. Give smaller radii, or leave green.npz out with --no-green.',
+            'regions',
+        )

@@ -1,0 +1,135 @@
+"""The commands that run a study, send it to the daemon, and write its files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from aiida_ilgf.cli.common import load_node_argument, open_profile, profile_choice, profile_option
+from aiida_ilgf.cli.folder import check_writable
+from aiida_ilgf.errors import InputError
+
+if TYPE_CHECKING:
+    from aiida.engine import ProcessBuilder
+
+_study = click.argument('study', type=click.Path(path_type=Path))
+_out = click.option('-o', '--out', required=True, metavar='DIR', type=Path, help='The folder for the results.')
+_fresh = click.option('--fresh', is_flag=True, help='Compute every stage again, instead of reusing earlier runs.')
+_no_green = click.option('--no-green', is_flag=True, help='Leave out green.npz, which is large for large regions.')
+
+_INTERRUPTED = 130
+
+
+@click.command()
+@_study
+@_out
+@_fresh
+@_no_green
+@click.option('-v', '--verbose', is_flag=True, help="Show AiiDA's own log too.")
+@profile_choice
+def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> None:
+    """Run a study here, and write its results.
+
+    Stages that this profile has finished are reused, and an unfinished core continues from its last step.
+    """
+    check_writable(out)
+    builder = _checked_builder(study, reuse=not fresh, dense=not no_green)
+
+    from aiida_ilgf.cli.outputs import show_results, write_results
+    from aiida_ilgf.cli.progress import run_study
+    from aiida_ilgf.cli.results import results_of
+
+    if not fresh:
+        click.echo('Finished stages are reused, and an unfinished core continues; --fresh starts anew.')
+    node = run_study(builder, verbose=verbose)
+    again = 'Run the same command' + ' without --fresh' * fresh + ' to continue.'
+    if node.is_killed:
+        click.echo(f'Stopped. {again} For the state so far: aiida-ilgf export {node.pk} --out DIR', err=True)
+        raise click.exceptions.Exit(_INTERRUPTED)
+    results = results_of(node)
+    click.echo()
+    show_results(results)
+    write_results(results, out, green=not no_green)
+    if results.failure is not None:
+        raise click.ClickException(
+            f'{_advised(results.failure, node.exit_status, again)}\nDetails: verdi process report {node.pk}'
+        )
+
+
+def _advised(failure: str, status: int | None, again: str) -> str:
+    """Word a workflow's failure for the user of a study file."""
+    from aiida_ilgf.calculations.exit_codes import Exit
+
+    if status == Exit.ERROR_OUT_OF_STEPS:
+        return f'{failure.partition(" Run it again")[0]} {again}'
+    if status == Exit.ERROR_UNSTABLE_INTERFACE:
+        return f'{failure}\nTo follow the mode and relax again, add to the study: green: {{follow_unstable: 3}}'
+    return failure
+
+
+def _checked_builder(path: Path, *, reuse: bool, dense: bool) -> ProcessBuilder:
+    """Check a study as far as possible before a profile is loaded or made, and then against the profile."""
+    from aiida_ilgf.cli.preview import check_dense_size, check_programs, preview_study
+    from aiida_ilgf.cli.study import load_study
+
+    study = load_study(path)
+    counts = preview_study(study).counts
+    if dense:
+        check_dense_size(counts[2], counts[1])
+    check_programs(study)
+    open_profile()
+
+    from aiida_ilgf.cli.builder import study_builder
+
+    return study_builder(study, reuse=reuse)
+
+
+@click.command()
+@_study
+@_fresh
+@profile_choice
+def submit(study: Path, fresh: bool) -> None:
+    """Send a study to the AiiDA daemon."""
+    builder = _checked_builder(study, reuse=not fresh, dense=False)
+
+    from aiida import engine
+
+    profile = open_profile()
+    verdi = f'verdi -p {profile.name}'
+    if profile.process_control_backend is None:
+        raise InputError(
+            f'The profile {profile.name} has no broker, and so no daemon. Use aiida-ilgf run, or add one with: '
+            f'{verdi} profile configure-broker core.zeromq'
+        )
+    if not engine.get_daemon_client().is_daemon_running:
+        raise InputError(f'The daemon is not running. Start it with: {verdi} daemon start')
+    pk = engine.submit(builder).pk
+    click.echo(f'Submitted the workflow {pk}.')
+    click.echo(f'Follow it with: {verdi} process status {pk}')
+    click.echo(f'When it has ended: aiida-ilgf -p {profile.name} export {pk} --out DIR')
+
+
+@click.command()
+@click.argument('pk')
+@_out
+@_no_green
+@click.option('--lgfcar', is_flag=True, help='Add LGFCAR, its POSCAR and regions.xyz, for VASP.')
+@click.option('--lammps', is_flag=True, help='Add the core as a LAMMPS data file.')
+@click.option('--phonopy', is_flag=True, help='Add the force constants as phonopy files.')
+@profile_option
+def export(pk: str, out: Path, no_green: bool, lgfcar: bool, lammps: bool, phonopy: bool) -> None:
+    """Write the files of a stored result.
+
+    PK is the PK or UUID of a study or core, finished or failed, or of a Green's function.
+    """
+    from aiida_ilgf.cli.outputs import show_results, write_results
+    from aiida_ilgf.cli.results import results_of
+
+    check_writable(out)
+    results = results_of(load_node_argument(pk))
+    show_results(results)
+    if results.failure is not None:
+        click.echo(f'The workflow has not succeeded. {results.failure}', err=True)
+    write_results(results, out, green=not no_green, lgfcar=lgfcar, lammps=lammps, phonopy=phonopy)
