@@ -2,10 +2,9 @@
 
 Each request belongs to a phase:
 
-- ``scale``, ``balance`` and ``rehearse``: the surrogate's lattice constant, its forces on the undislocated cluster, and
-  its own relaxation of the core;
-- ``surface``: the engine's forces on the undislocated cluster;
-- ``relax``: the engine's relaxation;
+- ``scale``: the surrogate's lattice constant;
+- ``surface``: the forces on the undislocated cluster;
+- ``relax``: the forces on the core, first the surrogate's and then the engine's;
 - ``probe``: the engine's curvature along the softest mode of a core that is at rest.
 """
 
@@ -15,6 +14,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from ase import Atoms
 
 from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
 from aiida_ilgf.errors import InputError
@@ -33,12 +33,13 @@ _WILD_FORCE = 50.0
 """A force in eV/Å that no core on its way to a minimum has, unless it started with a larger one."""
 _REHEARSALS = 60
 """Limit on the steps with the surrogate."""
+_REHEARSED = 0.005
+"""The force in eV/Å at which the surrogate hands over."""
 _UNMOVED = 0.1
 """The core is not located again until some atom has moved this far, in Å."""
 _PROBES = 3
 _PROBE = 0.04
 """How far in Å a probe moves an atom."""
-_BALANCE = 1
 
 
 def begin(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, *, surrogate: bool = False) -> Step:
@@ -81,13 +82,14 @@ def advance(
         return run.take_scale(energies)
     if not np.isfinite(found).all():
         return run.ledger.end('diverged') if newest.engine == 'engine' else run.drop_surrogate()
-    if phase in ('surface', 'balance'):
-        run.ledger[phase] = found[run.ledger['undislocated']]
-        return run.ask('relax' if phase == 'surface' else 'rehearse')
-    baseline = 'balance' if phase == 'rehearse' else 'surface'
-    if baseline in run.ledger:
-        found[: cluster.source_count] -= run.ledger[baseline] * (_BALANCE if phase == 'rehearse' else 1)
-    return {'rehearse': run.rehearse, 'relax': run.relax, 'probe': run.probe}[phase](found)
+    if phase == 'surface':
+        run.ledger['surface'] = found[run.ledger['undislocated']]
+        return run.ask('relax')
+    if 'surface' in run.ledger:
+        found[: cluster.source_count] -= run.ledger['surface']
+    if newest.engine == 'surrogate':
+        return run.rehearse(found)
+    return run.probe(found) if phase == 'probe' else run.relax(found)
 
 
 def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -> Relaxed:
@@ -124,51 +126,50 @@ class _Run:
         self.ledger['trial'], self.ledger['trial_load'] = positions, np.zeros((self.count, 3))
 
     def start(self) -> Step:
-        """Return the first request for a set of regions, to the surrogate if it is still at work."""
-        rehearsing = 'scale' in self.ledger
-        if not rehearsing and not self.settings.subtract_surface_forces:
+        """Return the first request for a set of regions."""
+        if not self.settings.subtract_surface_forces:
             return self.ask('relax')
         atoms, self.ledger['undislocated'] = undislocated(self.green, self.cluster)
-        if rehearsing:
-            return self.ledger.ask('balance', 'surrogate', [scaled(atoms, float(self.ledger['scale']))])
-        return self.ledger.ask('surface', 'engine', [atoms])
+        return self.request('surface', atoms)
 
     def ask(self, phase: str, move: Move | None = None) -> Step:
         """Request the forces on the trial positions, after a further move."""
         ledger = self.ledger
         if move is not None:
             ledger['trial'], ledger['trial_load'] = ledger['trial'] + move[0], ledger['trial_load'] + move[1]
-        atoms = placed(self.cluster.atoms, ledger['trial'])
-        if phase == 'rehearse':
-            return ledger.ask(phase, 'surrogate', [scaled(atoms, float(ledger['scale']))])
-        return ledger.ask(phase, 'engine', [atoms])
+        return self.request(phase, placed(self.cluster.atoms, ledger['trial']))
+
+    def request(self, phase: str, atoms: Atoms) -> Step:
+        """Ask the surrogate while it is at work, and else the engine."""
+        if 'scale' in self.ledger:
+            return self.ledger.ask(phase, 'surrogate', [scaled(atoms, float(self.ledger['scale']))])
+        return self.ledger.ask(phase, 'engine', [atoms])
 
     def take_scale(self, energies: Sequence[float]) -> Step:
+        """Start the surrogate, or the engine if the surrogate cannot be scaled."""
         if (scale := best_scale(self.bicrystal, energies)) is not None:
             self.ledger['scale'] = scale
         return self.start()
 
-    def drop_surrogate(self) -> Step:
-        give_up('The core diverges with it')
+    def drop_surrogate(self, reason: str = 'The core diverges with it') -> Step:
+        """Start again with the engine alone."""
+        give_up(reason)
         self.ledger.keep()
         self.shake()
         return self.start()
 
     def rehearse(self, forces: Array) -> Step:
-        """Take a step with the surrogate, or hand over to the engine. The regions never follow a surrogate's core."""
+        """Take a step with the surrogate, or hand over to the engine."""
         ledger, largest = self.ledger, np.abs(forces[: self.count]).max()
         if largest > _WILD_FORCE:
             return self.drop_surrogate()
         center, outside = locate(self.cluster.moved(ledger['trial'], ledger['trial_load']), self.bicrystal)
         if center is not None or outside:
-            ledger.keep('prior', 'gram')
-            self.shake()
-            return self.start()
+            return self.drop_surrogate('It takes the core to the edge of region 1')
         learned = self.learn(forces)
-        if largest >= 0.005 and ledger.scalars['surrogate_calls'] < _REHEARSALS:
-            return self.ask('rehearse', descend(learned, self.settings, ledger))
-        ledger['gram'] = model.HANDOVER * ledger['gram']
-        ledger.keep('trial', 'trial_load', 'prior', 'gram')
+        if largest >= _REHEARSED and ledger.scalars['surrogate_calls'] < _REHEARSALS:
+            return self.ask('relax', descend(learned, self.settings, ledger))
+        ledger.keep('trial', 'trial_load', 'prior')  # what the surrogate has taught would only mislead the model
         return self.start()
 
     def relax(self, forces: Array) -> Step:
@@ -207,6 +208,7 @@ class _Run:
         return replace(run.start(), cluster=run.cluster)
 
     def learn(self, forces: Array, back: int = 0) -> model.Model:
+        """Add the trial's forces to the model, and return it around the evaluation ``back`` calls before."""
         model.learn(self.green, self.cluster, self.ledger, forces[: self.count])
         return model.fitted(self.green, self.cluster, self.ledger, back)
 

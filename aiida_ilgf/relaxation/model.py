@@ -20,9 +20,6 @@ from aiida_ilgf.relaxation.step import Ledger
 SEEN = ('seen_positions', 'seen_load', 'seen_forces')
 """The ledger's names for the latest evaluations."""
 
-HANDOVER = 0.0
-"""The weight that a surrogate's forces keep when the engine takes over."""
-
 _MEMORY = 16
 _SECANTS = 5
 _FADING = 0.7
@@ -31,7 +28,11 @@ _PRIOR = 0.3
 """The weight of the force constants, where that of the newest force call is one."""
 _NOISE = 0.02
 """A change in the forces whose norm is below this, in eV/Å, may be noise and teaches little."""
+_FIRST_NOISE = 1.0
+"""The same for the first forces, which have none to be compared with and so still hold the surface's."""
 _RIDGE = 1e-7
+_EARLY_RIDGE = 3e-4
+_ROUGHNESS = 2e-2
 _CAUTION = 0.05
 """The least share of the harmonic crystal in the model. It keeps errors of the fit from opening soft modes."""
 _LOCALITY = 1.0
@@ -67,7 +68,7 @@ def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array)
     if len(rows) == 1:
         change[:, -2] = 0
     gram = change.T @ change
-    gram /= gram[-1, -1] + _NOISE**2
+    gram /= gram[-1, -1] + (_NOISE if len(rows) == 2 else _FIRST_NOISE) ** 2
     ledger['gram'] = gram + (_FADING ** gram[-1, -1] * ledger['gram'] if 'gram' in ledger else 0)
 
 
@@ -76,7 +77,10 @@ def fitted(green: GreenFunction, cluster: Cluster, ledger: Ledger, back: int = 0
     gram = ledger['gram']
     normal = gram + _PRIOR * ledger['prior']
     scale = np.sqrt(np.diag(normal)[:-2]) + 1e-9
-    matrix = normal[:-2, :-2] / np.outer(scale, scale) + _RIDGE * np.eye(len(scale))
+    orders = _terms(green, cluster, ledger['seen_positions'])[0].orders
+    # Few force calls cannot tell the terms that oscillate most, and would let those run wild between the bonds seen.
+    ridge = _RIDGE + (_EARLY_RIDGE + _ROUGHNESS * orders**4) / len(ledger.series('seen_load')) ** 3
+    matrix = normal[:-2, :-2] / np.outer(scale, scale) + np.diag(ridge)
     coefficients = np.linalg.solve(matrix, normal[:-2, -1] / scale) / scale
     gain, goal = np.r_[coefficients, -1, 0], np.r_[0 * coefficients, -1, 1]
     trust = float(np.clip(gain @ gram @ goal / (gain @ gram @ gain + 1e-12), 0, 1 - _CAUTION))

@@ -56,6 +56,13 @@ class Potential:
         first = np.broadcast_to(centers[:, None], found.shape)
         self._arms = _Bonds(first, found % size, shifts[found] - wrap[first], count)
 
+    @property
+    def orders(self) -> Array:
+        """How often each term oscillates, from 0 to 1, in the order of the coefficients."""
+        a, b = np.triu_indices(_RADIAL_TERMS)
+        angles = np.hypot(np.c_[:_ANGLE_TERMS] / _ANGLE_TERMS, np.hypot(a, b) / _RADIAL_TERMS) / np.sqrt(3)
+        return np.concatenate([np.tile(np.arange(_PAIR_TERMS) / _PAIR_TERMS, self._kinds.shape[1]), angles.ravel()])
+
     def forces(self, positions: Array, coefficients: Array) -> Array:
         """Return the forces (M, 3). This equals ``design(positions) @ coefficients``, at a fraction of the cost."""
         pair_part, angle_part = np.split(coefficients, [self._kinds.shape[1] * _PAIR_TERMS])

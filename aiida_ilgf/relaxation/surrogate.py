@@ -40,4 +40,4 @@ def best_scale(bicrystal: Bicrystal, energies: Sequence[float]) -> float | None:
 
 def give_up(reason: str) -> None:
     """Tell the user that the engine goes on alone."""
-    warnings.warn(f'The surrogate is not used. {reason}. Choose another potential.', IlgfWarning, stacklevel=2)
+    warnings.warn(f'The surrogate is not used. {reason}, so the engine goes on alone.', IlgfWarning, stacklevel=2)
