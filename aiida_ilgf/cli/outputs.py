@@ -8,9 +8,11 @@ import click
 import numpy as np
 from aiida import orm
 
+from aiida_ilgf.analysis.plots import plot_core
 from aiida_ilgf.cli import folder as output_folder
 from aiida_ilgf.cli.common import echo_table, echo_warning
 from aiida_ilgf.cli.preview import check_dense_size
+from aiida_ilgf.cli.report_page import render_report
 from aiida_ilgf.cli.results import Results
 from aiida_ilgf.defects.burgers import character_of
 from aiida_ilgf.defects.regions import radii_of
@@ -47,6 +49,7 @@ def write_results(
             _write_green(results, scratch, npz=green, lgfcar=lgfcar)
         if results.core is not None:
             _write_core(results, scratch, lammps=lammps)
+        (scratch / 'report.html').write_text(render_report(results.node), encoding='utf-8')
         if phonopy:
             inputs = results.nodes['green_function'].creator.inputs.constants.creator.inputs
             for part in filter(inputs.__contains__, _PHONOPY_FILES):
@@ -91,8 +94,6 @@ def _radii(results: Results) -> Array:
 
 
 def _write_core(results: Results, folder: Path, *, lammps: bool) -> None:
-    from aiida_ilgf.analysis.plots import plot_core
-
     relaxed, analysis = results.nodes['core'].get_relaxed(), results.nodes['analysis'].get_analysis()
     write_extxyz(folder / 'relaxed.extxyz', relaxed.cluster, analysis, relaxed.forces)
     figure = plot_core(relaxed.cluster, results.nodes['green_function'].get_bicrystal(), analysis)

@@ -24,7 +24,7 @@ _INTERVAL = 0.5
 _STAGES = {
     'crystal': 'Relaxing the crystal',
     'upper_crystal': 'Relaxing the upper crystal',
-    'interface': 'Building and relaxing the interface',
+    'interface': 'Preparing the interface',
     'lower_constants': 'Computing the force constants of the crystal',
     'upper_constants': 'Computing the force constants of the upper crystal',
     'interface_constants': 'Computing the force constants of the interface',

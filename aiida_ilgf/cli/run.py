@@ -37,6 +37,7 @@ def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> N
     check_writable(out)
     builder = _checked_builder(study, reuse=not fresh, dense=not no_green)
 
+    from aiida_ilgf.calculations.exit_codes import Exit
     from aiida_ilgf.cli.outputs import show_results, write_results
     from aiida_ilgf.cli.progress import run_study
     from aiida_ilgf.cli.results import results_of
@@ -53,20 +54,10 @@ def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> N
     show_results(results)
     write_results(results, out, green=not no_green)
     if results.failure is not None:
-        raise click.ClickException(
-            f'{_advised(results.failure, node.exit_status, again)}\nDetails: verdi process report {node.pk}'
-        )
-
-
-def _advised(failure: str, status: int | None, again: str) -> str:
-    """Word a workflow's failure for the user of a study file."""
-    from aiida_ilgf.calculations.exit_codes import Exit
-
-    if status == Exit.ERROR_OUT_OF_STEPS:
-        return f'{failure.partition(" Run it again")[0]} {again}'
-    if status == Exit.ERROR_UNSTABLE_INTERFACE:
-        return f'{failure}\nTo follow the mode and relax again, add to the study: green: {{follow_unstable: 3}}'
-    return failure
+        failure = results.failure
+        if node.exit_status == Exit.ERROR_OUT_OF_STEPS:  # its own advice is for users of the ports
+            failure = f'{failure.partition(" Run it again")[0]} {again}'
+        raise click.ClickException(f'{failure}\nDetails: verdi -p {open_profile().name} process report {node.pk}')
 
 
 def _checked_builder(path: Path, *, reuse: bool, dense: bool) -> ProcessBuilder:

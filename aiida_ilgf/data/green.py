@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from aiida_ilgf.data.record import RecordData
@@ -57,6 +58,14 @@ class GreenFunctionData(RecordData):
         """Return one period of the interface: the junction, and a layer of each crystal."""
         bicrystal = self.get_bicrystal()
         return bicrystal.below + bicrystal.junction + bicrystal.above
+
+    def _prepare_npz(self, main_file_name: str = '', radii: Sequence[float] | None = None) -> tuple[bytes, dict]:
+        from aiida_ilgf.defects.regions import radii_of
+        from aiida_ilgf.formats import green_table as tables
+
+        sites = tables.sites_around_origin(self.get_bicrystal(), radii_of(radii or tables.DEFAULT_RADII))
+        table = tables.green_table(self.get_green_function(), *sites)
+        return self._exported(lambda path: tables.write_green_table(path, table))
 
 
 class ModeData(RecordData):

@@ -1,0 +1,98 @@
+"""A study's geometry in words and as a picture, before anything is relaxed."""
+
+from __future__ import annotations
+
+import warnings
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+import numpy as np
+import yaml
+
+from aiida_ilgf.cli.preview import Preview, start_centers
+from aiida_ilgf.cli.study import Study
+from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.cells import candidate_cells
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.lattice.given import read_bicrystal
+from aiida_ilgf.lattice.grains import is_perfect, is_strained
+from aiida_ilgf.lattice.interface import Interface
+from aiida_ilgf.lattice.locate import find_bicrystal, perfect_bicrystal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
+    """Return the crystals, the interface, the dislocation and the regions, as labels with their texts."""
+    grains, lines = preview.grains, []
+    for key, label in (('crystal', 'Crystal'), ('upper_crystal', 'Upper crystal')):
+        if source := getattr(study, key):
+            formula = preview.structures[key].get_chemical_formula('metal', empirical=True)
+            lines.append((label, f'{formula}. {source.describe_symmetry()}'))
+    lines.append(('Periods', f't1 = {_vector(grains.periods[0])} Å, t2 = {_vector(grains.periods[1])} Å'))
+    if any(is_strained(grains)):
+        for side, strain in zip(('lower', 'upper'), grains.strains, strict=True):
+            lines.append(
+                (f'Strain, {side}', 'xx, yy, xy = {:z.2%}, {:z.2%}, {:z.2%}'.format(*strain[[0, 1, 0], [0, 1, 1]]))
+            )
+    lines.append(('Interface', _interface_text(study, preview)))
+    if (character := preview.character) is not None:
+        burgers = character.burgers
+        lines.append(('Burgers vector', f'{_vector(burgers)} Å along x, y, z; length {np.linalg.norm(burgers):.3f} Å'))
+        lines.append(('Step', f'{character.step:z.3f} Å'))
+    if starts := start_centers(study):
+        lines.append(('Starts', str(len(starts))))
+    counts = ' + '.join(f'{count:,}' for count in np.diff(preview.counts, prepend=0))
+    lines.append(
+        ('Regions', f'out to {", ".join(f"{radius:.1f}" for radius in preview.radii)} Å; about {counts} atoms')
+    )
+    return lines
+
+
+def _vector(values: Array) -> str:
+    return '({:z.3f}, {:z.3f}, {:z.3f})'.format(*values)
+
+
+def _interface_text(study: Study, preview: Preview) -> str:
+    if 'bicrystal' in preview.structures:
+        return f'given, with {len(preview.structures["bicrystal"]):,} atoms'
+    if is_perfect(preview.grains):
+        return 'none: the crystal is perfect'
+    cells = candidate_cells(preview.grains, _with_protocol(study))
+    return f'{len(cells)} candidate{"s" * (len(cells) > 1)} to relax, with up to {max(map(len, cells)):,} atoms'
+
+
+def _with_protocol(study: Study) -> Interface:
+    """Return the interface with the protocol's values for what the study leaves out."""
+    engine = study.engine and ('lammps' if study.engine.lammps else 'pw')
+    # The module that reads this file imports AiiDA, which makes a folder in the user's home.
+    protocol = yaml.safe_load(files('aiida_ilgf.workflows').joinpath('protocols.yaml').read_bytes())[study.protocol]
+    defaults = protocol.get('interface', {}) | protocol.get(engine, {}).get('interface', {})
+    given = study.interface.model_dump(exclude_unset=True, exclude_none=True)
+    return Interface.model_validate(defaults | given)
+
+
+def draw_geometry(study: Study, preview: Preview) -> Figure:
+    """Draw the regions on the first candidate of the interface."""
+    from aiida_ilgf.analysis.plots import plot_regions
+
+    center = np.zeros(2)
+    if study.dislocation is not None and preview.character is not None:
+        centers = [part.center for part in study.dislocation.partials] or [(0.0, -preview.character.step / 2)]
+        center = np.array(study.dislocation.center or np.mean(centers, axis=0))
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', IlgfWarning)  # they would be about a structure that is never used
+        return plot_regions(_unrelaxed(study, preview), preview.radii, center)
+
+
+def _unrelaxed(study: Study, preview: Preview) -> Bicrystal:
+    grains, given = preview.grains, preview.structures
+    if 'bicrystal' in given:
+        crystals = given['crystal'], given.get('upper_crystal')
+        return read_bicrystal(given['bicrystal'], study.interface, study.line or (), *crystals)
+    if is_perfect(grains):
+        return perfect_bicrystal(grains)
+    unshaken = _with_protocol(study).model_copy(update={'shake': 0.0, 'candidates': 1})
+    return find_bicrystal(candidate_cells(grains, unshaken)[0], grains)
