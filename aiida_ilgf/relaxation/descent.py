@@ -13,10 +13,12 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger
 
 _LEAST_TRUST = 0.5
+"""Below this share of the fitted potential, the model is not worth its steps."""
 _ITERATIONS = 30
 _REDUCTION = 0.1
+"""The model's forces are lowered by this factor, since it is no more accurate than that."""
 _LOOSE = 0.01
-_GROWTH = 2.0
+"""They are lowered to this in eV/Å in any case, or soft modes would stay where they are."""
 _LANCZOS = 20
 
 
@@ -24,15 +26,13 @@ def descend(model: Model, settings: RelaxationSettings, ledger: Ledger) -> Move:
     """Return the move to the model's minimum within the trust radius, or a plain L-BFGS step if the model is poor."""
     loads, seen = ledger.series('seen_load'), ledger.series('seen_forces')
     forces, count, radius = seen[-1], len(seen[-1]), settings.max_step
-    if len(seen) > 1 and 'radius' in ledger:
-        last = model.respond(loads[-1] - loads[-2])
-        downhill = np.vdot(seen[-2] + forces, last[:count]) > 0
-        radius = min(_GROWTH * float(ledger['radius']) if downhill else farthest(steady(last, count)) / 2, radius)
+    if 'radius' in ledger:
+        last = farthest(steady(model.respond(loads[-1] - loads[-2]), count))
+        radius = min(last / 2 if ledger.scalars['uphill'] else 2 * float(ledger['radius']), radius)
     ledger['radius'] = radius
     if model.trust >= _LEAST_TRUST:
-        goal = max(
-            min(_REDUCTION * np.abs(forces).max(), _LOOSE), min(0.3 * settings.max_force, 0.5 * np.abs(forces).max())
-        )
+        largest = np.abs(forces).max()
+        goal = max(min(_REDUCTION * largest, _LOOSE), 0.3 * min(settings.max_force, largest))
         moves, load = _minimum(model, forces, goal, radius)
         if np.vdot(moves[:count], forces) > 0:
             return steady(moves, count), load

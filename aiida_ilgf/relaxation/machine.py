@@ -209,7 +209,7 @@ class _Run:
 
     def learn(self, forces: Array, back: int = 0) -> model.Model:
         """Add the trial's forces to the model, and return it around the evaluation ``back`` calls before."""
-        model.learn(self.green, self.cluster, self.ledger, forces[: self.count])
+        model.learn(self.green, self.cluster, self.ledger, forces[: self.count], probe=back > 0)
         return model.fitted(self.green, self.cluster, self.ledger, back)
 
     def verify(self, learned: model.Model) -> Step:

@@ -35,6 +35,10 @@ _EARLY_RIDGE = 3e-4
 _ROUGHNESS = 2e-2
 _CAUTION = 0.05
 """The least share of the harmonic crystal in the model. It keeps errors of the fit from opening soft modes."""
+_SETBACK = 0.2
+"""What a step uphill adds to that share."""
+_RECOVERY = 0.85
+"""By this factor each step downhill lowers the addition."""
 _LOCALITY = 1.0
 """In 1/eV. A secant counts half if twice its harmonic energy is the inverse of this."""
 
@@ -52,8 +56,8 @@ class Model:
     """The relative error of the potential on the recent changes of the forces."""
 
 
-def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array) -> None:
-    """Take in the forces (M, 3) on the trial positions.
+def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array, probe: bool) -> None:
+    """Take in the forces (M, 3) on the trial positions, which as a ``probe`` were meant to lie uphill.
 
     The fit is to changes of the forces, which are free of the surface's and hold the curvature where it matters.
     Its normal equations are kept as the Gram matrix of the terms, the harmonic forces and the engine's.
@@ -67,6 +71,10 @@ def learn(green: GreenFunction, cluster: Cluster, ledger: Ledger, forces: Array)
     change = rows[1] - rows[0] if len(rows) == 2 else rows[0]
     if len(rows) == 1:
         change[:, -2] = 0
+    uphill = len(rows) == 2 and not probe and _work(green, cluster, ledger) < 0
+    doubt = float(ledger['doubt']) if 'doubt' in ledger else 0.0
+    ledger['doubt'] = min(doubt + _SETBACK, 1 - _CAUTION) if uphill else _RECOVERY * doubt
+    ledger.scalars['uphill'] = bool(uphill)
     gram = change.T @ change
     gram /= gram[-1, -1] + (_NOISE if len(rows) == 2 else _FIRST_NOISE) ** 2
     ledger['gram'] = gram + (_FADING ** gram[-1, -1] * ledger['gram'] if 'gram' in ledger else 0)
@@ -83,7 +91,8 @@ def fitted(green: GreenFunction, cluster: Cluster, ledger: Ledger, back: int = 0
     matrix = normal[:-2, :-2] / np.outer(scale, scale) + np.diag(ridge)
     coefficients = np.linalg.solve(matrix, normal[:-2, -1] / scale) / scale
     gain, goal = np.r_[coefficients, -1, 0], np.r_[0 * coefficients, -1, 1]
-    trust = float(np.clip(gain @ gram @ goal / (gain @ gram @ gain + 1e-12), 0, 1 - _CAUTION))
+    trust = float(np.clip(gain @ gram @ goal / (gain @ gram @ gain + 1e-12), 0, 1))
+    trust = min(trust, 1 - _CAUTION - float(ledger['doubt']))
     misfit = float(np.sqrt(abs((gain - goal) @ gram @ (gain - goal)) / (gram[-1, -1] + 1e-12)))
 
     states = list(zip(*(ledger.series(name)[-_SECANTS - 1 :] for name in SEEN), strict=True))
@@ -109,6 +118,13 @@ def fitted(green: GreenFunction, cluster: Cluster, ledger: Ledger, back: int = 0
         return blend + (offset + mend).reshape(-1, 3)
 
     return Model(forces, respond, trust, misfit)
+
+
+def _work(green: GreenFunction, cluster: Cluster, ledger: Ledger) -> float:
+    """Return the fall in energy over the last step, by the trapezoidal rule."""
+    loads, seen = ledger.series('seen_load'), ledger.series('seen_forces')
+    moves = compliance.flexible(green, cluster)(loads[-1] - loads[-2])
+    return float(np.vdot(seen[-2] + seen[-1], moves[: cluster.source_count])) / 2
 
 
 def _terms(green: GreenFunction, cluster: Cluster, positions: Array) -> tuple[Potential, Array]:
