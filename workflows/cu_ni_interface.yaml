@@ -7,7 +7,7 @@ line: "[1 -1 0]"
 dislocation:
   burgers: 1/2 [1 1 0]  # its extra half-plane lies in the nickel, which relieves the misfit
   center: [0, -1.8]
-regions: [12, 24, 37]
+regions: [12, 28, 37]
 relaxation: {max_force: 0.001}
 engine:
   lammps: {pair_style: eam/alloy, potential: CuNi.eam.alloy}
