@@ -31,10 +31,14 @@ def place_starts(dislocation: orm.Dict, starts: orm.List) -> dict[str, orm.Dict]
 
 
 @calculation
-def compare_cores(green: GreenFunctionData, vacuum: orm.Float, **cores: CoreData) -> dict[str, orm.Data]:
+def compare_cores(
+    green: GreenFunctionData, vacuum: orm.Float, subtract_surface_forces: orm.Bool, **cores: CoreData
+) -> dict[str, orm.Data]:
     """Return the ``request`` whose forces give the cores' relative energies. Equal cores need none."""
     clusters = [core.get_cluster() for core in _in_order(cores).values()]
-    structures = ranking.comparison_structures(green.get_green_function(), clusters)
+    structures = ranking.comparison_structures(
+        green.get_green_function(), clusters, subtract_surface_forces=subtract_surface_forces.value
+    )
     if not structures:
         return {}
     return {'request': boxed(structures, max(clusters, key=lambda cluster: len(cluster.atoms)), vacuum.value)}

@@ -34,21 +34,37 @@ def define_core_outputs(spec: Any, *, required: bool) -> None:
     spec.output('analysis', valid_type=CoreAnalysisData, required=required, help='Its maps, partials and Nye tensor.')
 
 
+def define_surrogate(spec: Any) -> None:
+    """Add the ports of a second engine."""
+    define_engine(spec, 'surrogate', required=False)
+    spec.inputs['surrogate'].help = 'A cheap potential that guides the steps. The engine alone decides convergence.'
+
+
 def check_core_inputs(inputs: Mapping[str, Any], grains: Grains) -> None:
     """Refuse a dislocation that the grains do not allow from any of its starts, and regions that do not fit."""
     for name in ('dislocation', 'regions', 'engine'):
         if not inputs.get(name):
             raise InputError('The relaxation of a core needs this input. Give it.', name)
+    if inputs.get('surrogate') and (method := read(inputs, 'relaxation').method) != 'lbfgs':
+        raise InputError(f'The method {method} takes no surrogate. Use lbfgs, or leave it out.', 'surrogate')
     dislocation: Dislocation = read(inputs, 'dislocation')
     for center in read(inputs, 'starts') or [None]:
         moved = dislocation if center is None else dislocation.moved_to(center)
         preview_core(grains, moved, read(inputs, 'regions'), engine_of(inputs['engine']).interaction_range)
 
 
+def maker_of(step: StepData) -> Any:
+    """Return the calculation that made a step."""
+    if step.creator is None:
+        raise InputError('This step has no history. Give one that a relaxation has made.', 'restart')
+    return step.creator
+
+
 def last_step(run: orm.WorkChainNode) -> StepData | None:
     """Return the newest step of a `CoreWorkChain`, however it ended, to give to the port ``restart`` of another."""
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters={'id': run.pk}, tag='run')
-    query.append(orm.CalcFunctionNode, with_incoming='run', filters={'attributes.exit_status': 0}, tag='call')
+    whole = {'attributes.process_state': 'finished'}  # a call that was cut short may have stored some outputs only
+    query.append(orm.CalcFunctionNode, with_incoming='run', filters=whole, tag='call')
     query.append(StepData, with_incoming='call', tag='step').order_by({'step': {'id': 'desc'}})
     return query.first(flat=True) or getattr(run.inputs, 'restart', None)
 
@@ -75,8 +91,7 @@ class CoreWorkChain(StageWorkChain):
             help='A step of an earlier run to continue from, instead of the dislocation and the regions.',
         )
         define_engine(spec)
-        define_engine(spec, 'surrogate', required=False)
-        spec.inputs['surrogate'].help = 'A cheap potential that guides the steps. The engine alone decides convergence.'
+        define_surrogate(spec)
         spec.outline(cls.setup, while_(cls.should_evaluate)(cls.run_forces, cls.inspect_forces), cls.results)
         define_core_outputs(spec, required=True)
         cls._define_exits(spec, CORE_EXITS)
@@ -86,11 +101,13 @@ class CoreWorkChain(StageWorkChain):
         if (step := inputs.get('restart')) is None:
             check_core_inputs(inputs, inputs['green_function'].get_bicrystal().grains)
             return
-        earlier = step.creator.inputs
+        earlier = maker_of(step).inputs
         if earlier.green.uuid != inputs['green_function'].uuid:
             raise InputError(f"This step belongs to the Green's function {earlier.green.pk}. Give that one.", 'restart')
         if (method := earlier.settings['method']) != read(inputs, 'relaxation').method:
             raise InputError(f'This step was made by the method {method}. Continue with the same one.', 'restart')
+        if (name := earlier.engines['engine']['name']) != engine_of(inputs['engine']).name:
+            raise InputError(f'This step holds forces from {name}. Continue with the same engine.', 'restart')
         if 'surrogate' in earlier.engines.get_dict() and not inputs.get('surrogate'):
             raise InputError('This step was made with a surrogate. Give it again.', 'surrogate')
 
@@ -113,15 +130,25 @@ class CoreWorkChain(StageWorkChain):
             'engines': orm.Dict({role: {'name': e.name, 'vacuum': e.vacuum} for role, e in engines.items()}).store(),
         }
         if 'restart' in self.inputs:
-            self.ctx.step, maker = self.inputs.restart, self.inputs.restart.creator
-            self.ctx.cluster = (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster
-            self.report(f'Continuing after {self._count("force_calls")} force calls.')
+            self._take_up(self.inputs.restart)
         else:
             inputs = self._pass_on('dislocation', 'regions')
             cluster = self._compute(cores.insert_dislocation, green=self.inputs.green_function, **inputs)
             self.ctx.cluster = cluster
             self.ctx.step = self._compute(cores.begin_relaxation, cluster=cluster, **self.ctx.constant)['step']
         self.ctx.update(last_call=self._count('force_calls') + settings.max_steps, folder=None, failure=None)
+
+    def _take_up(self, step: StepData) -> None:
+        self.ctx.step = step
+        old, new = maker_of(step).inputs.settings, self.ctx.constant['settings']
+        if any(old[limit] != new[limit] for limit in ('max_force', 'max_recenterings')):
+            # What ended the run by the old limits need not end it by these, so its last forces are judged again.
+            while self._count('status') != 'running' or self._count('phase') == 'probe':
+                self.ctx.step = maker_of(self.ctx.step).inputs.step
+        maker = maker_of(self.ctx.step)
+        self.ctx.cluster = (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster
+        self.ctx.taken_up = self.ctx.step.uuid
+        self.report(f'Continuing after {self._count("force_calls")} force calls.')
 
     def _count(self, name: str) -> Any:
         return self.ctx.step.base.attributes.get(name)
@@ -139,7 +166,7 @@ class CoreWorkChain(StageWorkChain):
     def run_forces(self) -> None:
         """Evaluate the request of the newest step, unless an interrupted run has done so."""
         request = self.ctx.step.creator.outputs.request
-        if self.ctx.step.uuid == getattr(self.inputs.get('restart'), 'uuid', None):
+        if self.ctx.step.uuid == self.ctx.get('taken_up'):
             for job in request.base.links.get_outgoing(orm.ProcessNode).all_nodes():
                 if job.is_finished_ok and 'results' in job.outputs and job.outputs.results.count == request.count:
                     self.ctx.forces = job
@@ -178,8 +205,12 @@ class CoreWorkChain(StageWorkChain):
         """Return the last good state and its analysis, and say why it is the last unless it has converged."""
         core = self._compute(cores.finish_relaxation, **self._memory())
         self.out('core', core)
-        self.out('analysis', self._compute(cores.analyze_core, green=self.inputs.green_function, core=core))
         calls, force, status = (self._count(name) for name in ('force_calls', 'max_force', 'status'))
+        try:
+            self.out('analysis', self._compute(cores.analyze_core, green=self.inputs.green_function, core=core))
+        except StopStage:
+            if status == 'converged':  # or else the user needs to hear why it has not
+                raise
         state = f'After {calls} force calls the largest force is {"unknown" if force is None else f"{force:.2g} eV/Å"}.'
         if self.ctx.failure is not None:
             raise failure_of(self.ctx.failure)

@@ -15,6 +15,7 @@ from aiida_ilgf.data.lattice import BicrystalData, ForceConstantsData
 from aiida_ilgf.data.structures import to_structure_data
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.given import is_slab
 from aiida_ilgf.lattice.grains import is_perfect, is_strained
 from aiida_ilgf.workflows.crystal import CrystalWorkChain
 from aiida_ilgf.workflows.engines import define_engine
@@ -76,16 +77,31 @@ def check_green_inputs(inputs: Mapping[str, Any]) -> Grains:
     if 'crystal' not in structures and 'bicrystal' not in given:
         raise InputError('The crystal is missing. Give it, or its force constants.', 'crystal')
     grains = given['bicrystal'].get_bicrystal().grains if 'bicrystal' in given else grains_of(structures)
-    needs = {
-        'the force constants of the crystal': 'lower_constants' not in given,
-        'the force constants of the upper crystal': 'upper_crystal' in inputs and 'upper_constants' not in given,
-        'the force constants of the interface': not is_perfect(grains) and 'interface_constants' not in given,
-        'the elastic constants': read(inputs, 'force_constants').elastic in ('check', 'constrain')
-        and not given.get('lower_constants', orm.Dict()).base.attributes.get('has_stress_strain', False),
-    }
-    if not inputs.get('engine') and (need := next((need for need, holds in needs.items() if holds), None)):
-        raise InputError(f'An engine is needed for {need}. Give one.', 'engine')
+    constants = {port.removesuffix('_constants'): node for port, node in given.items()}
+    if not inputs.get('engine') and (parts := _missing_parts(inputs, grains, constants)):
+        what = 'elastic constants' if parts[0] in constants else 'force constants'
+        whose = {'lower': 'crystal', 'upper': 'upper crystal'}.get(parts[0], 'interface')
+        raise InputError(f'An engine is needed for the {what} of the {whose}. Give one.', 'engine')
     return grains
+
+
+def _missing_parts(inputs: Mapping[str, Any], grains: Grains, constants: Mapping[str, orm.Data]) -> list[str]:
+    """Return which of lower, upper and interface lack force constants, or the stress-strain constants asked for."""
+    given = inputs.get('given', {})
+    system = given['bicrystal'].system if 'bicrystal' in given else {}
+    two = 'upper_crystal' in inputs or 'upper_constants' in given
+    two |= system.get('interface') == 'two-phase' or '/' in system.get('formula', '')
+    # One crystal serves both sides, unless a strain has made them differ and an engine can tell by how much.
+    two |= any(is_strained(grains)) and 'lower_constants' not in given
+    strains = read(inputs, 'force_constants').elastic in ('check', 'constrain')
+    missing = [
+        side
+        for side in list(_SIDES)[: 1 + two]
+        if side not in constants or (strains and not constants[side].base.attributes.get('has_stress_strain', False))
+    ]
+    # Grains that match can still have something between them.
+    perfect = is_perfect(grains) and 'structure' not in inputs and system.get('interface') != 'given'
+    return missing + ['interface'] * (not perfect and 'interface' not in constants)
 
 
 class GreenFunctionWorkChain(StageWorkChain):
@@ -104,7 +120,8 @@ class GreenFunctionWorkChain(StageWorkChain):
         cls._define_reuse(spec)
         spec.outline(
             cls.take_given,
-            cls.run_crystals,
+            cls.run_crystal,
+            cls.run_upper_crystal,
             cls.run_interface,
             while_(cls.should_solve)(
                 cls.inspect_interface,
@@ -140,9 +157,17 @@ class GreenFunctionWorkChain(StageWorkChain):
         return name in self.ctx.structures and not is_fixed and 'bicrystal' not in self.ctx
 
     @outline_step
-    def run_crystals(self) -> None:
-        """Relax the crystals."""
-        for name in filter(self._should_relax, _SIDES.values()):
+    def run_crystal(self) -> None:
+        """Relax the crystal."""
+        self._relax('crystal')
+
+    @outline_step
+    def run_upper_crystal(self) -> None:
+        """Relax the second phase. It follows the first, so that the cap on running jobs holds."""
+        self._relax('upper_crystal')
+
+    def _relax(self, name: str) -> None:
+        if self._should_relax(name):
             self._await_stage(name, CrystalWorkChain, crystal=self.ctx.structures[name], engine=self.inputs.engine)
 
     @outline_step
@@ -166,18 +191,9 @@ class GreenFunctionWorkChain(StageWorkChain):
         """Take the relaxed interface, and list the force constants that it needs."""
         if (label := self._label('interface')) in self.ctx:
             self.ctx.bicrystal = self._outputs_of(label).bicrystal
-        bicrystal, constants = self.ctx.bicrystal.get_bicrystal(), self.ctx.constants
-        strained = dict(zip(_SIDES, is_strained(bicrystal.grains), strict=True))
-        # One crystal serves both sides, unless a strain has made them differ and an engine can tell by how much.
-        two = 'upper_crystal' in self.ctx.structures or '/' in self.ctx.bicrystal.system['formula']
-        two |= any(strained.values()) and 'lower_constants' not in self.inputs.get('given', {})
-        wanted = ['lower', *['upper'] * two, *['interface'] * (not bicrystal.is_perfect)]
-        self.ctx.pending = [part for part in wanted if part not in constants or self._lacks_strains(part)]
-        self.ctx.strained = strained
-
-    def _lacks_strains(self, part: str) -> bool:
-        wanted = part != 'interface' and read(self.inputs, 'force_constants').elastic in ('check', 'constrain')
-        return wanted and not self.ctx.constants[part].base.attributes.get('has_stress_strain')
+        grains = self.ctx.bicrystal.get_bicrystal().grains
+        self.ctx.pending = _missing_parts(self.inputs, grains, self.ctx.constants)
+        self.ctx.strained = dict(zip(_SIDES, is_strained(grains), strict=True))
 
     def _label(self, name: str) -> str:
         """Return a call label that differs each time that an unstable mode has been followed."""
@@ -197,6 +213,7 @@ class GreenFunctionWorkChain(StageWorkChain):
             self._await(label, lambda: self._engine.evaluate(cells, stage='bulk', purpose='stress'))
             return
         # Each gets only the settings that concern it, so that a change to the others does not keep it from reuse.
+        own: dict[str, Any]
         if part == 'interface':
             structure, own = self.ctx.bicrystal, {'interface_size': settings.interface_size}
         else:
@@ -249,4 +266,4 @@ class GreenFunctionWorkChain(StageWorkChain):
 
     def _can_follow(self, mode: ModeData) -> bool:
         allowed = self.ctx.followed < read(self.inputs, 'green').follow_unstable and bool(self.inputs.get('engine'))
-        return allowed and not mode.base.attributes.get('in_bulk')
+        return allowed and not mode.base.attributes.get('in_bulk') and not is_slab(self.ctx.bicrystal.get_atoms())

@@ -23,9 +23,8 @@ from aiida_ilgf.workflows.stage import StageWorkChain, outline_step
 
 def grains_of(inputs: Mapping[str, Any]) -> Grains:
     """Return the grains that the ports of an interface describe, before any relaxation."""
-    crystal, upper, structure = (
-        interfaces.atoms_of(inputs.get(key)) for key in ('crystal', 'upper_crystal', 'structure')
-    )
+    crystal = interfaces.atoms_of(inputs['crystal'])
+    upper, structure = (interfaces.atoms_of(inputs.get(key)) for key in ('upper_crystal', 'structure'))
     return preview_grains(crystal, read(inputs, 'interface'), read(inputs, 'line'), upper, structure)
 
 
@@ -53,7 +52,7 @@ class InterfaceWorkChain(StageWorkChain):
                 if_(cls.has_engine)(cls.run_given, cls.inspect_given),
             ).else_(
                 if_(cls.is_unstable)(cls.follow_mode).else_(cls.orient, cls.build_candidates),
-                if_(cls.has_candidates)(cls.run_candidates, cls.inspect_candidates),
+                if_(cls.has_candidates)(cls.run_candidates, cls.run_references, cls.inspect_candidates),
             ),
             cls.results,
         )
@@ -63,6 +62,10 @@ class InterfaceWorkChain(StageWorkChain):
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         if len(unstable := inputs.get('unstable', {})) == 1:
             raise InputError('Following a mode takes both the bicrystal and the mode. Give both.', 'unstable')
+        if unstable and 'structure' in inputs:
+            raise InputError('A mode belongs to its own bicrystal. Leave the structure out.', 'structure')
+        if unstable and is_slab(unstable['bicrystal'].get_atoms()):
+            raise InputError("A slab's mode cannot be followed. Shake the slab and relax it again.", 'unstable')
         if not unstable and 'crystal' not in inputs:
             raise InputError('The crystal is missing. Give it.', 'crystal')
         needs_engine = bool(unstable) or not (is_perfect(grains_of(inputs)) or 'structure' in inputs)
@@ -133,10 +136,14 @@ class InterfaceWorkChain(StageWorkChain):
 
     @outline_step
     def run_candidates(self) -> None:
-        """Relax the cells, and evaluate a layer of each crystal with the same settings."""
-        engine, references = self._engine, self.ctx.references
-        self._await('relax', lambda: engine.relax(self.ctx.cells, stage='interface', mode='normal'))
-        self._await('bulk', lambda: engine.evaluate(references, stage='interface', purpose='stress'))
+        """Relax the cells."""
+        self._await('relax', lambda: self._engine.relax(self.ctx.cells, stage='interface', mode='normal'))
+
+    @outline_step
+    def run_references(self) -> None:
+        """Evaluate a layer of each crystal with the same settings. It follows the cells, so the cap on jobs holds."""
+        self._outputs_of('relax')
+        self._await('bulk', lambda: self._engine.evaluate(self.ctx.references, stage='interface', purpose='stress'))
 
     @outline_step
     def inspect_candidates(self) -> None:

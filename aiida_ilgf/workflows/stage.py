@@ -23,7 +23,7 @@ from aiida_ilgf.workflows import ports, reuse
 from aiida_ilgf.workflows.engines import Engine, engine_inputs, engine_of, poll_promptly
 from aiida_ilgf.workflows.protocols import protocol_settings
 from aiida_ilgf.workflows.resumed_batch import resumed
-from aiida_ilgf.workflows.submission import submit_once
+from aiida_ilgf.workflows.submission import close_cut_calls, submit_once
 
 _ENGINE_KEYS = ('code', 'settings', 'options', 'max_running')
 _COMMON_EXITS = {
@@ -149,6 +149,11 @@ class StageWorkChain(WorkChain):
         """Keep the waits short outside the daemon."""
         super().on_create()
         poll_promptly(self)
+
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        """Tidy up after the worker that had this workflow before."""
+        super().load_instance_state(saved_state, load_context)
+        close_cut_calls(self.node)
 
     def submit(self, process: Any, inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
         """Launch a child, or stop if it refuses its inputs: what fits a first guess may not fit a relaxed crystal."""

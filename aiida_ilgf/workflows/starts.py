@@ -11,7 +11,13 @@ from aiida.engine import while_
 from aiida_ilgf.calculations import starts
 from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.data.green import GreenFunctionData
-from aiida_ilgf.workflows.core import CORE_EXITS, CoreWorkChain, check_core_inputs, define_core_outputs
+from aiida_ilgf.workflows.core import (
+    CORE_EXITS,
+    CoreWorkChain,
+    check_core_inputs,
+    define_core_outputs,
+    define_surrogate,
+)
 from aiida_ilgf.workflows.engines import define_engine
 from aiida_ilgf.workflows.ports import define_ports, read
 from aiida_ilgf.workflows.stage import StageWorkChain, failure_of, outline_step
@@ -33,7 +39,7 @@ def define_ranking_outputs(spec: Any, *, required: bool) -> None:
 class StartsWorkChain(StageWorkChain):
     """Relax a core from several centers with one Green's function, group equal cores, and rank them by energy.
 
-    ``core`` and ``analysis`` are those of the lowest. The workflow fails only if no start converges.
+    ``core`` and ``analysis`` are those of the lowest. A start that does not converge is left out of the ranking.
     """
 
     _subject = 'green_function'
@@ -46,7 +52,7 @@ class StartsWorkChain(StageWorkChain):
         define_ports(spec, 'dislocation', 'regions', 'starts', required=True)
         define_ports(spec, 'relaxation', required=False)
         define_engine(spec)
-        define_engine(spec, 'surrogate', required=False)
+        define_surrogate(spec)
         cls._define_reuse(spec)
         spec.outline(cls.setup, while_(cls.should_wait)(cls.run_cores), cls.run_comparison, cls.results)
         define_core_outputs(spec, required=True)
@@ -85,6 +91,12 @@ class StartsWorkChain(StageWorkChain):
     def _converged(self) -> dict[str, CoreData]:
         return {name: run.outputs.core for name, run in self.ctx.runs.items() if run.is_finished_ok}
 
+    @property
+    def _comparison(self) -> dict[str, orm.Data]:
+        subtract = read(self.inputs, 'relaxation').subtract_surface_forces
+        subtract = self._engine.has_surface_forces if subtract is None else subtract
+        return {'green': self.inputs.green_function, 'subtract_surface_forces': orm.Bool(subtract), **self._converged}
+
     @outline_step
     def run_comparison(self) -> None:
         """Evaluate the structures along the paths between unlike cores."""
@@ -95,23 +107,14 @@ class StartsWorkChain(StageWorkChain):
                 self.logger.warning('%s is left out of the ranking. %s', name, failure_of(run))
         if not self._converged:
             raise failure_of(self.ctx.runs['start_0'])
-        vacuum = orm.Float(self._engine.vacuum)
-        outputs = self._compute(
-            starts.compare_cores, green=self.inputs.green_function, vacuum=vacuum, **self._converged
-        )
+        outputs = self._compute(starts.compare_cores, vacuum=orm.Float(self._engine.vacuum), **self._comparison)
         if 'request' in outputs:
             self._await('comparison', lambda: self._engine.evaluate(outputs['request'], stage='core', purpose='core'))
 
     @outline_step
     def results(self) -> None:
         """Rank the cores, and return the lowest."""
-        subtract = read(self.inputs, 'relaxation').subtract_surface_forces
-        ranking = self._compute(
-            starts.rank_cores,
-            green=self.inputs.green_function,
-            subtract_surface_forces=orm.Bool(self._engine.has_surface_forces if subtract is None else subtract),
-            results=self._outputs_of('comparison').results if 'comparison' in self.ctx else None,
-            **self._converged,
-        )
+        results = self._outputs_of('comparison').results if 'comparison' in self.ctx else None
+        ranking = self._compute(starts.rank_cores, results=results, **self._comparison)
         lowest = self.ctx.runs[ranking['cores'][0]['name']].outputs
         self.out_many({'ranking': ranking, 'core': lowest.core, 'analysis': lowest.analysis})

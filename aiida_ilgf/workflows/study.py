@@ -14,9 +14,10 @@ from aiida_ilgf.data.green import GreenFunctionData, ModeData
 from aiida_ilgf.data.lattice import BicrystalData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows import core, green, starts
-from aiida_ilgf.workflows.engines import clean_remote_folders, define_engine
+from aiida_ilgf.workflows.engines import clean_remote_folders
 from aiida_ilgf.workflows.ports import define_ports
 from aiida_ilgf.workflows.stage import StageWorkChain, outline_step
+from aiida_ilgf.workflows.submission import submit_once
 
 
 class StudyWorkChain(StageWorkChain):
@@ -35,8 +36,7 @@ class StudyWorkChain(StageWorkChain):
         spec.input('given.green_function', valid_type=GreenFunctionData, required=False, help="The Green's function.")
         spec.input('given.step', valid_type=StepData, required=False, help='A step from which to continue the core.')
         define_ports(spec, 'dislocation', 'regions', 'starts', 'relaxation', required=False)
-        define_engine(spec, 'surrogate', required=False)
-        spec.inputs['surrogate'].help = 'A cheap potential that guides the core. The engine alone decides convergence.'
+        core.define_surrogate(spec)
         cls._define_reuse(spec)
         spec.input(
             'clean_workdir',
@@ -91,8 +91,13 @@ class StudyWorkChain(StageWorkChain):
         inputs['green_function'] = _given_green(self.inputs) or self.ctx.green.outputs.green_function
         if 'starts' in self.inputs:
             self._await_stage('core', starts.StartsWorkChain, **inputs, **self._pass_on('starts', 'reuse'))
+        elif (step := self.inputs.get('given', {}).get('step')) is not None:
+            # The step decides which core this is, whatever the other inputs say, so no other run can stand in.
+            builder: Any = core.CoreWorkChain.get_builder()
+            builder.update(inputs, restart=step)
+            self.to_context(core=submit_once(self, 'core', lambda: builder))
         else:
-            self._await_stage('core', core.CoreWorkChain, **inputs, restart=self.inputs.get('given', {}).get('step'))
+            self._await_stage('core', core.CoreWorkChain, **inputs)
 
     @outline_step
     def inspect_core(self) -> None:
@@ -114,5 +119,5 @@ class StudyWorkChain(StageWorkChain):
 def _given_green(inputs: Mapping[str, Any]) -> GreenFunctionData | None:
     given = inputs.get('given', {})
     if 'step' in given and 'green_function' not in given:
-        return given['step'].creator.inputs.green
+        return core.maker_of(given['step']).inputs.green
     return given.get('green_function')

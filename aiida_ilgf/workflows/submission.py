@@ -6,7 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
-from aiida.engine import WorkChain
+from aiida.engine import ProcessState, WorkChain
+
+_SENT = 'ilgf_sent'
+"""The extra that tells that a child's task has gone to the broker."""
+
+_CUT_SHORT = 'Its daemon worker stopped, and the workflow called it anew.'
 
 
 def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.ProcessNode:
@@ -14,9 +19,32 @@ def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.
 
     A step that is cut short runs again from its start, and would otherwise launch its children again.
     """
-    for child in parent.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label).all_nodes():
-        if child.process_state.value != 'created':  # or else its task may never have reached the broker
+    calls = parent.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label)
+    child: Any
+    for child in calls.all_nodes():
+        if child.process_state in (None, ProcessState.CREATED) and not child.base.extras.get(_SENT, False):
+            _close(child)  # it may never start, and once closed it never will
+        elif child.process_status != _CUT_SHORT:
             return child
     builder = build()
     builder.metadata.call_link_label = label
-    return parent.submit(builder)
+    child = parent.submit(builder)
+    if parent.runner.is_daemon_runner:
+        child.base.extras.set(_SENT, True)
+    return child
+
+
+def close_cut_calls(parent: orm.ProcessNode) -> None:
+    """End the calculation functions that a worker left unfinished. Nothing resumes them, so they would run forever."""
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={'id': parent.pk}, tag='parent')
+    query.append(orm.CalcFunctionNode, with_incoming='parent', filters={'attributes': {'!has_key': 'sealed'}})
+    for call in query.all(flat=True):
+        if not call.is_terminated:
+            _close(call)
+
+
+def _close(node: orm.ProcessNode) -> None:
+    node.set_process_status(_CUT_SHORT)
+    node.set_process_state(ProcessState.KILLED)
+    node.delete_checkpoint()
+    node.seal()

@@ -13,7 +13,7 @@ from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows.engines import base
 from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
-from aiida_ilgf.workflows.submission import submit_once
+from aiida_ilgf.workflows.submission import close_cut_calls, submit_once
 
 ATTEMPTS = 3
 
@@ -58,6 +58,11 @@ class BatchWorkChain(WorkChain):
         """Keep the waits short outside the daemon."""
         super().on_create()
         poll_promptly(self)
+
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        """Tidy up after the worker that had this workflow before."""
+        super().load_instance_state(saved_state, load_context)
+        close_cut_calls(self.node)
 
     @cached_property
     def engine(self) -> Any:
