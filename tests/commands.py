@@ -1,0 +1,57 @@
+"""Call ``aiida-ilgf`` as a user does, in this process or in a new one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+from click.testing import CliRunner
+
+from aiida_ilgf.cli import main
+
+TWIN = {
+    'crystal': {'element': 'Al', 'lattice': 'fcc', 'a': 4.05},
+    'interface': {'twin': '(1 1 1)', 'thickness': 20},
+    'line': '[1 -1 0]',
+    'dislocation': {'step': '1d'},
+    'regions': [6, 11, 18],
+    'protocol': 'fast',
+    'relaxation': {'max_force': 0.03},
+    'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'}},
+}
+"""A twinning dislocation in aluminum, about as small as a study can be."""
+
+
+def write_study(folder, **changes):
+    path = folder / 'study.yaml'
+    path.write_text(yaml.safe_dump(TWIN | changes))
+    return path
+
+
+def invoke(*arguments, status=0):
+    """Return all that the command prints. An exception that would give a traceback is raised."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def start(*arguments, home, cwd=None):
+    """Start the command in a new process, with AiiDA's folder ``home``."""
+    return subprocess.Popen(
+        [sys.executable, '-m', 'aiida_ilgf', *map(str, arguments)],
+        env=os.environ | {'AIIDA_PATH': str(Path(home))},
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding='utf-8',
+    )
+
+
+def call(*arguments, home, cwd=None, status=0):
+    """Like `invoke`, in a new process."""
+    with start(*arguments, home=home, cwd=cwd) as process:
+        output = process.stdout.read()
+    assert process.returncode == status, output
+    assert 'Traceback' not in output
+    return output
