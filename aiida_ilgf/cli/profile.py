@@ -81,7 +81,7 @@ def find_code(engine: Literal['lammps', 'pw'], label: str | None = None) -> orm.
     found = (shutil.which(program, path=folder) for program in programs for folder in (beside_python, None))
     if (path := next(filter(None, found), None)) is None:
         raise InputError(f'{programs[0]} was not found. {fix}, or give the label of an AiiDA code.', 'code')
-    path, computer = str(Path(path).absolute()), _local_computer()
+    path, computer = str(Path(path).absolute()), _local_computer(engine)
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters={'dbcomputer_id': computer.pk}, tag='code')
     existing = codes.order_by({'code': 'id'}).all(flat=True)
     for code in existing:
@@ -98,10 +98,11 @@ def find_code(engine: Literal['lammps', 'pw'], label: str | None = None) -> orm.
     ).store()
 
 
-def _local_computer() -> orm.Computer:
-    """Return a computer that runs short jobs here without delay.
+def _local_computer(engine: str = 'lammps') -> orm.Computer:
+    """Return a computer that runs an engine's jobs here.
 
     A profile's own ``localhost`` may poll slowly or go through a queue. It is left alone, and ours goes beside it.
+    LAMMPS jobs are looked at so often that doing the same for DFT would take a good part of a core.
     """
     from aiida import orm
     from aiida.manage.configuration import get_config, get_profile
@@ -109,11 +110,12 @@ def _local_computer() -> orm.Computer:
     profile = get_profile()
     assert profile is not None
     computers = {computer.label: computer for computer in orm.Computer.collection.all()}
-    description = 'This machine, as set up by aiida-ilgf'
+    name, interval = ('localhost-dft', 1.5) if engine == 'pw' else ('localhost', 0.2)
+    description = f'This machine, as set up by aiida-ilgf for {engine}'
     for computer in computers.values():
         if computer.description == description and computer.is_configured:
             return computer
-    labels = ('localhost', 'localhost-ilgf', *(f'localhost-ilgf-{number + 2}' for number in range(len(computers))))
+    labels = (name, f'{name}-ilgf', *(f'{name}-ilgf-{number + 2}' for number in range(len(computers))))
     computer = orm.Computer(
         label=next(label for label in labels if label not in computers),
         hostname='localhost',
@@ -123,6 +125,6 @@ def _local_computer() -> orm.Computer:
         workdir=str(Path(get_config().dirpath) / 'scratch' / profile.name),
     ).store()
     computer.configure(safe_interval=0, use_login_shell=False)
-    computer.set_minimum_job_poll_interval(0.2)
+    computer.set_minimum_job_poll_interval(interval)
     computer.set_default_mpiprocs_per_machine(1)
     return computer
