@@ -13,7 +13,7 @@ from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
 from aiida_ilgf.lattice.grains import is_strained, orient
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.relax import relax_crystal, relax_interface
 
 STUDIES = Path(__file__).resolve().parents[1] / 'workflows'

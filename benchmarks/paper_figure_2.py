@@ -26,7 +26,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
 from aiida_ilgf.lattice.grains import orient
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.relax import relax_crystal, relax_interface
 
 IMAGE = Path(__file__).resolve().parents[1] / 'docs' / 'images' / 'paper_figure_2.png'

@@ -12,7 +12,7 @@ from aiida_ilgf.lattice.couplings import BicrystalForceConstants, Couplings
 from aiida_ilgf.lattice.force_constants import ForceConstants, summed_pairs
 from aiida_ilgf.lattice.grains import orient
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.locate import perfect_bicrystal
 
 SPACING = 2.5

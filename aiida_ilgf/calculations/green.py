@@ -18,7 +18,7 @@ from aiida_ilgf.lattice.crystal import primitive, transformed
 from aiida_ilgf.lattice.displacements import Displacements, bulk_supercell, interface_supercell
 from aiida_ilgf.lattice.elasticity import strained_cells, stress_strain_constants
 from aiida_ilgf.lattice.force_constants import ForceConstants
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 
 
 def constants_of(node: Any, keep_cell: bool) -> ForceConstants:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
     from aiida_ilgf.lattice.crystal import Array
     from aiida_ilgf.lattice.force_constants import ForceConstants
-    from aiida_ilgf.lattice.join import Joined
+    from aiida_ilgf.lattice.joining import Joined
 
 
 def _composition(*crystals: Atoms) -> dict[str, Any]:

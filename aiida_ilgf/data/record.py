@@ -34,7 +34,7 @@ _MODULES = {
     'Dislocation': 'defects.dislocation',
     'ForceConstants': 'lattice.force_constants',
     'Grains': 'lattice.bicrystal',
-    'Joined': 'lattice.join',
+    'Joined': 'lattice.joining',
     'Mode': 'green.stability',
     'Relaxed': 'relaxation.step',
     'Step': 'relaxation.step',

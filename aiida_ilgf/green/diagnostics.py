@@ -15,7 +15,7 @@ from aiida_ilgf.green.paper import PaperGreenFunction
 from aiida_ilgf.green.stability import check_stability
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.force_constants import is_polar
-from aiida_ilgf.lattice.join import Joined, edge_doubt
+from aiida_ilgf.lattice.joining import Joined, edge_doubt
 from aiida_ilgf.lattice.sum_rules import is_on_site
 
 VERSION = 1

@@ -11,7 +11,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.diagnostics import describe, diagnose, solve_green
 from aiida_ilgf.lattice.grains import orient
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.locate import perfect_bicrystal
 from tests import harmonic
 from tests.springs import central_springs, cubic_springs

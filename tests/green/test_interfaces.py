@@ -11,7 +11,7 @@ from aiida_ilgf.green.diagnostics import diagnose, solve_green
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.relax import relax_interface
 from tests import harmonic, systems
 

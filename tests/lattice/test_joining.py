@@ -23,7 +23,7 @@ from aiida_ilgf.lattice.displacements import (
 )
 from aiida_ilgf.lattice.elasticity import elastic_constants, strained_cells, stress_strain_constants
 from aiida_ilgf.lattice.given import read_bicrystal
-from aiida_ilgf.lattice.join import join
+from aiida_ilgf.lattice.joining import join
 from aiida_ilgf.lattice.sum_rules import projected
 from tests import harmonic, systems
 from tests.springs import central_springs
