@@ -23,6 +23,8 @@ from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
+__all__ = ['plot_core', 'plot_nye']
+
 _MINOR = 0.15
 """Share of the Burgers vector below which a component gets no panel."""
 _WIDE = 7.0

@@ -1,1 +1,8 @@
 """What is put into a bicrystal: dislocations, their fields and the regions around them."""
+
+from aiida_ilgf.defects.cluster import Cluster, build_cluster
+from aiida_ilgf.defects.continuum import ContinuumDislocation
+from aiida_ilgf.defects.core import core_position, partial_positions
+from aiida_ilgf.defects.dislocation import Dislocation
+
+__all__ = ['Cluster', 'ContinuumDislocation', 'Dislocation', 'build_cluster', 'core_position', 'partial_positions']
