@@ -76,7 +76,9 @@ def softest_mode(model: Model, forces: Array, start: Array) -> tuple[float, Move
         for old_load, old_move in 2 * list(zip(loads, moves, strict=True)):
             load = load - np.vdot(old_move[:count], load) * old_load
         move = model.respond(load)
-        norm = np.sqrt(np.vdot(move[:count], load))
+        norm = np.sqrt(abs(np.vdot(move[:count], load)))
+        if norm < 1e-9:  # a purely harmonic model has no further direction to offer
+            break
         loads.append(load / norm)
         moves.append(move / norm)
         falls.append((forces - model.forces(1e-4 * moves[-1], 1e-4 * loads[-1])) / 1e-4)

@@ -13,13 +13,13 @@ class RelaxationSettings(Model):
     """How the core is relaxed. The defaults are those of the balanced protocol."""
 
     method: Literal['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'] = 'lbfgs'
-    """L-BFGS with the Green's function, Sinclair's cycle with region 1 fully or partly relaxed, or fixed boundaries."""
+    """L-BFGS on a learned model, Sinclair's cycle with region 1 fully or partly relaxed, or fixed boundaries."""
     max_force: float = Field(default=0.005, gt=0)
     """Largest force component left in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
     """Largest number of force calls in one run."""
     max_step: Length = Field(default=0.4, gt=0, le=2)
-    """Farthest that an atom moves in one step."""
+    """Farthest that an atom moves in one step. Only the default method goes beyond 0.2 Å."""
     max_recenterings: int = Field(default=3, ge=0, le=1000)
     """How many times the regions may follow a core that nears the edge of region 1."""
     subtract_surface_forces: bool | None = None
