@@ -1,0 +1,95 @@
+"""The promises of the state machine: it can be stored, stopped and continued, and it keeps the last good state."""
+
+import copy
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.relaxation.driver import evaluate, relax
+from aiida_ilgf.relaxation.machine import advance, begin, outcome
+from aiida_ilgf.relaxation.settings import RelaxationSettings
+from tests.relaxation.tools import Altered, all_steps, case, largest_force, screw
+
+
+def stored(step):
+    scalars = json.loads(json.dumps(step.scalars, allow_nan=False))
+    return replace(step, structures=[], scalars=scalars, arrays=copy.deepcopy(step.arrays))
+
+
+@pytest.mark.parametrize('method', ['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'])
+def test_a_stored_run_continues_with_the_same_bits(method):
+    green, cluster, calculator = screw()
+    settings = RelaxationSettings(method=method, max_force=1e-6, max_steps=6, subtract_surface_forces=True)
+    steps = all_steps(green, cluster, calculator, settings)
+    needed = {index: stored(steps[index]) for index in steps[-2].needs}
+    before = copy.deepcopy({index: step.scalars for index, step in needed.items()})
+    # Another object for the same function finds nothing in any cache.
+    again = advance(replace(green), cluster, settings, needed, *evaluate(steps[-2].structures, calculator))
+    assert again.scalars == steps[-1].scalars
+    assert again.scalars['force_calls'] == 6
+    assert again.structures[0].positions.tobytes() == steps[-1].structures[0].positions.tobytes()
+    assert before == {index: step.scalars for index, step in needed.items()}
+
+
+@pytest.mark.parametrize('method', ['lbfgs', 'sinclair'])
+def test_storage_stays_flat_in_a_run_that_never_ends(method):
+    green, cluster, calculator = screw(radii=(4, 7, 14))
+    rng = np.random.default_rng(0)
+    noisy = Altered(calculator, lambda forces, atoms, call: forces + rng.normal(size=forces.shape) * 1e-3)
+    settings = RelaxationSettings(method=method, max_force=1e-6, max_steps=60, subtract_surface_forces=True)
+    steps = all_steps(green, cluster, noisy, settings)
+    sizes = [sum(array.nbytes for array in step.arrays.values()) for step in steps]
+    assert (steps[-1].status, len(steps)) == ('running', 61)
+    assert max(len(step.needs) for step in steps) <= 40
+    assert max(sizes[30:]) <= max(sizes[:10])
+
+
+@pytest.mark.parametrize('flaw', [np.nan, np.inf, 1e3])
+def test_bad_forces_keep_the_last_good_state(flaw):
+    green, cluster, calculator = screw()
+    engine = Altered(calculator, lambda forces, atoms, call: forces + (flaw if call == 3 else 0))
+    result = relax(green, cluster, engine)
+    assert (result.status, result.converged, result.force_calls) == ('diverged', False, 3)
+    np.testing.assert_array_equal(result.cluster.atoms.positions, engine.seen[1].positions)
+    assert result.max_force == pytest.approx(largest_force(result.cluster, calculator))
+
+
+def test_a_run_that_is_out_of_steps_says_so():
+    green, cluster, calculator = screw()
+    result = relax(green, cluster, calculator, RelaxationSettings(max_steps=2))
+    assert (result.status, result.force_calls) == ('running', 2)
+    assert result.max_force == pytest.approx(largest_force(result.cluster, calculator))
+
+
+def test_the_outcome_before_any_force_is_the_start():
+    green, cluster, _ = case()
+    result = outcome(green, cluster, {0: begin(green, cluster, RelaxationSettings())})
+    assert (result.max_force, result.force_calls, result.converged) == (None, 0, False)
+    np.testing.assert_array_equal(result.cluster.atoms.positions, cluster.atoms.positions)
+
+
+@pytest.mark.parametrize('method', ['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'])
+def test_no_source_moves_farther_than_max_step(method):
+    green, cluster, calculator = screw()
+    engine = Altered(calculator)
+    relax(green, cluster, engine, RelaxationSettings(method=method, max_step=0.02, max_steps=5))
+    moves = np.linalg.norm(np.diff([atoms.positions for atoms in engine.seen], axis=0), axis=2)
+    assert 0.015 < moves.max() < 0.02 + 1e-9
+
+
+def test_misuse_is_refused():
+    green, cluster, calculator = case()
+    settings = RelaxationSettings()
+    steps = all_steps(green, cluster, calculator, settings)
+    results = evaluate(steps[2].structures, calculator)
+    with pytest.raises(InputError, match='needs the steps'):
+        advance(green, cluster, settings, {2: steps[2]}, *results)
+    with pytest.raises(InputError, match='not the forces'):
+        advance(green, cluster, settings, dict(enumerate(steps[:3])), [results[0][0][1:]], results[1])
+    with pytest.raises(InputError, match='already ended'):
+        advance(green, cluster, settings, dict(enumerate(steps)), *results)
+    with pytest.raises(InputError, match='another version'):
+        outcome(green, cluster, {0: replace(steps[0], scalars={**steps[0].scalars, 'version': 0})})

@@ -1,0 +1,55 @@
+"""Small clusters, and engines with a flaw, for the tests of the relaxation."""
+
+from functools import cache
+
+import numpy as np
+from ase.calculators.calculator import Calculator, all_changes
+
+from aiida_ilgf.defects.cluster import build_cluster
+from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.relaxation.driver import evaluate
+from aiida_ilgf.relaxation.machine import advance, begin
+from tests import harmonic, systems
+
+RADII = (7, 12, 25)
+
+
+@cache
+def case(name='al_twin', radii=RADII, **dislocation):
+    """Return the Green's function, a cluster and its engine. By default the cluster holds a twinning dislocation."""
+    green = harmonic.green(name)
+    return green, build_cluster(green, Dislocation(**dislocation or {'step': '1d'}), radii), systems.calculator(name)
+
+
+def screw(center=(0.8, -1.2), **more):
+    return case('al_perfect', burgers='1/2[1-10]', center=center, **more)
+
+
+def all_steps(green, cluster, calculator, settings):
+    """Return every step of a run, giving each only the earlier ones that it asks for."""
+    steps = [begin(green, cluster, settings)]
+    while steps[-1].status == 'running' and len(steps) <= settings.max_steps:
+        needed = {index: steps[index] for index in steps[-1].needs}
+        steps.append(advance(green, cluster, settings, needed, *evaluate(steps[-1].structures, calculator)))
+        cluster = steps[-1].cluster or cluster
+    return steps
+
+
+def largest_force(cluster, calculator):
+    return np.abs(calculator.get_forces(cluster.atoms)[: cluster.source_count]).max()
+
+
+class Altered(Calculator):
+    """An engine whose forces pass through ``change(forces, atoms, number of the call)``."""
+
+    implemented_properties = ('energy', 'forces')
+
+    def __init__(self, calculator, change=lambda forces, atoms, call: forces):
+        super().__init__()
+        self.inner, self.change, self.seen = calculator, change, []
+
+    def calculate(self, atoms=None, properties=('energy',), system_changes=all_changes):
+        super().calculate(atoms, properties, system_changes)
+        self.seen.append(atoms.copy())
+        forces = self.change(self.inner.get_forces(atoms), atoms, len(self.seen))
+        self.results = {'energy': self.inner.get_potential_energy(atoms), 'forces': forces}
