@@ -34,9 +34,8 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
     lines.append(('Periods', f't1 = {_vector(grains.periods[0])} Å, t2 = {_vector(grains.periods[1])} Å'))
     if any(is_strained(grains)):
         for side, strain in zip(('lower', 'upper'), grains.strains, strict=True):
-            lines.append(
-                (f'Strain, {side}', 'xx, yy, xy = {:z.2%}, {:z.2%}, {:z.2%}'.format(*strain[[0, 1, 0], [0, 1, 1]]))
-            )
+            values = ', '.join(f'{value:z.2%}' for value in strain[[0, 1, 0], [0, 1, 1]])
+            lines.append((f'Strain, {side}', f'xx, yy, xy = {values}'))
     lines.append(('Interface', _interface_text(study, preview)))
     if (character := preview.character) is not None:
         burgers = character.burgers
@@ -52,7 +51,7 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
 
 
 def _vector(values: Array) -> str:
-    return '({:z.3f}, {:z.3f}, {:z.3f})'.format(*values)
+    return f'({", ".join(f"{value:z.3f}" for value in values)})'
 
 
 def _interface_text(study: Study, preview: Preview) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 
 import click
-import numpy as np
 from aiida import orm
 
 from aiida_ilgf.analysis.plots import plot_core
@@ -70,7 +69,7 @@ def _write_green(results: Results, folder: Path, *, npz: bool, lgfcar: bool) -> 
     else:
         sites, regions = sites_around_origin(bicrystal, _radii(results))
         atoms = bicrystal.atoms(sites)
-    check_dense_size(len(sites), np.count_nonzero(regions < 3))
+    check_dense_size(len(sites), (regions < 3).sum())
     table = green_table(function, sites, regions)
     if npz:
         write_green_table(folder / 'green.npz', table)

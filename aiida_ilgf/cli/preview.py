@@ -43,8 +43,8 @@ def preview_study(study: Study) -> Preview:
         if source := getattr(study, key):
             with under_key(key):
                 structures[key] = source.atoms()
-    crystal, upper, given = map(structures.get, SOURCES)
-    grains = preview_grains(crystal, study.interface, study.line, upper, given)
+    upper, given = structures.get('upper_crystal'), structures.get('bicrystal')
+    grains = preview_grains(structures['crystal'], study.interface, study.line, upper, given)
     if study.dislocation is None:
         radii = radii_of(study.regions or DEFAULT_RADII)
         return Preview(structures, grains, None, radii, atom_counts(grains, radii))

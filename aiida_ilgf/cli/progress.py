@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from typing import cast
 
 import click
 from aiida import orm
@@ -42,10 +44,11 @@ _Event = tuple[datetime, str]
 class Progress:
     """Prints a line for each stage and step of a study, as they appear in the database."""
 
-    def __init__(self, study: orm.ProcessNode, *, reports: bool) -> None:
-        self._prefixes = {study.pk: ''}
+    def __init__(self, study: int, *, reports: bool) -> None:
+        self._prefixes = {study: ''}
         """What starts the lines of each workflow that is followed."""
         self._last = {'call': 0, 'step': 0, 'report': 0}
+        self._force_calls: dict[str, int] = {}
         self._reports, self._start = reports, time.time()
 
     def update(self) -> None:
@@ -82,8 +85,8 @@ class Progress:
         fields = ['id', 'ctime', 'attributes.force_calls', 'attributes.max_force']
         query.append(StepData, with_incoming='call', project=fields, tag='step').order_by({'step': 'id'})
         for prefix, _, moment, calls, force in self._newer('step', query):
-            if force is not None and self._last.get(f'calls {prefix}') != calls:
-                self._last[f'calls {prefix}'] = calls
+            if force is not None and self._force_calls.get(prefix) != calls:  # a surrogate's steps are not shown
+                self._force_calls[prefix] = calls
                 yield moment, f'{prefix}Step {calls:3d}: largest force {force:.5f} eV/Å'
 
     def _notes(self) -> Iterator[_Event]:
@@ -105,8 +108,12 @@ def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
     runner = get_manager().create_runner(communicator=None)
     with _quiet(not verbose):
         process = runner.instantiate_process(builder)
-        click.echo(f'Running {process.node.label} as the workflow {process.pid}.')
-        progress, loop = Progress(process.node, reports=not verbose), runner.loop
+        node = cast(orm.WorkChainNode, process.node)
+        pk = cast(int, node.pk)
+        click.echo(f'Running {node.label} as the workflow {pk}.')
+        progress, loop = Progress(pk, reports=not verbose), runner.loop
+
+        timer: asyncio.TimerHandle
 
         def look() -> None:
             nonlocal timer
@@ -119,21 +126,21 @@ def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
         try:
             process.execute()
         except Exception:
-            if not process.node.is_terminated:  # otherwise the node says what happened
+            if not node.is_terminated:  # otherwise the node says what happened
                 raise
         finally:
             timer.cancel()
             for number in (signal.SIGINT, signal.SIGTERM):
                 loop.remove_signal_handler(number)
         progress.update()
-        if not process.node.is_finished:
-            _kill_children(process.node)
-    return process.node
+        if not node.is_finished:
+            _kill_children(pk)
+    return node
 
 
-def _kill_children(study: orm.ProcessNode) -> None:
+def _kill_children(study: int) -> None:
     """End what a study has left behind. Without a broker AiiDA cannot, and they would count as running for good."""
-    for node in starting_at(called_by(study.pk), ['*']).all(flat=True):
+    for node in starting_at(called_by(study), ['*']).all(flat=True):
         if node.is_terminated:
             continue
         if isinstance(node, orm.CalcJobNode) and (job := node.get_job_id()) and node.computer:
@@ -142,7 +149,7 @@ def _kill_children(study: orm.ProcessNode) -> None:
                 scheduler.set_transport(transport)
                 scheduler.kill_job(job)
         node.set_process_state(ProcessState.KILLED)
-        node.set_process_status(f'Killed with the workflow {study.pk}')
+        node.set_process_status(f'Killed with the workflow {study}')
         node.delete_checkpoint()
         node.seal()
 

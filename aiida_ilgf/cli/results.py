@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 from aiida.common import LinkType
@@ -124,7 +124,7 @@ class Results:
 
 
 def _place(point: list[float]) -> str:
-    return 'x = {:z.2f}, z = {:z.2f} Å'.format(*point)
+    return f'x = {point[0]:z.2f}, z = {point[1]:z.2f} Å'
 
 
 def results_of(node: orm.Node) -> Results:
@@ -139,7 +139,7 @@ def results_of(node: orm.Node) -> Results:
         if 'green_function' in node.inputs:
             nodes['green_function'] = node.inputs.green_function
         if 'core' not in nodes:
-            nodes |= _last_good_state(node)
+            nodes |= _last_good_state(cast(int, node.pk))
     else:
         raise InputError(f"The node {node.pk} is not a study, a core or a Green's function. Give the PK of one.")
     if (core := nodes.get('core')) is not None:
@@ -150,9 +150,9 @@ def results_of(node: orm.Node) -> Results:
     return Results(node, nodes)
 
 
-def _last_good_state(workflow: orm.WorkChainNode) -> dict[str, Any]:
+def _last_good_state(workflow: int) -> dict[str, Any]:
     """Return the newest state of a core that a failed or killed workflow did not get to return. It is not stored."""
-    query = starting_at(called_by(workflow.pk), ['*'])
+    query = starting_at(called_by(workflow), ['*'])
     query.add_filter('start', {'attributes.process_label': CoreWorkChain.__name__}).order_by({'start': {'id': 'desc'}})
     for run in query.all(flat=True):
         if 'core' in run.outputs:
