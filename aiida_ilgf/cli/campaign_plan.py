@@ -5,17 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 from ase import Atoms
 
 from aiida_ilgf.cli.campaign_file import Campaign
 from aiida_ilgf.cli.campaign_keys import digest, physical_inputs, settings_of
-from aiida_ilgf.cli.study import SOURCES, RandomStarts, Study
-from aiida_ilgf.defects.preflight import preview_core, preview_grains
+from aiida_ilgf.cli.preview import preview_study, start_centers
+from aiida_ilgf.cli.study import SOURCES, Study
 from aiida_ilgf.errors import IlgfError, IlgfWarning, InputError
-from aiida_ilgf.formats.lammps_potential import potential_cutoff
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.cells import candidate_cells
 from aiida_ilgf.lattice.crystal import primitive, transformed
@@ -44,22 +41,20 @@ class StagePlan:
 def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
     """Return the work of each stage, and by name the reasons why some studies cannot run."""
     found: dict[str, dict[str, tuple[int, int | None]]] = {stage: {} for stage in _STAGES}
-    interfaces: dict[str, tuple[Grains, list[_Work]]] = {}
+    interfaces: dict[str, list[_Work]] = {}
     refused = campaign.refused()
     for study in campaign.studies():
         inputs = physical_inputs(study)
         shared = (*SOURCES, 'interface', 'line', 'force_constants', 'green', 'engine.bulk', 'engine.interface')
         green = digest(*(inputs[key] for key in shared))
         try:
+            preview = preview_study(study)
             if green not in interfaces:
-                structures = {key: source.atoms() for key in SOURCES if (source := getattr(study, key))}
-                crystal, upper, given = map(structures.get, SOURCES)
-                grains = preview_grains(crystal, settings_of(study, 'interface'), study.line, upper, given)  # type: ignore[arg-type]
                 with warnings.catch_warnings():
                     warnings.simplefilter('ignore', IlgfWarning)  # each stage warns, about the relaxed structure
-                    interfaces[green] = grains, list(_shared_work(study, inputs, structures, grains))
-            grains, work = interfaces[green]
-            work = [*work, ("Green's functions", green, [], None), *_core_work(study, inputs, grains)]
+                    interfaces[green] = list(_shared_work(study, inputs, preview.structures, preview.grains))
+            cores = _core_work(study, inputs, round(preview.counts[-1]))
+            work = [*interfaces[green], ("Green's functions", green, [], None), *cores]
         except IlgfError as error:
             refused[study.name] = error.located if isinstance(error, InputError) else str(error)
             continue
@@ -106,19 +101,10 @@ def _shared_work(study: Study, inputs: dict, structures: dict[str, Atoms], grain
     yield 'interface force constants', key, [len(plan.structures()) + 1], len(plan.undisplaced())
 
 
-def _core_work(study: Study, inputs: dict, grains: Grains) -> Iterator[_Work]:
-    if study.dislocation is None or study.regions is None or study.engine is None:
+def _core_work(study: Study, inputs: dict, atoms: int) -> Iterator[_Work]:
+    if study.dislocation is None:
         return
-    starts, lammps = study.starts, study.engine.lammps
-    if isinstance(starts, RandomStarts):
-        starts = starts.centers(study.dislocation.center or (0.0, 0.0))
-    cutoff = lammps and _cutoff(lammps.pair_style, lammps.files()[0])
-    for dislocation in map(study.dislocation.moved_to, starts) if starts else [study.dislocation]:
-        atoms = round(preview_core(grains, dislocation, study.regions, cutoff).counts[-1])
+    starts = [study.dislocation.moved_to(center) for center in start_centers(study) or ()]
+    for dislocation in starts or [study.dislocation]:
         key = digest(inputs | {'starts': None, 'dislocation': dislocation.model_dump(mode='json')})
         yield 'cores', key, [1] * study.relaxation.max_steps, atoms
-
-
-@cache
-def _cutoff(pair_style: str, potential: Path) -> float | None:
-    return potential_cutoff(pair_style, potential.read_text('latin-1'))
