@@ -123,7 +123,8 @@ def _interface(found: Findings) -> list[_Section]:
         'Material': system['formula'],
         'Plane, z = 0': indices(system.get('plane', ()), '()'),
         'Line, along y': indices(system.get('line', ())),
-        'Periods': f'{bicrystal.periods[0, 0]:.3f} Å along x, {bicrystal.periods[1, 1]:.3f} Å along y',
+        'Period along x': f'{bicrystal.periods[0, 0]:.3f} Å',
+        'Period along y': f'{bicrystal.periods[1, 1]:.3f} Å',
     }
     if system['interface_energy'] is not None and not bicrystal.is_perfect:
         facts['Energy'] = f'{system["interface_energy"]:.1f} mJ/m²'
@@ -181,7 +182,7 @@ def _core(found: Findings) -> list[_Section]:
         progress.facts.append(('Surrogate calls', f'{relaxed.surrogate_calls} by {names["surrogate"]}'))
     progress.facts += [('Method', settings['method']), ('Moves of the regions', str(relaxed.recenterings))]
     if relaxed.max_force is not None:
-        forces = f'{1000 * relaxed.max_force:.1f} meV/Å, for a target of {1000 * settings["max_force"]:g}'
+        forces = f'{1000 * relaxed.max_force:.1f} meV/Å, for a target of {1000 * settings["max_force"]:g} meV/Å'
         progress.facts.insert(1, ('Largest force', forces))
         # A call on the undislocated cluster, or one that probes for a saddle, leaves a gap.
         history = [

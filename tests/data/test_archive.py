@@ -1,0 +1,47 @@
+"""Results that were stored in format version 1 stay readable, and an archive loses nothing."""
+
+import json
+import re
+import zipfile
+
+from aiida import orm
+from aiida.plugins.entry_point import get_entry_point_names, load_entry_point
+from aiida.tools.archive import create_archive
+from aiida.tools.graph.graph_traversers import get_nodes_export
+
+from aiida_ilgf.data.record import VersionedData
+from aiida_ilgf.data.structures import ForcesData
+from tests.fixtures.answers import answers, answers_in_fresh_profile, archived_study
+from tests.fixtures.make_archive import ANSWERS, ARCHIVE, GROUP
+
+
+def test_the_fixture_gives_the_recorded_answers_in_a_fresh_profile(tmp_path):
+    assert answers_in_fresh_profile(ARCHIVE, tmp_path) == json.loads(ANSWERS.read_text('utf-8'))
+
+
+def test_a_new_archive_gives_the_answers_of_its_source(tmp_path):
+    source = answers()
+    archive = create_archive([orm.load_group(GROUP)], tmp_path / 'new.aiida')
+    assert answers_in_fresh_profile(archive, tmp_path) == source
+
+
+def test_the_fixture_holds_every_kind_of_node_and_each_opens_whole():
+    archived_study()
+    pks = get_nodes_export([node.pk for node in orm.load_group(GROUP).nodes])['nodes']
+    nodes = [node for node in map(orm.load_node, pks) if isinstance(node, VersionedData)]
+    names = [name for name in get_entry_point_names('aiida.data') if name.startswith('ilgf.')]
+    assert {type(node) for node in nodes} == {load_entry_point('aiida.data', name) for name in names}
+    for node in nodes:
+        assert node.base.attributes.get('format_version') == 1
+        if isinstance(node, ForcesData):
+            assert len(node.forces) == len(node.energies) == len(node.stresses) == node.converged.sum() == node.count
+        else:
+            getters = {name for name in vars(type(node)) if name.startswith('get_')}
+            assert any([getattr(node, name)() is not None for name in getters])  # noqa: C419  (call them all)
+
+
+def test_the_fixture_is_small_and_names_no_folder_but_its_temporary_one():
+    assert ARCHIVE.stat().st_size < 600_000
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        content = b'\n'.join(map(archive.read, archive.namelist()))
+    assert not re.findall(rb'/(?:home|root|usr|opt|work|Users)/\w+', content)

@@ -1,0 +1,80 @@
+"""The manual's examples, run as a reader would run them. The tutorial is also the test of the whole Ti study."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+import yaml
+
+from aiida_ilgf.cli.preview import preview_study
+from aiida_ilgf.cli.study import load_study
+from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
+
+ROOT = Path(__file__).parents[1]
+POTENTIALS = {
+    'Al': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'},
+    'Mg': {'pair_style': 'eam/fs', 'potential': 'Mg_mm.eam.fs'},
+    'Cu': {'pair_style': 'eam/alloy', 'potential': 'CuNi.eam.alloy'},
+    'Ti': {'pair_style': 'meam/spline', 'potential': 'Ti.meam.spline'},
+}
+
+
+def blocks(page, *languages):
+    found = re.findall(r'^```(\w+)\n(.*?)^```', (ROOT / 'docs' / page).read_text(), re.S | re.M)
+    return [(language, text) for language, text in found if language in languages]
+
+
+def execute(language, text, folder):
+    (folder / '.aiida').mkdir(exist_ok=True)
+    path = f'{Path(sys.executable).parent}{os.pathsep}{os.environ["PATH"]}'
+    command = ['bash', '-ec', text] if language == 'bash' else [sys.executable, '-c', text]
+    environment = {**os.environ, 'PATH': path, 'AIIDA_PATH': str(folder)}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope='module')
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp('tutorial')
+    return folder, ''.join(execute(*block, folder) for block in blocks('tutorial.md', 'bash', 'python'))
+
+
+def test_the_tutorial_shows_the_study_that_it_runs(tutorial):
+    folder, output = tutorial
+    ((_, shown),) = blocks('tutorial.md', 'yaml')
+    demo = yaml.safe_load((ROOT / 'workflows' / 'ti_twin_screw.yaml').read_text())
+    assert yaml.safe_load(shown) == yaml.safe_load((folder / 'titanium.yaml').read_text()) == demo
+    assert 'Set up the AiiDA profile' in output
+    assert '174.0 mJ/m²' in output
+    assert all((folder / name).stat().st_size for name in ('geometry.png', 'titanium/report.html', 'titanium/core.png'))
+
+
+def test_the_titanium_core_is_at_rest_for_a_separate_lammps(tutorial):
+    results = tutorial[0] / 'titanium'
+    summary, atoms = json.loads((results / 'summary.json').read_text()), ase.io.read(results / 'relaxed.extxyz')
+    assert summary['converged']
+    assert summary['warnings'] == []
+    assert summary['interface_energy'] == pytest.approx(174.0, abs=0.5)
+    assert len(atoms) == pytest.approx(652, rel=0.02)
+    forces = LammpsCalculator('meam/spline', 'Ti.meam.spline').get_forces(atoms)
+    assert np.abs(forces[atoms.arrays['region'] < 3]).max() < 1e-3
+
+
+def test_the_python_guide_runs(tmp_path):
+    output = execute('python', ''.join(text for _, text in blocks('howto/python.md', 'python')), tmp_path)
+    assert 'force calls' in output
+    assert len(ase.io.read(tmp_path / 'relaxed.extxyz')) > 500
+
+
+@pytest.mark.parametrize('text', [text for _, text in blocks('howto/interfaces.md', 'yaml')], ids=lambda _: 'example')
+def test_each_geometry_of_the_guide_passes_the_check(text, tmp_path):
+    engine = {'engine': {'lammps': POTENTIALS[yaml.safe_load(text)['crystal']['element']]}}
+    (tmp_path / 'study.yaml').write_text(text + yaml.safe_dump(engine))
+    assert preview_study(load_study(tmp_path / 'study.yaml')).counts[2] > 100
