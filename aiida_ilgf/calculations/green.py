@@ -63,7 +63,7 @@ def collect_force_constants(
     """Return the force constants from the results of ``displace``, and elastic constants from those of ``strain``."""
     residual, *forces = results.forces
     constants = _plan(structure, size, amplitude).force_constants([f - residual for f in forces], results.stresses[0])
-    node = ForceConstantsData(constants, strained and stress_strain_constants(list(strained.stresses)))
+    node = ForceConstantsData(constants, stress_strain_constants(list(strained.stresses)) if strained else None)
     if isinstance(structure, BicrystalData):
         node.base.attributes.set('system', structure.system)
     return node
@@ -96,7 +96,9 @@ def join_force_constants(
         raise InputError('There are no stress-strain constants to impose. Compute them, or use skip.', 'elastic')
     joined = join(
         bicrystal.get_bicrystal(),
-        *(node and node.get_force_constants() for node in (lower, upper, interface)),
+        lower.get_force_constants(),
+        upper.get_force_constants() if upper else None,
+        interface.get_force_constants() if interface else None,
         tolerance=model.region_tolerance,
         clamped=measured if model.elastic == 'constrain' else (None, None),
     )

@@ -33,7 +33,7 @@ def atoms_of(node: orm.Data | None) -> Atoms | None:
     """Return the structure of a ``StructureData``, or of one of our nodes that holds a single structure."""
     if isinstance(node, orm.StructureData):
         return from_structure_data(node)
-    return None if node is None else node.get_atoms()  # type: ignore[attr-defined]
+    return None if node is None else node.get_atoms()
 
 
 def _system(interface: Interface, line: orm.List | None, kind: str) -> dict:
@@ -116,7 +116,7 @@ def select_interface(
         text = f'{failed} of {len(relaxed)} candidates for the interface did not relax, so a lower one may be missed.'
         warnings.warn(text, IlgfWarning, stacklevel=1)
     per_atom = references.energies / [len(forces) for forces in references.forces]
-    bulk = per_atom * [len(pair.lower), len(pair.upper)]
+    bulk = list(per_atom * [len(pair.lower), len(pair.upper)])
     residual = max(np.abs(forces).max() for forces, ok in zip(results.forces, results.converged, strict=True) if ok)
     lowest = lowest_interface([relaxed[index] for index in good], results.energies[good], pair, bulk, residual)
     if lowest.energy < 0 and grains.system['interface'] != 'two-phase':

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import shutil
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
-from aiida_ilgf.cli.profile import _PROGRAMS
+from aiida_ilgf.cli.profile import find_program
 from aiida_ilgf.cli.study import ENGINES, SOURCES, Engine, RandomStarts, Study
 from aiida_ilgf.defects.burgers import Character
 from aiida_ilgf.defects.preflight import preview_core, preview_grains
@@ -69,13 +66,10 @@ def _interaction_range(engine: Engine | None) -> float | None:
 
 def check_programs(study: Study) -> None:
     """Refuse an engine that names no AiiDA code, and whose program is not on this machine."""
-    folders = (str(Path(sys.executable).parent), None)
     for role in ENGINES:
         if (engine := getattr(study, role)) and engine.code is None:
-            _, programs, fix = _PROGRAMS['lammps' if engine.lammps else 'pw']
-            if not any(shutil.which(program, path=folder) for program in programs for folder in folders):
-                message = f'{programs[0]} was not found. {fix}, or give the label of an AiiDA code.'
-                raise InputError(message, f'{role}.code')
+            with under_key(role):
+                find_program('lammps' if engine.lammps else 'pw')
 
 
 def check_dense_size(sites: int, sources: int) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _PROFILE = 'ilgf'
 _PROGRAMS = {
-    'lammps': ('ilgf.lammps', ('lmp', 'lmp_serial', 'lmp_mpi'), 'Run: pip install "aiida-ilgf[lammps]"'),
+    'lammps': ('ilgf.lammps', ('lmp', 'lmp_serial', 'lmp_mpi'), 'Run: pip install "lammps[mpi]"'),
     'pw': ('quantumespresso.pw', ('pw.x',), 'Install Quantum ESPRESSO (on Debian: apt install quantum-espresso)'),
 }
 _ONE_THREAD = 'export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1'
@@ -57,12 +57,22 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
     return profile
 
 
+def find_program(engine: Literal['lammps', 'pw']) -> str:
+    """Return the path of an engine's program, from beside Python or from the PATH."""
+    _, programs, fix = _PROGRAMS[engine]
+    beside_python = str(Path(sys.executable).parent)
+    found = (shutil.which(program, path=folder) for program in programs for folder in (beside_python, None))
+    if (path := next(filter(None, found), None)) is None:
+        raise InputError(f'{programs[0]} was not found. {fix}, or give the label of an AiiDA code.', 'code')
+    return str(Path(path).absolute())
+
+
 def find_code(engine: Literal['lammps', 'pw'], label: str | None = None) -> orm.AbstractCode:
     """Return the code with a label, or else one for the engine's program on this machine."""
     from aiida import orm
     from aiida.common import MultipleObjectsError, NotExistent
 
-    plugin, programs, fix = _PROGRAMS[engine]
+    plugin = _PROGRAMS[engine][0]
     if label is not None:
         try:
             code = orm.load_code(label)
@@ -77,11 +87,7 @@ def find_code(engine: Literal['lammps', 'pw'], label: str | None = None) -> orm.
             )
         return code
 
-    beside_python = str(Path(sys.executable).parent)
-    found = (shutil.which(program, path=folder) for program in programs for folder in (beside_python, None))
-    if (path := next(filter(None, found), None)) is None:
-        raise InputError(f'{programs[0]} was not found. {fix}, or give the label of an AiiDA code.', 'code')
-    path, computer = str(Path(path).absolute()), _local_computer(engine)
+    path, computer = find_program(engine), _local_computer(engine)
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters={'dbcomputer_id': computer.pk}, tag='code')
     existing = codes.order_by({'code': 'id'}).all(flat=True)
     for code in existing:

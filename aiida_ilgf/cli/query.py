@@ -109,7 +109,7 @@ def _echo_cores(found: list[CoreRecord], as_json: bool) -> None:
             core.formula,
             f'{core.interface} {indices(core.plane, "()")}',
             indices(core.burgers),
-            '{:z.1f}, {:z.1f}'.format(*core.position),
+            ', '.join(format(value, 'z.1f') for value in core.position),
             core.engine,
             'not converged' if core.status == 'running' else core.status,
             core.force_calls,

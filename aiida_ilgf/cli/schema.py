@@ -10,7 +10,9 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from aiida_ilgf.cli.campaign_file import Campaign
 from aiida_ilgf.cli.study import Study
+from aiida_ilgf.defects import regions
 from aiida_ilgf.formats import limits
+from aiida_ilgf.lattice import grains
 
 SCHEMA_VERSION = 1
 
@@ -148,12 +150,14 @@ def _limits() -> str:
     rows = {
         'Study or campaign file': f'{limits.MAX_STUDY_BYTES // limits.MEGABYTE:,} MB',
         'Structure file': f'{limits.MAX_STRUCTURE_BYTES // limits.MEGABYTE:,} MB',
-        'phonopy file or LGFCAR, unpacked': f'{limits.MAX_DATA_BYTES // limits.MEGABYTE:,} MB',
+        "phonopy file or LGFCAR, unpacked; dense Green's function": f'{limits.MAX_DATA_BYTES // limits.MEGABYTE:,} MB',
         'YAML nesting': f'{limits.MAX_DEPTH} levels',
         'Values added by YAML aliases': f'{limits.MAX_ALIASED:,}',
         'Studies in a campaign': f'{limits.MAX_STUDIES:,}',
         'Starts in a study': f'{limits.MAX_STARTS:,}',
         "Atoms in a crystal's cell": f'{limits.MAX_CRYSTAL_ATOMS:,}',
         'Atoms in a structure file or phonopy supercell': f'{limits.MAX_ATOMS:,}',
+        'Atoms in the periodic cell of an interface': f'{grains.MAX_ATOMS:,}',
+        'Atoms in the three regions': f'{regions.MAX_ATOMS:,}',
     }
     return '## Limits\n\n| Quantity | Limit |\n|---|---|\n' + ''.join(f'| {key} | {rows[key]} |\n' for key in rows)

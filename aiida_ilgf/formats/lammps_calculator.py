@@ -26,7 +26,7 @@ def _start_lammps() -> Any:
     try:
         from lammps import lammps
     except ImportError:
-        raise InputError('LAMMPS is not installed. Run: pip install "aiida-ilgf[lammps]"') from None
+        raise InputError('LAMMPS is not installed. Run: pip install "lammps[mpi]"') from None
     # The wheel links to the library of the mpich wheel, which is not on the loader's path.
     for distribution in importlib.metadata.distributions(name='mpich'):
         for file in distribution.files or ():

@@ -67,7 +67,7 @@ class CampaignWorkChain(WorkChain):
     """
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports and the outline."""
         super().define(spec)
         spec.input('group', valid_type=orm.Str, help="The UUID of the campaign's group.")

@@ -79,7 +79,7 @@ class CoreWorkChain(StageWorkChain):
     _subject = 'green_function'
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports, the outline and the exit codes."""
         super().define(spec)
         spec.input('green_function', valid_type=GreenFunctionData, help="The Green's function of the bicrystal.")

@@ -34,7 +34,7 @@ class ForceConstantsWorkChain(StageWorkChain):
     _subject = 'structure'
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports and the outline."""
         super().define(spec)
         spec.input(

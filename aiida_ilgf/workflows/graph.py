@@ -31,13 +31,13 @@ def load(source: Any) -> orm.Node:
         raise InputError(f'There is no node {key!r} in this profile. Give a PK or a UUID.', 'node') from None
 
 
-def starting_at(pks: Iterable[int], project: Any = (), kind: type[orm.Node] = orm.Node) -> orm.QueryBuilder:
+def starting_at(pks: Iterable[int | None], project: Any = (), kind: type[orm.Node] = orm.Node) -> orm.QueryBuilder:
     """Return a query that begins with some nodes, under the tag ``start``."""
     filters = {'id': {'in': list(pks) or [-1]}}  # AiiDA refuses an empty list
     return orm.QueryBuilder().append(kind, filters=filters, project=list(project), tag='start')
 
 
-def called_by(pk: int) -> set[int]:
+def called_by(pk: Any) -> set[int]:
     """Return a process and all that it has called, at any depth."""
     found, frontier = {pk}, {pk}
     while frontier:
@@ -58,7 +58,7 @@ class Ancestry:
     types: dict[int, str] = field(default_factory=dict)
     """The type of each of those calculations and inputs."""
 
-    def made_from(self, pk: int) -> dict[str, int]:
+    def made_from(self, pk: Any) -> dict[str, int]:
         """Return the inputs of the calculation that made a node."""
         return self.inputs.get(self.creator.get(pk, -1), {})
 
@@ -78,10 +78,8 @@ def ancestry_of(node: orm.Node) -> Ancestry:
     if isinstance(node, orm.ProcessNode):
         processes = called_by(node.pk)
         add_inputs(starting_at(processes, ['id', 'node_type'], orm.CalculationNode), 'start')
-        frontier = set()
-        for side in ('with_incoming', 'with_outgoing'):
-            query = starting_at(processes).append(orm.Data, project='id', **{side: 'start'})
-            frontier.update(query.all(flat=True))
+        frontier = set(starting_at(processes).append(orm.Data, with_incoming='start', project='id').all(flat=True))
+        frontier.update(starting_at(processes).append(orm.Data, with_outgoing='start', project='id').all(flat=True))
     seen = set(frontier)
     while frontier:
         query = starting_at(frontier, ['id'])

@@ -113,7 +113,7 @@ class GreenFunctionWorkChain(StageWorkChain):
     _subject = 'crystal'
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports, the outline and the exit codes."""
         super().define(spec)
         define_green_inputs(spec)

@@ -38,7 +38,7 @@ class InterfaceWorkChain(StageWorkChain):
     _subject = 'crystal'
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports and the outline."""
         super().define(spec)
         define_ports(spec, 'crystal', 'upper_crystal', 'interface', 'line', 'structure', required=False)
@@ -101,7 +101,7 @@ class InterfaceWorkChain(StageWorkChain):
     @outline_step
     def run_given(self) -> None:
         """Relax the given structure, and its thickness unless it has vacuum."""
-        mode = 'atoms' if is_slab(self.ctx.bicrystal.get_atoms()) else 'normal'
+        mode: Any = 'atoms' if is_slab(self.ctx.bicrystal.get_atoms()) else 'normal'
         cell = self._compute(interfaces.cell_of, bicrystal=self.ctx.bicrystal)
         self._await('relax', lambda: self._engine.relax(cell, stage='interface', mode=mode))
 

@@ -138,7 +138,7 @@ def provenance_of(core: Any) -> Provenance:
 def cores_from(node: Any) -> list[CoreRecord]:
     """Return the cores that depend on force constants, a potential, a job or any other node, oldest first."""
     start = load(node)
-    frontier = {start.pk}
+    frontier: set[Any] = {start.pk}
     if isinstance(start, orm.ProcessNode):
         query = starting_at(called_by(start.pk), kind=orm.CalculationNode)
         frontier = set(query.append(orm.Data, with_incoming='start', project='id').all(flat=True))
@@ -147,7 +147,7 @@ def cores_from(node: Any) -> list[CoreRecord]:
         # A core is made directly from its Green's function, which spares the walk along all of its steps.
         greens = set(starting_at(frontier, ['id'], GreenFunctionData).all(flat=True))
         direct = made_with(greens, ['id']).add_filter('made', {'node_type': CoreData.class_node_type})
-        made = dict(made_with(frontier - greens, ['id', 'node_type']).all())
+        made = {pk: kind for pk, kind in made_with(frontier - greens, ['id', 'node_type']).all()}  # noqa: C416
         made.update(dict.fromkeys(direct.all(flat=True), CoreData.class_node_type))
         cores.update(pk for pk, kind in made.items() if kind == CoreData.class_node_type)
         frontier = set(made) - seen

@@ -199,9 +199,9 @@ class StageWorkChain(WorkChain):
         key, on_daemon = reuse.key_of(stage, builder._inputs(prune=True)), self.runner.is_daemon_runner
         with reuse.one_at_a_time():
             runs = reuse.earlier_runs(stage, key) if self.inputs.reuse else []
-            if (node := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
-                self.report(f'Taking the {label.replace("_", " ")} from {node.process_label}<{node.pk}>.')
-                return node
+            if (run := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
+                self.report(f'Taking the {label.replace("_", " ")} from {run.process_label}<{run.pk}>.')
+                return run
             stage._continue_from(runs, builder)
             node = submit_once(self, label, lambda: builder)
             node.base.extras.set_many({reuse.KEY: key, reuse.ON_DAEMON: on_daemon})

@@ -29,7 +29,7 @@ class StudyWorkChain(StageWorkChain):
     _subject = 'crystal'
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports, the outline and the exit codes."""
         super().define(spec)
         green.define_green_inputs(spec)

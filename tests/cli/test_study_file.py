@@ -67,7 +67,7 @@ def test_keys_keep_their_meaning(load):
     assert (study.name, study.line, study.interface.twin) == ('study', (1, -2, 1, 0), (1, 0, -1, 2))
     assert study.dislocation.burgers == (1 / 3, -2 / 3, 1 / 3, 0)
     assert study.radii(3.0) == (12, 24, 36)
-    assert (study.relaxation.max_force, study.relaxation.method) == (0.001, None)
+    assert (study.relaxation.max_force, study.relaxation.method) == (0.001, 'lbfgs')
     assert study.crystal.relax
     assert study.has_interface
     assert study.crystal.atoms().cell.cellpar() == pytest.approx([2.95, 2.95, 4.68, 90, 90, 120])

@@ -34,7 +34,7 @@ class BatchWorkChain(WorkChain):
     """
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         """Define the ports, outline and exit codes."""
         super().define(spec)
         define_engine(spec)
@@ -42,7 +42,7 @@ class BatchWorkChain(WorkChain):
         spec.input('task', valid_type=orm.Dict, help='The stage, and a purpose to evaluate or a mode to relax.')
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='An earlier job to start from.')
         spec.inputs.validator = _validate_inputs
-        spec.outline(cls.start, while_(cls.should_wait)(cls.advance))  # type: ignore[arg-type]
+        spec.outline(cls.start, while_(cls.should_wait)(cls.advance))
         spec.output('results', valid_type=ForcesData, help='Energies, raw forces and stresses.')
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
         spec.output('remote_folder', valid_type=orm.RemoteData, required=False, help='A folder to start the next from.')
