@@ -5,13 +5,18 @@ verdi run calculations/green_by_hand.py
 
 from aiida import orm
 from aiida.engine import run
+from aiida.plugins import CalculationFactory
 from ase.build import bulk
 
-from aiida_ilgf.calculations.green import collect_force_constants, displace, join_force_constants, solve_green_function
-from aiida_ilgf.calculations.interfaces import orient_grains
 from aiida_ilgf.cli.profile import find_code
-from aiida_ilgf.green.diagnostics import describe
+from aiida_ilgf.green import describe
 from aiida_ilgf.workflows.engines import engine_inputs, engine_of
+
+displace = CalculationFactory('ilgf.displace')
+collect_force_constants = CalculationFactory('ilgf.collect_force_constants')
+orient_grains = CalculationFactory('ilgf.orient_grains')
+join_force_constants = CalculationFactory('ilgf.join_force_constants')
+solve_green_function = CalculationFactory('ilgf.solve_green_function')
 
 atoms = bulk('Al', a=4.04527)  # free of stress with this potential
 potential = {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'}

@@ -67,9 +67,12 @@ def test_the_titanium_core_is_at_rest_for_a_separate_lammps(tutorial):
     assert np.abs(forces[atoms.arrays['region'] < 3]).max() < 1e-3
 
 
-def test_the_python_guide_runs(tmp_path):
-    output = execute('python', ''.join(text for _, text in blocks('howto/python.md', 'python')), tmp_path)
+def test_the_python_guide_runs_and_the_theory_continues_from_it(tmp_path):
+    theory = [f'theory/{name}.md' for name in ('green', 'paper', 'elasticity', 'dislocations', 'relaxation')]
+    script = ''.join(text for page in ('howto/python.md', *theory) for _, text in blocks(page, 'python'))
+    output = execute('python', script, tmp_path)
     assert 'force calls' in output
+    assert output.splitlines()[-1].startswith('converged')
     assert len(ase.io.read(tmp_path / 'relaxed.extxyz')) > 500
 
 
@@ -78,3 +81,16 @@ def test_each_geometry_of_the_guide_passes_the_check(text, tmp_path):
     engine = {'engine': {'lammps': POTENTIALS[yaml.safe_load(text)['crystal']['element']]}}
     (tmp_path / 'study.yaml').write_text(text + yaml.safe_dump(engine))
     assert preview_study(load_study(tmp_path / 'study.yaml')).counts[2] > 100
+
+
+def test_the_builder_of_the_reference_is_valid(tmp_path):
+    ((_, example),) = blocks('reference/workflows.md', 'python')
+    setup = 'from aiida_ilgf.cli.profile import ensure_profile; ensure_profile()\n'
+    check = 'print(builder.process_class.spec().inputs.validate(builder._inputs(prune=True)))'
+    assert execute('python', setup + example + check, tmp_path).splitlines()[-1] == 'None'
+
+
+def test_the_campaign_of_the_guide_can_be_planned(tmp_path):
+    ((_, text),) = blocks('howto/campaigns.md', 'yaml')
+    (tmp_path / 'twins.yaml').write_text(text)
+    assert re.search(r'\b8 studies', execute('bash', 'aiida-ilgf campaign plan twins.yaml', tmp_path))
