@@ -15,8 +15,8 @@ import numpy as np
 from cases import CASES, NAMES, Case
 
 from aiida_ilgf.defects.cluster import Cluster, build_cluster, recentered
+from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.core import core_position
-from aiida_ilgf.defects.crowding import along_line
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
 from aiida_ilgf.lattice.couplings import site_indices

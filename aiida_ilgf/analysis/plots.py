@@ -20,6 +20,7 @@ from aiida_ilgf.analysis.core import CoreAnalysis
 from aiida_ilgf.analysis.drawing import BLUE, PANEL, RED
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.defects.regions import regions_of
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
@@ -113,7 +114,7 @@ def plot_regions(bicrystal: Bicrystal, radii: Array, center: Array | tuple[float
     drawing.frame(axes, center, half)
     atoms = bicrystal.atoms(bicrystal.sites_within(radii[2], center))
     points = atoms.positions[:, ::2]
-    regions = np.searchsorted(radii[:2], np.linalg.norm(points - center, axis=1))
+    regions = regions_of(np.linalg.norm(points - center, axis=1), radii).clip(max=3) - 1
     colors = to_rgba_array(['#f0a81c', '#5b9bd5', '#c4c4c4'])[regions]
     size = drawing.in_points(0.45 * packing_distance(bicrystal), half)
     entries = drawing.draw_atoms(axes, atoms, points, colors, size) + drawing.draw_regions(axes, center, radii)

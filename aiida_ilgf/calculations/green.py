@@ -14,7 +14,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.stage_settings import ForceConstantSettings, GreenSettings
 from aiida_ilgf.green.diagnostics import diagnose, solve_green
 from aiida_ilgf.green.stability import UnstableError
-from aiida_ilgf.lattice.crystal import primitive, transformed
+from aiida_ilgf.lattice.crystal import primitive
 from aiida_ilgf.lattice.displacements import Displacements, bulk_supercell, interface_supercell
 from aiida_ilgf.lattice.elasticity import strained_cells, stress_strain_constants
 from aiida_ilgf.lattice.force_constants import ForceConstants
@@ -33,8 +33,7 @@ def constants_of(node: Any, keep_cell: bool) -> ForceConstants:
 def _plan(structure: orm.StructureData | BicrystalData, size: orm.Float, amplitude: orm.Float) -> Displacements:
     if isinstance(structure, BicrystalData):
         cell = structure.get_atoms()
-        upright = transformed(cell, structure.get_bicrystal().source_rotation)
-        return Displacements(cell, interface_supercell(upright, size.value), amplitude.value)
+        return Displacements(cell, interface_supercell(cell, size.value), amplitude.value)
     crystal = primitive(from_structure_data(structure))
     return Displacements(crystal, bulk_supercell(crystal, size.value), amplitude.value)
 

@@ -19,8 +19,7 @@ from aiida_ilgf.cli.study_sources import folder_of
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.limits import MAX_STUDIES
 from aiida_ilgf.formats.text import FilePath
-from aiida_ilgf.lattice.model import under_key
-from aiida_ilgf.lattice.notation import Model
+from aiida_ilgf.lattice.model import Model, under_key
 
 _Part = dict[str, Any]
 """Some of a study's keys."""

@@ -15,10 +15,10 @@ from aiida_ilgf.cli.study import SOURCES, Study
 from aiida_ilgf.errors import IlgfError, IlgfWarning, InputError
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.cells import candidate_cells
-from aiida_ilgf.lattice.crystal import primitive, transformed
+from aiida_ilgf.lattice.crystal import primitive
 from aiida_ilgf.lattice.displacements import Displacements, bulk_supercell, interface_supercell
 from aiida_ilgf.lattice.elasticity import strained_cells
-from aiida_ilgf.lattice.given import read_bicrystal
+from aiida_ilgf.lattice.given import read_bicrystal, smallest_periods
 from aiida_ilgf.lattice.grains import is_perfect, is_strained
 
 _STAGES = ('bulks', 'bulk force constants', 'interfaces', 'interface force constants', "Green's functions", 'cores')
@@ -95,7 +95,7 @@ def _shared_work(study: Study, inputs: dict, structures: dict[str, Atoms], grain
         if study.bicrystal.phonopy:
             return
         crystals = structures['crystal'], structures.get('upper_crystal')
-        cell = transformed(cell, read_bicrystal(cell, study.interface, study.line or (), *crystals).source_rotation)
+        cell = smallest_periods(cell, read_bicrystal(cell, study.interface, study.line or (), *crystals))
     plan = Displacements(cell, interface_supercell(cell, settings.interface_size))
     key = digest(interface, settings.interface_size, settings.amplitude)
     yield 'interface force constants', key, [len(plan.structures()) + 1], len(plan.undisplaced())

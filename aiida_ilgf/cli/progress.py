@@ -20,8 +20,8 @@ from aiida.manage import get_manager
 from aiida_ilgf.data.core import StepData
 from aiida_ilgf.workflows.graph import called_by, starting_at
 
-_INTERVAL = 0.5
-"""Seconds between looks at the database."""
+_SHORTEST, _LONGEST = 0.5, 10.0
+"""Seconds between looks at the database. The pause grows while there is no news, as during a DFT job."""
 
 _STAGES = {
     'crystal': 'Relaxing the crystal',
@@ -49,13 +49,16 @@ class Progress:
         """What starts the lines of each workflow that is followed."""
         self._last = {'call': 0, 'step': 0, 'report': 0}
         self._force_calls: dict[str, int] = {}
-        self._reports, self._start = reports, time.time()
+        self._reports = reports
+        self._start = self._news = time.time()
 
-    def update(self) -> None:
-        """Print what has happened since the last call."""
+    def update(self) -> float:
+        """Print what has happened since the last call, and return the seconds to wait until the next."""
         for moment, text in sorted([*self._calls(), *self._steps(), *self._notes()], key=lambda event: event[0]):
             minutes, seconds = divmod(max(round(moment.timestamp() - self._start), 0), 60)
             click.echo(f'{minutes:4d}:{seconds:02d}  {text}')
+            self._news = time.time()
+        return min(max((time.time() - self._news) / 4, _SHORTEST), _LONGEST)
 
     def _newer(self, kind: str, query: orm.QueryBuilder) -> Iterator[list]:
         """Yield the unseen rows of a query that start with a workflow and an ID. The prefix replaces the workflow."""
@@ -117,10 +120,9 @@ def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
 
         def look() -> None:
             nonlocal timer
-            timer = loop.call_later(_INTERVAL, look)
-            progress.update()
+            timer = loop.call_later(progress.update(), look)
 
-        timer = loop.call_later(_INTERVAL, look)
+        timer = loop.call_later(_SHORTEST, look)
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, process.kill, 'Stopped from the command line')
         try:

@@ -22,8 +22,8 @@ from aiida_ilgf.formats.stage_settings import ForceConstantSettings, GreenSettin
 from aiida_ilgf.formats.text import FilePath, read_text
 from aiida_ilgf.formats.yaml_file import parse_yaml
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.lattice.model import under_key
-from aiida_ilgf.lattice.notation import Direction, Length, Model, Radius, in_angstrom
+from aiida_ilgf.lattice.model import Model, under_key
+from aiida_ilgf.lattice.notation import Direction, Length, Radius, in_angstrom
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')

@@ -14,7 +14,8 @@ from aiida_ilgf.formats import crystals
 from aiida_ilgf.formats.phonopy import files_used, read_force_constants
 from aiida_ilgf.formats.text import existing_file
 from aiida_ilgf.lattice.force_constants import ForceConstants
-from aiida_ilgf.lattice.notation import Length, Model
+from aiida_ilgf.lattice.model import Model
+from aiida_ilgf.lattice.notation import Length
 
 
 def folder_of(info: ValidationInfo) -> Path:
@@ -44,7 +45,11 @@ class _Source(Model):
     file: File | None = None
     """A CIF, POSCAR or extended XYZ file."""
     moments: tuple[float, ...] | dict[str, float] | None = None
-    """Initial magnetic moments in Bohr magnetons: one for each atom, or one for each element or kind."""
+    """Initial magnetic moments in Bohr magnetons: one for each atom, or one for each element or kind.
+
+    By default bcc Fe, hcp Co and fcc Ni are ferromagnetic, a file keeps its own moments, and a bicrystal without any
+    takes those of its crystals.
+    """
     phonopy: File | None = None
     """One of phonopy's YAML files, or its unit cell as a structure file. It gives the force constants too."""
     force_sets: File | None = None

@@ -62,7 +62,7 @@ def character_of(dislocation: Dislocation, grains: Grains) -> Character:
     step = None if dislocation.step is None else in_angstrom(dislocation.step, spacing)
     key = 'dislocation.' + ('partials' if dislocation.partials else 'burgers' if dislocation.burgers else 'burgers_xyz')
     indices = [dislocation.burgers] if dislocation.burgers else [part.burgers for part in dislocation.partials]
-    partials = np.array([direction(axes, part) for part in indices]).reshape(-1, 3)
+    partials = np.array([direction(axes, part, key) for part in indices]).reshape(-1, 3)
     wanted = partials.sum(axis=0) if len(partials) else dislocation.burgers_xyz
     size = 0.0 if wanted is None else float(np.linalg.norm(wanted))
     if wanted is not None and not 0.05 < size < _LONGEST:

@@ -9,12 +9,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from ase import Atoms
 
-from aiida_ilgf.defects import crowding
 from aiida_ilgf.defects.burgers import Character, character_of
+from aiida_ilgf.defects.columns import along_line, nearest_distance
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.defects.far_field import FarField
 from aiida_ilgf.defects.mapping import mapped_sites
 from aiida_ilgf.defects.regions import atom_counts, radii_of, regions_of, warn_of_thin_regions
+from aiida_ilgf.defects.seam import check_crowding
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.green.function import GreenFunction
@@ -77,8 +78,8 @@ def build_cluster(green: GreenFunction, dislocation: Dislocation, regions: Seque
     far_field = _far_field(green, _off_the_atoms(dislocation, bicrystal, character), radii[2])
     far_field.check_stress()
     cluster = _cluster(far_field, radii, far_field.center)
-    inside = radii[2] - 2 * crowding.nearest_distance(bicrystal)
-    crowding.check_crowding(cluster.atoms, bicrystal, cluster.center, max(min(radii[0], inside, 25.0), 1.0))
+    inside = radii[2] - 2 * nearest_distance(bicrystal)
+    check_crowding(cluster.atoms, bicrystal, cluster.center, max(min(radii[0], inside, 25.0), 1.0))
     return cluster
 
 
@@ -110,7 +111,7 @@ def recentered(green: GreenFunction, cluster: Cluster, center: Array, radii: Arr
     # Only the outer atoms have followed G alone, so they tell how far the whole has drifted.
     outer = stay & (cluster.regions[old] == cluster.regions[old[stay]].max())
     drifts = cluster.atoms.positions[old[outer]] - positions[outer]
-    positions += drifts[0] + crowding.along_line(drifts - drifts[0], fresh.atoms.cell[1, 1]).mean(axis=0)
+    positions += drifts[0] + along_line(drifts - drifts[0], fresh.atoms.cell[1, 1]).mean(axis=0)
     positions[stay] = cluster.atoms.positions[old[stay]]
     return replace(fresh, atoms=placed(fresh.atoms, positions), load_sites=cluster.load_sites, load=cluster.load)
 
@@ -149,7 +150,7 @@ def _cluster(far_field: FarField, radii: Array, center: Array) -> Cluster:
     regions = regions_of(distances, radii)
     order = np.lexsort([distances.round(4), regions])[: (regions < 4).sum()]
     atoms, reference = patch.atoms[order], bicrystal.positions(sites[order])
-    atoms.positions = reference + crowding.along_line(atoms.positions - reference, atoms.cell[1, 1])
+    atoms.positions = reference + along_line(atoms.positions - reference, atoms.cell[1, 1])
     return Cluster(
         atoms, regions[order], sites[order], reference, patch.labels[order],
         far_field.dislocation, character.burgers, character.step, center, radii,

@@ -43,8 +43,7 @@ class ContinuumDislocation:
         displacement = self._field(points, gradient=False) + self.burgers / 4
         if angles is None:
             return displacement
-        x, z = (points - self.center).T
-        default = np.pi / 2 - np.where(z < 0, -1, 1) * np.arctan2(np.abs(z), x)
+        default = polar_angles(points, self.center)
         turns = np.rint((finite_array(angles, (len(points),), 'angles') - default) / (2 * np.pi))
         return displacement + np.outer(turns, self.burgers)
 
@@ -89,3 +88,9 @@ def uniform_gradients(elastic: ElasticBicrystal, stress: ArrayLike) -> Array:
     # Only ∂u/∂z may jump, and it does so by what restores the traction.
     mismatch = np.tensordot((elastic.lower - elastic.upper)[:, 2], lower, 2)
     return np.array([lower, lower + np.outer(np.linalg.solve(elastic.upper[:, 2, :, 2], mismatch), [0, 0, 1])])
+
+
+def polar_angles(points: Array, center: ArrayLike) -> Array:
+    """Return the angle from +z toward +x, with its jump on the cut along −x."""
+    x, z = (points - np.asarray(center)).T
+    return np.pi / 2 - np.where(z < 0, -1, 1) * np.arctan2(np.abs(z), x)

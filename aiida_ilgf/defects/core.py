@@ -127,11 +127,6 @@ def partial_positions(cluster: Cluster, bicrystal: Bicrystal) -> Array:
     return density_of(cluster, bicrystal).partials()[0]
 
 
-def partial_burgers(cluster: Cluster, bicrystal: Bicrystal) -> Array:
-    """Return the Burgers vector of each partial, (P, 3) in Å, in the order of `partial_positions`."""
-    return density_of(cluster, bicrystal).partials()[1]
-
-
 def _places(cluster: Cluster, bicrystal: Bicrystal) -> Array:
     """Return x and z of each atom's site in its own side's copy of the bicrystal."""
     offset = character_of(cluster.dislocation, bicrystal.grains).offset

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import model_validator
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.lattice.notation import Height, Length, Model, Vector
+from aiida_ilgf.lattice.model import Model
+from aiida_ilgf.lattice.notation import Height, Length, Vector
 
 
 class PartialDislocation(Model):

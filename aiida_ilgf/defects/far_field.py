@@ -17,11 +17,12 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import GPa
 
-from aiida_ilgf.defects import crowding
 from aiida_ilgf.defects.burgers import Character
-from aiida_ilgf.defects.continuum import ContinuumDislocation, uniform_gradients
+from aiida_ilgf.defects.columns import along_line, nearest_distance
+from aiida_ilgf.defects.continuum import ContinuumDislocation, polar_angles, uniform_gradients
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.defects.lattice_field import affine_displacements, dislocation_displacements, stress_shifts
+from aiida_ilgf.defects.seam import mended
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.exact import ExactGreenFunction
@@ -110,7 +111,7 @@ class FarField:
         shift = self.character.offset[::2] * left
         points = self.green.constants.bicrystal.positions(sites)[:, ::2]
         centers = np.array([np.array(part.center) for part in self.dislocation.partials] or [self.center]) - shift
-        main = _angles(points, self.center - shift)
+        main = polar_angles(points, self.center - shift)
         main -= 2 * np.pi * (left & (points[:, 1] < (self.center - shift)[1]))
         elastic = ElasticBicrystal(*self.green.constants.stiffness)
         field = np.tile(self.character.burgers * (0.25 if left else -0.25), (len(sites), 1))
@@ -121,7 +122,7 @@ class FarField:
                 field += dislocation_displacements(self.green, partial, sites)
             else:
                 field += partial.displacement(points)
-            field += np.outer(np.rint((branch - _angles(points, center)) / (2 * np.pi)), burgers)
+            field += np.outer(np.rint((branch - polar_angles(points, center)) / (2 * np.pi)), burgers)
         return field
 
     def patch(self, radius: float) -> Patch:
@@ -150,7 +151,7 @@ class FarField:
         partners = site_indices(image_sites, sites[0])
         pairs = np.flatnonzero(exact & (partners >= 0))
         first, second = partners[pairs], pairs + len(right)
-        gaps = crowding.along_line(atoms.positions[second] - atoms.positions[first], atoms.cell[1, 1])
+        gaps = along_line(atoms.positions[second] - atoms.positions[first], atoms.cell[1, 1])
         atoms.positions[first] += _left_share(right[first, ::2] - center)[:, None] * gaps
         atoms.positions[second] = atoms.positions[first]
 
@@ -168,27 +169,21 @@ class FarField:
     def _finished(self, whole: Patch, kept: Array) -> Patch:
         """Mend the seam at the core, and take out the drift that the logarithm gives the core."""
         atoms, distances = whole.atoms, np.linalg.norm(whole.places - self.center, axis=1)
-        spacing = crowding.nearest_distance(self.green.constants.bicrystal)
+        spacing = nearest_distance(self.green.constants.bicrystal)
         if np.linalg.norm(self.character.burgers[::2]) + abs(self.character.step) > 0.05:
             seam = np.flatnonzero(distances < abs(self.character.step) / 2 + 2 * spacing)
-            atoms, kept = crowding.mended(atoms, kept, whole.labels[:, 0], seam, spacing)
+            atoms, kept = mended(atoms, kept, whole.labels[:, 0], seam, spacing)
         inner = kept & (distances < 3 * spacing)
         atoms.positions[:, ::2] -= (atoms.positions[inner, ::2] - whole.places[inner]).mean(axis=0)
         parts = {name: getattr(whole, name)[kept] for name in ('labels', 'places', 'images', 'sites', 'exact')}
         return replace(whole, atoms=atoms[kept], **parts)
 
 
-def _angles(points: Array, center: Array) -> Array:
-    """Return the angle from +z toward +x, with its jump on the cut along −x."""
-    x, z = (points - center).T
-    return np.pi / 2 - np.where(z < 0, -1, 1) * np.arctan2(np.abs(z), x)
-
-
 def _branches(points: Array, centers: Array, center: Array, main: Array) -> list[Array]:
     """Return each partial's angles, with cuts that run from one partial to the next and leave by the ``main`` cut."""
 
     def following(angles: Array, origin: Array) -> Array:
-        return angles + (_angles(points, origin) - angles + np.pi) % (2 * np.pi) - np.pi
+        return angles + (polar_angles(points, origin) - angles + np.pi) % (2 * np.pi) - np.pi
 
     nearest = int(np.linalg.norm(centers - center, axis=1).argmin())
     branches = [following(main, centers[nearest])]

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from aiida_ilgf.defects import crowding
 from aiida_ilgf.defects.burgers import Character
+from aiida_ilgf.defects.columns import along_line, column_tree, nearest_distance
 from aiida_ilgf.defects.far_field import Patch
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.couplings import site_indices
@@ -22,7 +22,7 @@ _SMALL_OFFSET = 1.5
 
 def mapped_sites(patch: Patch, character: Character, bicrystal: Bicrystal) -> Array:
     """Return a site (N, 2) for each atom. Where planes have been added, atoms share sites."""
-    a0, bond = bicrystal.periods[0, 0], crowding.nearest_distance(bicrystal)
+    a0, bond = bicrystal.periods[0, 0], nearest_distance(bicrystal)
     cells = round(character.offset[0] / a0)
     opens = character.in_interface and abs(character.burgers[2]) > abs(character.step) + 0.05
     if opens and np.hypot(character.offset[0] - cells * a0, character.step) < _SMALL_OFFSET * bond:
@@ -47,9 +47,9 @@ def _cut_along_x(patch: Patch, bicrystal: Bicrystal, reach: float) -> Array:
     around = bicrystal.sites_within(extent + reach, places[0, ::2])
     free = around[site_indices(around, sites[own]) < 0]
     # Strays and free sites both lie along the cut, so that there are about as many pairs of them as atoms.
-    free = free[crowding.column_tree(places, period).query(bicrystal.positions(free))[0] < 1.1 * reach]
+    free = free[column_tree(places, period).query(bicrystal.positions(free))[0] < 1.1 * reach]
     gaps = (bicrystal.positions(free) - patch.images[strays, None]).reshape(-1, 3)
-    costs = np.linalg.norm(crowding.along_line(gaps, period), axis=1).reshape(len(strays), len(free))
+    costs = np.linalg.norm(along_line(gaps, period), axis=1).reshape(len(strays), len(free))
     atom, site = linear_sum_assignment(np.minimum(costs, reach) ** 2)
     near = costs[atom, site] < reach
     sites[strays[atom[near]]] = free[site[near]]

@@ -21,6 +21,7 @@ from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats.limits import MAX_ATOMS, MAX_CRYSTAL_ATOMS, MAX_STRUCTURE_BYTES
 from aiida_ilgf.formats.text import FilePath, read_text, reading
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, kinds, reduced_cell, symmetrized, symmetry, with_kinds
+from aiida_ilgf.lattice.layers import ranks
 
 LATTICES = {
     'sc': 1, 'fcc': 1, 'bcc': 1, 'diamond': 1, 'hcp': 1, 'bct': 1,
@@ -32,6 +33,7 @@ Moments = Sequence[float] | Mapping[str, float]
 
 _WITH_C = ('hcp', 'bct', 'wurtzite')
 _OVERLAP = 0.4
+_SAME_MOMENT = 0.3
 _LOOSE_TOLERANCES = (0.01, 0.05)
 
 
@@ -69,6 +71,7 @@ def build_crystal(
             raise InputError(f'bct {formula} needs c, and one atom for each lattice point. Give c, or a file.', 'c')
         atoms = Atoms(symbols * 2, scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[a, a, c], pbc=True)
     else:
+        symbols = sorted(symbols, key=symbols.count)  # in Li2O, as in CaF2, the rarer element takes the fcc sites
         atoms = bulk(''.join(symbols), lattice, a=a, c=c, u=u, cubic=lattice not in _WITH_C)
     return with_moments(_checked(atoms, f'{lattice} {formula}'), moments)
 
@@ -162,10 +165,22 @@ def _read_extxyz(text: str, path: FilePath) -> Atoms:
         raise InputError(f'{path} holds {len(frames)} structures. Save the one that you want in a file of its own.')
     atoms = frames[0]
     if 'initial_magmoms' not in atoms.arrays and atoms.calc and 'magmoms' in atoms.calc.results:
-        atoms.set_initial_magnetic_moments(atoms.calc.results['magmoms'])
+        atoms.set_initial_magnetic_moments(_evened(atoms.calc.results['magmoms'], atoms.numbers))
     for column in ('occupancy', 'occupancies'):
         _check_occupancy(atoms.arrays.get(column, []), path)
     return atoms
+
+
+def _evened(moments: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Return computed moments with one value for all atoms of an element whose moments differ by scatter alone."""
+    if moments.ndim > 1:
+        return moments
+    evened = np.zeros(len(moments))
+    for number in np.unique(numbers):
+        own = moments[numbers == number]
+        groups = ranks(own, _SAME_MOMENT)
+        evened[numbers == number] = (np.bincount(groups, own) / np.bincount(groups))[groups].round(2)
+    return evened
 
 
 def _read_cif(text: str, path: FilePath) -> Atoms:

@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, StringConstraints, field
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats import lammps_potential as potentials
-from aiida_ilgf.lattice.notation import Model
+from aiida_ilgf.lattice.model import Model
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -52,7 +52,7 @@ class LammpsSettings(Model):
     @model_validator(mode='after')
     def _check_style(self) -> Self:
         potentials.check_pair_style(self.pair_style, len(self._names()))
-        if self.pair_style.split()[0] in ('meam', 'meam/ms') and not self.library_elements:
+        if potentials.style_of(self.pair_style) in ('meam', 'meam/ms') and not self.library_elements:
             raise InputError(
                 'MEAM needs library_elements. List them in the order of the parameter file.', 'library_elements'
             )

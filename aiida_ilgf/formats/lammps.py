@@ -17,6 +17,7 @@ ATOMS_FILE = 'atoms.txt'
 MODES = ('cell', 'normal', 'atoms')
 PRESSURE = ('pxx', 'pyy', 'pzz', 'pyz', 'pxz', 'pxy')
 
+_CYCLES = 40
 _FREE = {'cell': ('x', 'y', 'z', 'yz', 'xz', 'xy'), 'normal': ('z', 'yz', 'xz'), 'atoms': ()}
 _COLUMNS = ('pe', *PRESSURE, 'lx', 'xy', 'ly', 'xz', 'yz', 'lz', 'v_converged')
 
@@ -28,7 +29,6 @@ class Minimization:
     mode: str
     max_force: float = 1e-6
     max_stress: float = 1e-7
-    max_cycles: int = 40
     max_steps: int = 5000
 
 
@@ -125,7 +125,7 @@ def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
         f'variable converged equal {"&&".join(tests)}',
         'min_modify line quadratic norm inf',
         'variable finite equal fnorm<1e100',  # with forces that are not numbers the minimizer would use all its steps
-        f'variable cycle{index} loop {minimization.max_cycles}',
+        f'variable cycle{index} loop {_CYCLES}',
         'run 0 post no',
         f'label again{index}',
         f'if "!${{finite}}" then "jump SELF done{index}"',

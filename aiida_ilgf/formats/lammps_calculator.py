@@ -38,7 +38,7 @@ def _start_lammps() -> Any:
 class LammpsCalculator(Calculator):
     """Energy, forces and stress of any structure. The stress is zero unless all three axes are periodic.
 
-    ``potential`` is a path, or the name of a file that LAMMPS ships.
+    ``potential`` is a path, or the name of a file that LAMMPS ships. For styles with two files, use the AiiDA engine.
     """
 
     implemented_properties = ['energy', 'free_energy', 'forces', 'stress']  # noqa: RUF012

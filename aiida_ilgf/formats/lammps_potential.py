@@ -19,13 +19,18 @@ _TWO_FILES = ('meam', 'meam/ms', 'snap')
 _REFUSED = ('python', 'mliap', 'hybrid', 'kim', 'list')
 
 
+def style_of(pair_style: str) -> str:
+    """Return the name of a style, without its arguments or the suffix of an accelerator."""
+    return re.sub(r'/(opt|omp|gpu|kk|intel)$', '', pair_style.split()[0])
+
+
 def check_pair_style(pair_style: object, file_count: int = 1) -> None:
     """Refuse all but a style's name with plain arguments, so that the text can never become a command."""
     if not isinstance(pair_style, str) or not _PAIR_STYLE.fullmatch(pair_style):
         raise InputError(
             f'{pair_style!r} is not a LAMMPS pair style. Give its name alone, such as eam/alloy.', 'pair_style'
         )
-    style = pair_style.split()[0]
+    style = style_of(pair_style)
     if style.split('/')[0] in _REFUSED:
         raise InputError(
             f'The pair style {style} is not supported. Use one that reads a potential file, such as eam/alloy.',
@@ -63,7 +68,7 @@ def potential_elements(pair_style: str, text: str, filename: str = '') -> list[s
     """Return the elements that a potential file holds, or None where its format does not tell."""
     from ase.data import chemical_symbols  # ASE takes long to import, and the study schema needs this module
 
-    style, lines = pair_style.split()[0], text.splitlines()
+    style, lines = style_of(pair_style), text.splitlines()
     try:
         if style.startswith(_SETFL):
             count, *names = lines[3].split()
@@ -87,7 +92,7 @@ def potential_elements(pair_style: str, text: str, filename: str = '') -> list[s
 
 def potential_cutoff(pair_style: str, text: str) -> float | None:
     """Return the cutoff in Å of a potential file, or None where its format does not tell."""
-    style, lines = pair_style.split()[0], text.splitlines()
+    style, lines = style_of(pair_style), text.splitlines()
     try:
         if style.startswith(_SETFL):
             return float(lines[4].split()[4])
@@ -139,7 +144,7 @@ def potential_commands(
     check_pair_style(pair_style, len(files))
     if unknown := [name for name in (*symbols, *library_elements) if not re.fullmatch('[A-Z][a-z]?', name)]:
         raise InputError(f'{unknown[0]!r} is not an element. Give chemical symbols.', 'elements')
-    style = pair_style.split()[0]
+    style = style_of(pair_style)
     if style == 'eam':
         words = [files[0]]
     elif style in ('meam', 'meam/ms'):

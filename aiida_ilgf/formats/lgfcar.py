@@ -35,6 +35,7 @@ def write_lgfcar(
     """Write LGFCAR and its POSCAR into a folder, and return the index in ``atoms`` of each atom of the POSCAR.
 
     The POSCAR keeps the atoms' Cartesian coordinates, lists them by element and then by region, and frees region 1.
+    Any magnetic moments go into a file MAGMOM, as a line for the INCAR.
 
     :param atoms: N atoms, periodic along y.
     :param regions: 1, 2 or 3 for each atom.
@@ -58,6 +59,8 @@ def write_lgfcar(
 
     Path(folder).mkdir(parents=True, exist_ok=True)
     write_vasp(Path(folder) / 'POSCAR', poscar)
+    if (moments := atoms.get_initial_magnetic_moments()[order]).any():
+        (Path(folder) / 'MAGMOM').write_text(f'MAGMOM = {" ".join(f"{moment:g}" for moment in moments)}\n')
     count = len(atoms)
     with (Path(folder) / 'LGFCAR').open('w', encoding='ascii', newline='\n') as file:
         file.write(f'{_COMMENT}\n{loaded[0] + 1} {loaded[-1] + 1} 1 {count} {len(loaded) * count}\n')

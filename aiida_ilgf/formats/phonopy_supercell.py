@@ -15,8 +15,10 @@ from aiida_ilgf.formats.phonopy_files import Dataset
 from aiida_ilgf.lattice.crystal import (
     SYMMETRY_TOLERANCE,
     Array,
+    cartesian_rotations,
     conventional_axes,
     minimum_image,
+    nearest_points,
     primitive,
     reduced_cell,
     symmetry,
@@ -39,21 +41,15 @@ def smallest_cell(unit: Atoms) -> Atoms:
     if len(small) == len(unit):
         return unit
     turn = np.linalg.solve(conventional_axes(small), conventional_axes(unit)).T
-    same = np.linalg.det(turn) > 0 and (np.abs(_rotations(small, symmetry(small)) - turn).max(axis=(1, 2)) < 1e-2).any()
-    return small if same else unit
-
-
-def _rotations(crystal: Atoms, dataset: Any) -> Array:
-    """Return the rotations of a symmetry dataset in Cartesian axes, (S, 3, 3)."""
-    return crystal.cell.array.T @ dataset.rotations @ np.linalg.inv(crystal.cell.array.T)
+    gaps = np.abs(cartesian_rotations(small, symmetry(small)) - turn).max(axis=(1, 2))
+    return small if np.linalg.det(turn) > 0 and gaps.min() < 1e-2 else unit
 
 
 def atoms_at(atoms: Atoms, positions: Array) -> Array:
     """Return the index of the atom at each position, modulo the cell, or -1 where there is none."""
     box = reduced_cell(atoms.cell.array)
     inverse = np.linalg.inv(box)
-    # The second modulo maps the 1.0 that rounding makes of a tiny negative number to 0.
-    index = KDTree(atoms.positions @ inverse % 1 % 1, boxsize=1).query(positions @ inverse % 1 % 1)[1]
+    index = nearest_points(positions @ inverse, atoms.positions @ inverse)
     gaps = np.linalg.norm(minimum_image(positions - atoms.positions[index], box), axis=1)
     return np.where(gaps < _SAME_SITE, index, -1)
 
@@ -163,7 +159,9 @@ def _check_symmetry(constants: ForceConstants, box: Array) -> None:
 
     errors = [error(second[strongest], -vectors[strongest], blocks[strongest].transpose(0, 2, 1))]
     dataset = symmetry(crystal)
-    for rotation, shift in zip(_rotations(crystal, dataset), dataset.translations @ crystal.cell.array, strict=True):
+    for rotation, shift in zip(
+        cartesian_rotations(crystal, dataset), dataset.translations @ crystal.cell.array, strict=True
+    ):
         turned = box @ rotation.T @ np.linalg.inv(box)
         if np.allclose(turned, np.rint(turned), atol=1e-2):
             images = atoms_at(crystal, crystal.positions[first[strongest]] @ rotation.T + shift)

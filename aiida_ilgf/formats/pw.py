@@ -103,6 +103,8 @@ def namelists(
     if (moments := atoms.get_initial_magnetic_moments()).any():
         labels = species_labels(atoms)
         system['nspin'] = 2
+        if settings['smearing'] == 'none':  # fixed occupations need the count of each spin
+            system['tot_magnetization'] = round(moments.sum())
         system['starting_magnetization'] = {
             label: float(np.clip(moments[labels == label].mean() / valence, -1, 1))
             for label, valence in valences.items()

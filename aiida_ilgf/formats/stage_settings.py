@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from aiida_ilgf.lattice.notation import Length, Model
+from aiida_ilgf.lattice.model import Model
+from aiida_ilgf.lattice.notation import Length
 
 
 class ForceConstantSettings(Model):

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
-from aiida_ilgf.green.function import OUTER_RADIUS, GreenFunction
+from aiida_ilgf.green.function import OUTER_RADIUS, GreenFunction, as_sites
 from aiida_ilgf.green.half_crystal import Response
 from aiida_ilgf.green.stability import check_stability
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants
@@ -156,12 +156,15 @@ class ExactGreenFunction(GreenFunction):
         here, there = (self.constants.bicrystal.positions(sites)[:, ::2] for sites in (targets, sources))
         center = (there.min(axis=0) + there.max(axis=0)) / 2
         reach = sum(np.linalg.norm(points - center, axis=1).max() for points in (here, there))
+        if not self.constants.bicrystal.is_perfect:  # the way by the interface counts too
+            reach = max(reach, np.abs(here[:, 1]).max() + np.abs(there[:, 1]).max())
         if reach <= 1.02 * self.reach:
             return self
         return self.solve(self.constants, tolerance=self.tolerance, reach=reach)
 
     def matrix(self, targets: Array, sources: Array) -> Array:
         """Return G between the sites ``targets`` (N, 2) and ``sources`` (M, 2), as (N, 3, M, 3)."""
+        targets, sources = as_sites(targets, 'targets'), as_sites(sources, 'sources')
         if not (len(targets) and len(sources)):
             return np.zeros((len(targets), 3, len(sources), 3))
         return self.reaching(targets, sources)._matrix(targets, sources)
@@ -187,6 +190,7 @@ class ExactGreenFunction(GreenFunction):
 
     def operator(self, targets: Array, sources: Array) -> Callable[[Array], Array]:
         """Return a function from forces (M, 3) on the sources to displacements (N, 3). It holds no dense matrix."""
+        targets, sources = as_sites(targets, 'targets'), as_sites(sources, 'sources')
         if not (len(targets) and len(sources)):
             return super().operator(targets, sources)
         green = self.reaching(targets, sources)

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants
 from aiida_ilgf.lattice.crystal import Array
 
@@ -17,6 +19,14 @@ OUTER_RADIUS = 1000.0
 Far along the interface, the mean of G(x) and G(−x) tends to −(a0 / π) Re P ln(|x| / OUTER_RADIUS), where P is the
 pole. G is then positive definite on any region much smaller than this, whatever the mesh.
 """
+
+
+def as_sites(values: ArrayLike, key: str) -> Array:
+    """Return sites as an array (N, 2) of integers, or refuse what are no sites."""
+    sites = np.asarray(values)
+    if sites.size and (sites.shape[1:] != (2,) or sites.dtype.kind not in 'iu'):
+        raise InputError("Sites are pairs of integers. Take them from the bicrystal's sites_within.", key)
+    return sites.reshape(-1, 2).astype(int)
 
 
 class GreenFunction(ABC):

@@ -14,7 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
-from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.green.function import GreenFunction, as_sites
 from aiida_ilgf.green.paper_blocks import InnerBlocks, OuterBlocks
 from aiida_ilgf.green.paper_transform import radau_mesh, real_space
 from aiida_ilgf.lattice.bicrystal import Bicrystal
@@ -132,6 +132,7 @@ class PaperGreenFunction(GreenFunction):
 
     def matrix(self, targets: Array, sources: Array) -> Array:
         """Return G between the sites ``targets`` (N, 2) and ``sources`` (M, 2), as (N, 3, M, 3)."""
+        targets, sources = as_sites(targets, 'targets'), as_sites(sources, 'sources')
         if not (len(targets) and len(sources)):
             return np.zeros((len(targets), 3, len(sources), 3))
         here, there = (self.constants.bicrystal.positions(sites)[:, ::2] for sites in (targets, sources))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,9 @@ class UnstableError(IlgfError):
     def __init__(self, message: str, mode: Mode, *, in_bulk: bool) -> None:
         super().__init__(message)
         self.mode, self.in_bulk = mode, in_bulk
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), in_bulk=self.in_bulk), (str(self), self.mode)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,15 @@ from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crowding import Crowding, overlap
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, placed, symmetry, transformed, with_kinds
+from aiida_ilgf.lattice.crystal import (
+    SYMMETRY_TOLERANCE,
+    Array,
+    cartesian_rotations,
+    placed,
+    symmetry,
+    transformed,
+    with_kinds,
+)
 from aiida_ilgf.lattice.grains import HALF_TURN, is_perfect
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.joints import CLOSEST, Joint, joints, shift_grid
@@ -21,9 +29,9 @@ from aiida_ilgf.lattice.templates import lower_share
 MILLIJOULE_PER_SQUARE_METER = 1e-3 * units.J / units.m**2
 
 CLEANING_TOLERANCE = 2e-3
+"""Distance in Å up to which a relaxed cell's departure from a symmetry counts as noise."""
 _SOFT_STIFFNESS = 0.1
 """Stiffness in eV/Å² of a slab's soft shear modes."""
-"""Distance in Å up to which a relaxed cell's departure from a symmetry counts as noise."""
 
 
 def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
@@ -120,8 +128,7 @@ def _operations(grains: Grains) -> list[Array]:
 
     The half turn about z leads, since it keeps t3 along z however the grains slide.
     """
-    cell = grains.lower.cell.array
-    own = (cell.T @ symmetry(grains.lower).rotations @ np.linalg.inv(cell.T)).round(12)
+    own = cartesian_rotations(grains.lower, symmetry(grains.lower)).round(12)
     flips = [matrix for matrix in own if matrix[2, 2] < -1 + 1e-6 and np.allclose(matrix @ matrix, np.eye(3))]
     flips.sort(key=lambda matrix: (-round(np.trace(matrix)), *matrix.ravel().round(4)))
     operations = [HALF_TURN, *flips, np.eye(3), np.diag([-1.0, 1, 1]), np.diag([1.0, -1, 1])]

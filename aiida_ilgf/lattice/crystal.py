@@ -98,6 +98,17 @@ def symmetry(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE, *, by_element:
     return dataset
 
 
+def cartesian_rotations(crystal: Atoms, dataset: Any) -> Array:
+    """Return the rotations of a symmetry dataset in Cartesian axes, (S, 3, 3)."""
+    return crystal.cell.array.T @ dataset.rotations @ np.linalg.inv(crystal.cell.array.T)
+
+
+def nearest_points(points: Array, among: Array) -> Array:
+    """Return the index in ``among`` of the match of each point, both in fractional coordinates and modulo the cell."""
+    # The second modulo maps the 1.0 that rounding makes of a tiny negative number to 0.
+    return KDTree(among % 1 % 1, boxsize=1).query(points % 1 % 1)[1]
+
+
 def symmetrized(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE, *, like: Atoms | None = None) -> Atoms:
     """Average the cell and positions over the space group, which is that of ``like`` if given.
 

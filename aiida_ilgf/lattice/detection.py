@@ -104,7 +104,7 @@ def folded(atoms: Atoms, cell: Array, tolerance: float) -> Atoms:
     return placed(atoms[first], np.array(positions), cell)
 
 
-def smallest_cell(cell: Atoms) -> Atoms:
+def smallest_in_plane(cell: Atoms) -> Atoms:
     """Return an upright cell reduced to its smallest in-plane periods, of which the second need not lie along y."""
     atoms = np.arange(len(cell)) + 2 * len(cell)
     plane = _Stack(cell).plane_lattice(atoms[0], atoms, SAME_PLACE)

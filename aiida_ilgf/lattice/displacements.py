@@ -11,10 +11,19 @@ import numpy as np
 from ase import Atoms
 from ase.build.supercells import lattice_points_in_supercell
 from ase.stress import voigt_6_to_full_3x3_stress
-from scipy.spatial import KDTree
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.lattice.crystal import Array, conventional_axes, kinds, placed, reduced_cell, symmetry, with_kinds
+from aiida_ilgf.lattice.crystal import (
+    Array,
+    cartesian_rotations,
+    conventional_axes,
+    kinds,
+    nearest_points,
+    placed,
+    reduced_cell,
+    symmetry,
+    with_kinds,
+)
 from aiida_ilgf.lattice.force_constants import ForceConstants
 
 if TYPE_CHECKING:
@@ -36,11 +45,12 @@ def bulk_supercell(crystal: Atoms, size: float) -> Array:
 
 
 def interface_supercell(cell: Atoms, size: float) -> Array:
-    """Return the supercell matrix that makes an interface cell ``size`` Å wide.
+    """Return the supercell matrix that makes an interface cell ``size`` Å wide. Its second vector is the line.
 
     One period along the line is enough, since only sums of force constants along it are ever used.
     """
-    return np.diag([int(np.ceil(size / cell.cell[0, 0] - 1e-2)), 1, 1])
+    width = np.linalg.norm(np.cross(*cell.cell[:2])) / np.linalg.norm(cell.cell[1])
+    return np.diag([int(np.ceil(size / width - 1e-2)), 1, 1])
 
 
 def to_phonopy_atoms(atoms: Atoms) -> PhonopyAtoms:
@@ -91,13 +101,13 @@ class Displacements:
     @cached_property
     def _symmetry(self) -> tuple[Array, Array]:
         """The Cartesian rotations (S, 3, 3) that keep the supercell, and where each operation takes each atom."""
-        dataset, cell = symmetry(self.crystal, _TOLERANCE), self.crystal.cell.array
+        dataset = symmetry(self.crystal, _TOLERANCE)
         kept = _is_integer(np.linalg.inv(self.supercell).T @ dataset.rotations @ np.transpose(self.supercell))
         rotations, scaled = dataset.rotations[kept], self.crystal.get_scaled_positions(wrap=False)
         images = [
-            _matches(scaled @ R.T + t, scaled) for R, t in zip(rotations, dataset.translations[kept], strict=True)
+            nearest_points(scaled @ R.T + t, scaled) for R, t in zip(rotations, dataset.translations[kept], strict=True)
         ]
-        return cell.T @ rotations @ np.linalg.inv(cell.T), np.array(images)
+        return cartesian_rotations(self.crystal, dataset)[kept], np.array(images)
 
     @cached_property
     def _moves(self) -> list[tuple[int, Array]]:
@@ -140,7 +150,7 @@ class Displacements:
         for (atom, vector), force in zip(self._moves, forces, strict=True):
             for rotation, image in zip(self._symmetry[0], self._symmetry[1][:, atom], strict=True):
                 moved = (supercell.positions - supercell.positions[atom]) @ rotation.T + supercell.positions[image]
-                order = _matches(moved @ inverse, supercell.positions @ inverse)
+                order = nearest_points(moved @ inverse, supercell.positions @ inverse)
                 normal[image] += np.outer(rotation @ vector, rotation @ vector)
                 matrix[image, order] -= (rotation @ vector)[:, None] * (force @ rotation.T)[:, None]
         matrix = np.linalg.inv(normal)[:, None] @ matrix
@@ -150,11 +160,6 @@ class Displacements:
 
 def _is_integer(matrices: Array) -> Array:
     return np.abs(matrices - np.rint(matrices)).max(axis=(1, 2)) < 1e-4
-
-
-def _matches(points: Array, among: Array) -> Array:
-    """Return the index of each point in ``among``, both in fractional coordinates and modulo the cell."""
-    return KDTree(among % 1 % 1, boxsize=1).query(points % 1 % 1)[1]
 
 
 def measure_force_constants(

@@ -10,10 +10,10 @@ from ase import Atoms
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice import layers
-from aiida_ilgf.lattice.alignment import Reference, aligned_grains, fits, in_plane, periods_along, tidied
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
-from aiida_ilgf.lattice.crystal import Array, placed, transformed, with_kinds
-from aiida_ilgf.lattice.detection import Boundary, boundaries, folded, smallest_cell
+from aiida_ilgf.lattice.crystal import Array, kinds, placed, transformed, with_kinds
+from aiida_ilgf.lattice.detection import Boundary, boundaries, folded, smallest_in_plane
+from aiida_ilgf.lattice.given_grains import Reference, aligned_grains, fits, in_plane, periods_along, tidied
 from aiida_ilgf.lattice.grains import exact_primitive
 from aiida_ilgf.lattice.indices import direction, plane_normal, spelled
 from aiida_ilgf.lattice.interface import Interface
@@ -57,7 +57,7 @@ def read_bicrystal(
     if crystal is None or not crystal.get_tags().any():  # in a slab, tags number the layers or the grains
         structure = structure.copy()
         structure.set_tags(0)
-    structure = with_kinds(structure)
+    structure = with_kinds(structure) if crystal is None else _named_like(structure, crystal, upper_crystal or crystal)
     reading = _reading(structure, interface, references)
     if references:
         grains, turn = aligned_grains(reading.cell, reading.boundary, interface, line, references)
@@ -73,7 +73,8 @@ def smallest_periods(structure: Atoms, bicrystal: Bicrystal) -> Atoms:
 
     It keeps the structure's own Cartesian axes. A slab that is not periodic across the interface gets vacuum.
     """
-    turned = transformed(with_kinds(structure), bicrystal.source_rotation)
+    named = _named_like(structure, bicrystal.grains.lower, bicrystal.grains.upper)
+    turned = transformed(named, bicrystal.source_rotation)
     vectors = turned.cell.array[turned.cell.mask() & (turned.pbc if turned.pbc.sum() >= 2 else True)]
     if len(vectors) == 3:
         third = layers.split_along(vectors, 2)[0]
@@ -82,6 +83,24 @@ def smallest_periods(structure: Atoms, bicrystal: Bicrystal) -> Atoms:
     cell = folded(turned, np.vstack([bicrystal.periods, third * np.sign(third[2])]), _SAME_ATOM)
     cell.pbc = True
     return transformed(cell, bicrystal.source_rotation.T)
+
+
+def _named_like(structure: Atoms, lower: Atoms, upper: Atoms) -> Atoms:
+    """Return the structure with the crystals' moments if it has none, and without kinds that they do not tell apart."""
+    named, both = with_kinds(structure), with_kinds(lower) + with_kinds(upper)
+    names, moments = kinds(both), both.get_initial_magnetic_moments()
+    plain = len(set(names)) == len(set(both.numbers))
+    if moments.any() and not named.get_initial_magnetic_moments().any():
+        alike = named.numbers[:, None] == both.numbers if plain else kinds(named)[:, None] == names
+        taken = moments[alike.argmax(axis=1)] * alike.any(axis=1)
+        if (alike & ~np.isclose(taken[:, None], moments)).any():
+            raise InputError(
+                'The two crystals give one element unlike moments. Give the moments of the bicrystal.', 'bicrystal'
+            )
+        named.set_initial_magnetic_moments(taken)
+    if plain:  # a file's further kinds only number its layers or its grains
+        del named.arrays['kind']
+    return with_kinds(named)
 
 
 def is_slab(cell: Atoms) -> bool:
@@ -144,7 +163,7 @@ def _upright_smallest(cell: Atoms, sense: int) -> tuple[Array, Atoms]:
     first, second, third = cell.cell.array
     first = first * sense * np.sign(np.linalg.det(cell.cell.array))
     rotation = layers.frame_of(np.array([first, second]))
-    small = smallest_cell(upright(placed(cell, cell.positions, np.array([first, second, third])), rotation))
+    small = smallest_in_plane(upright(placed(cell, cell.positions, np.array([first, second, third])), rotation))
     turn = layers.frame_of(small.cell.array)
     small = upright(small, turn)
     small.cell[:2] = layers.reduced_periods(*small.cell.array[:2])

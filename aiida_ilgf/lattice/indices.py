@@ -10,6 +10,9 @@ from ase.geometry import cell_to_cellpar
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.crystal import Array
 
+ROUNDED_SUM = 2e-3
+"""How far from zero the first three of four indices may add up, since 1/3 may be typed as 0.333."""
+
 HEXAGONAL_TOLERANCE = 0.2
 """Relative departure from hexagonal axes that four indices still allow, since a crystal may be strained to fit."""
 
@@ -48,6 +51,6 @@ def _checked(axes: Array, indices: Sequence[float], key: str | None) -> Array:
     if len(numbers) == 4:
         if not is_hexagonal(axes):
             raise InputError(f'{spelled(indices)} has four indices, but the crystal is not hexagonal. Give three.', key)
-        if abs(numbers[:3].sum()) > 1e-6:
+        if abs(numbers[:3].sum()) > ROUNDED_SUM:
             raise InputError(f'The first three of the indices {spelled(indices)} must add up to zero.', key)
     return numbers

@@ -7,7 +7,8 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.lattice.notation import Direction, Length, Model, Plane, Vector
+from aiida_ilgf.lattice.model import Model
+from aiida_ilgf.lattice.notation import Direction, Length, Plane, Vector
 
 IntegerRow = tuple[int, int, int]
 Row = tuple[float, float, float]
@@ -45,19 +46,19 @@ class Interface(Model):
     """M and F of the lower crystal."""
     upper: Side | None = None
     """M and F of the upper crystal."""
-    max_strain: float = Field(0.02, gt=0, le=0.2)
+    max_strain: float = Field(default=0.02, gt=0, le=0.2)
     """Largest principal strain that either crystal may take so that the two fit."""
-    strain_share: float = Field(0.5, ge=0, le=1)
+    strain_share: float = Field(default=0.5, ge=0, le=1)
     """Part of the misfit that the lower crystal takes. 0 makes it a rigid substrate."""
-    thickness: Length = Field(40.0, ge=4, le=500)
+    thickness: Length = Field(default=40.0, ge=4, le=500)
     """Thickness of each of the two grains in the periodic cell."""
     shifts: tuple[int, int] = (6, 2)
     """Grid of in-plane shifts, across and along the line, tried for grain boundaries and two phases."""
-    candidates: int = Field(24, ge=1, le=1000)
+    candidates: int = Field(default=24, ge=1, le=1000)
     """Largest number of starting structures to relax. The least crowded ones go first."""
-    shake: Length = Field(0.05, ge=0, le=0.5)
+    shake: Length = Field(default=0.05, ge=0, le=0.5)
     """Size of the random displacements that break the starting structure's symmetry."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Seed of the shake."""
     height: Length | None = None
     """Rough height of the wanted interface in a given bicrystal. The default is the one nearest its middle."""

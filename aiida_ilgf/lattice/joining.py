@@ -11,12 +11,12 @@ from scipy import sparse
 
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import sum_rules
-from aiida_ilgf.lattice.align import aligned
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.couplings import BicrystalForceConstants, Couplings
 from aiida_ilgf.lattice.crystal import Array, minimum_image, placed, reduced_cell
 from aiida_ilgf.lattice.elasticity import elastic_constants, stiffness
 from aiida_ilgf.lattice.force_constants import ForceConstants, summed_pairs
+from aiida_ilgf.lattice.transfer import aligned
 
 _SAME_SITE = 0.35
 """Distance in Å within which an atom of the interface cell stands for a site of the bicrystal."""

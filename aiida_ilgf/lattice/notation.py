@@ -15,8 +15,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, GetPydanticSchema, WithJsonSchema
 
 from aiida_ilgf.errors import InputError
+from aiida_ilgf.lattice.indices import ROUNDED_SUM
 from aiida_ilgf.lattice.model import MINUS_SIGNS
-from aiida_ilgf.lattice.model import Model as Model
 
 _Kind = Literal['plane', 'direction', 'vector']
 
@@ -132,7 +132,7 @@ def _check_indices(numbers: list[Fraction], kind: _Kind) -> None:
         raise InputError('its indices are too large')
     if kind != 'vector' and any(number.denominator != 1 for number in numbers):
         raise InputError('its indices must be whole numbers')
-    if len(numbers) == 4 and abs(math.fsum(numbers[:3])) > 1e-3:  # 1/3 may be typed as 0.333
+    if len(numbers) == 4 and abs(math.fsum(numbers[:3])) > ROUNDED_SUM:
         raise InputError(
             'the first three of four indices must add up to zero. Check the signs, and use spaces if an index has '
             'two digits'

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from aiida_ilgf.defects.cluster import Cluster
-from aiida_ilgf.defects.crowding import column_tree, nearest_distance
+from aiida_ilgf.defects.columns import column_tree, nearest_distance
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 

@@ -11,7 +11,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
 
-def locate(cluster: Cluster, bicrystal: Bicrystal) -> tuple[Array | None, bool]:
+def better_center(cluster: Cluster, bicrystal: Bicrystal) -> tuple[Array | None, bool]:
     """Return a better axis for the regions or None, and whether a partial has left region 1.
 
     A core is about two bonds wide and its position is known to half of one, so a smaller region 1 counts as that large.

@@ -23,7 +23,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.relaxation import classic, model
 from aiida_ilgf.relaxation.descent import descend, softest_mode
-from aiida_ilgf.relaxation.following import locate
+from aiida_ilgf.relaxation.following import better_center
 from aiida_ilgf.relaxation.lbfgs import Move, farthest, steady
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger, Relaxed, Step
@@ -163,7 +163,7 @@ class _Run:
         ledger, largest = self.ledger, np.abs(forces[: self.count]).max()
         if largest > _WILD_FORCE:
             return self.drop_surrogate()
-        center, outside = locate(self.cluster.moved(ledger['trial'], ledger['trial_load']), self.bicrystal)
+        center, outside = better_center(self.cluster.moved(ledger['trial'], ledger['trial_load']), self.bicrystal)
         if center is not None or outside:
             return self.drop_surrogate('It takes the core to the edge of region 1')
         learned = self.learn(forces)
@@ -197,7 +197,7 @@ class _Run:
             return None
         ledger['located'] = ledger['positions']
         current = self.cluster.moved(ledger['positions'], ledger['load'])
-        center, outside = locate(current, self.bicrystal)
+        center, outside = better_center(current, self.bicrystal)
         wanted = center is not None and (outside or not at_rest)
         if not wanted or ledger.scalars['recenterings'] >= self.settings.max_recenterings:
             return ledger.end('escaped') if outside else None

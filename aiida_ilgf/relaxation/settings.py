@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from aiida_ilgf.lattice.notation import Length, Model
+from aiida_ilgf.lattice.model import Model
+from aiida_ilgf.lattice.notation import Length
 
 
 class RelaxationSettings(Model):
@@ -23,7 +24,7 @@ class RelaxationSettings(Model):
     max_recenterings: int = Field(default=3, ge=0, le=1000)
     """How many times the regions may follow a core that nears the edge of region 1."""
     subtract_surface_forces: bool | None = None
-    """Subtract the forces on the undislocated cluster. By default this is done for DFT alone."""
+    """Subtract the forces on the undislocated cluster. By default a workflow does so for DFT, and ``relax`` never."""
     shake: Length = Field(default=0.01, ge=0, le=0.5)
     """Size of the random displacements that break the symmetry of the start."""
     seed: int = Field(default=0, ge=0)

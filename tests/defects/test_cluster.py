@@ -3,8 +3,9 @@ import pytest
 
 from aiida_ilgf.analysis.core import analyze
 from aiida_ilgf.defects.cluster import build_cluster, recentered, shared_atoms, undislocated
-from aiida_ilgf.defects.crowding import along_line, check_crowding
+from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.seam import check_crowding
 from aiida_ilgf.errors import IlgfWarning, InputError
 from tests.defects.systems import distances, largest_force, system
 

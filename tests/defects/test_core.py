@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aiida_ilgf.analysis import analyze
 from aiida_ilgf.defects.cluster import recentered
-from aiida_ilgf.defects.core import core_position, partial_burgers, partial_positions
-from aiida_ilgf.defects.crowding import column_tree
+from aiida_ilgf.defects.columns import column_tree
+from aiida_ilgf.defects.core import core_position, partial_positions
 from tests import cores, harmonic, systems
 
 
@@ -98,12 +99,12 @@ def test_partials_are_found_where_they_were_put():
     assert partial_positions(cluster, perfect) == pytest.approx(expected, abs=1.0)
     b = systems.crystal('al_perfect').cell.lengths()[0]
     shockleys = np.array([[-b / np.sqrt(12), b / 2, 0], [b / np.sqrt(12), b / 2, 0]])
-    assert partial_burgers(cluster, perfect) == pytest.approx(shockleys, abs=0.1)
+    assert analyze(cluster, perfect).partial_burgers == pytest.approx(shockleys, abs=0.1)
 
 
 def test_a_core_that_splits_by_itself_gives_two_shockley_partials():
     bicrystal, cluster = cores.bicrystal('cu_ni_mixed'), cores.relaxed('cu_ni_mixed')
     assert len(partial_positions(cores.start('cu_ni_mixed'), bicrystal)) == 1
-    lengths = np.linalg.norm(partial_burgers(cluster, bicrystal), axis=1)
+    lengths = np.linalg.norm(analyze(cluster, bicrystal).partial_burgers, axis=1)
     assert lengths == pytest.approx(np.full(2, np.linalg.norm(cluster.burgers) / np.sqrt(3)), rel=0.05)
     assert partial_positions(cluster, bicrystal)[:, 1] == pytest.approx([0, 0], abs=0.5)

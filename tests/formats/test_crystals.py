@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import write
 
 from aiida_ilgf.errors import IlgfWarning, InputError
@@ -157,3 +158,19 @@ def test_large_cell_is_a_structure_but_not_a_crystal(tmp_path):
     assert len(read_structure(tmp_path / 'POSCAR')) == 1331
     with pytest.raises(InputError, match='limit of 1000'):
         read_crystal(tmp_path / 'POSCAR')
+
+
+@pytest.mark.parametrize('formula', ['CaF2', 'Li2O', 'Mg2Si'])
+def test_fluorite_is_the_same_lattice_whichever_element_comes_first(formula):
+    assert symmetry(build_crystal(formula, 'fluorite', 5.0)).number == 225
+
+
+@pytest.mark.parametrize(('moments', 'count'), [([2.2134, 2.2137], 1), ([0.6131, -0.6128], 2)])
+def test_scatter_in_computed_moments_makes_no_kinds(moments, count, tmp_path):
+    iron = bulk('Fe', cubic=True)
+    del iron.arrays['initial_magmoms']
+    iron.calc = SinglePointCalculator(iron, magmoms=moments)
+    write(tmp_path / 'iron.extxyz', iron)
+    crystal = read_crystal(tmp_path / 'iron.extxyz')
+    assert len(set(kinds(crystal))) == count
+    assert crystal.get_initial_magnetic_moments() == pytest.approx(moments, abs=0.01)

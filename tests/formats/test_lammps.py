@@ -101,3 +101,10 @@ def test_the_cutoff_is_where_a_dimer_stops_feeling_forces(pair_style, name):
     inside, outside = (Atoms([name[:2]] * 2, [[0, 0, 0], [cutoff + gap, 0, 0]]) for gap in (-0.05, 0.001))
     assert calculator.get_forces(inside).any()
     assert not calculator.get_forces(outside).any()
+
+
+def test_an_accelerated_style_gives_the_forces_of_the_plain_one():
+    atoms = bulk('Cu', cubic=True)
+    atoms.rattle(0.05)
+    plain, fast = (LammpsCalculator(style, 'Cu_u3.eam').get_forces(atoms) for style in ('eam', 'eam/opt'))
+    assert fast == pytest.approx(plain, abs=1e-10)

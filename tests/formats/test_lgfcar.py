@@ -96,3 +96,11 @@ def test_region_xyz_is_ordered_and_right_handed(tmp_path, cluster):
     axes = np.linalg.lstsq(ordered.positions, np.array([row[1:] for row in rows], float))[0].T
     assert np.allclose(axes @ axes.T, np.eye(3))
     assert np.allclose([axes[2], np.cross(axes[0], axes[1])], [0, 1, 0])
+
+
+def test_moments_follow_the_order_of_the_poscar(cluster, tmp_path):
+    atoms = cluster[0]
+    atoms.set_initial_magnetic_moments(np.arange(len(atoms)))
+    write_lgfcar(tmp_path, *cluster)
+    indices = np.array((tmp_path / 'MAGMOM').read_text().split()[2:], dtype=int)
+    assert read(tmp_path / 'POSCAR').positions == pytest.approx(atoms.positions[indices])

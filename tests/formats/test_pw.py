@@ -50,3 +50,9 @@ def test_displacements_are_tight_and_clusters_mix_locally():
     assert pw.namelists(bulk('Al'), SETTINGS, {'purpose': 'displacements'}, {})['ELECTRONS']['conv_thr'] == 1e-12
     electrons = pw.namelists(rod, SETTINGS, {'purpose': 'core'}, {})['ELECTRONS']
     assert (electrons['conv_thr'], electrons['mixing_mode']) == (2e-10, 'local-TF')
+
+
+def test_a_magnetic_insulator_is_given_its_total_moment():
+    atoms = Atoms('Ni2', [(0, 0, 0), (2, 2, 2)], cell=[4, 4, 4], pbc=True, magmoms=[2, -2])
+    system = pw.namelists(atoms, SETTINGS | {'smearing': 'none'}, {}, {'Ni1': 10, 'Ni2': 10})['SYSTEM']
+    assert (system['occupations'], system['nspin'], system['tot_magnetization']) == ('fixed', 2, 0)

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_banded
 
-from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.diagnostics import diagnose, solve_green
-from aiida_ilgf.lattice.crystal import placed
+from aiida_ilgf.green.exact import ExactGreenFunction
+from aiida_ilgf.lattice import orient, perfect_bicrystal
+from aiida_ilgf.lattice.crystal import placed, transformed
 from aiida_ilgf.lattice.displacements import bulk_supercell, interface_supercell, measure_force_constants
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.joining import join
@@ -110,3 +112,30 @@ def test_thin_slabs_with_small_noisy_supercells_go_through_with_warnings(planes,
     assert 'have not decayed' in doubts
     assert ('elastic: constrain' in doubts) != constrain
     assert (np.abs(green.pole - harmonic.green('al_twin').pole).max() < 1e-3) == constrain
+
+
+def test_the_stated_error_holds_far_from_the_interface():
+    constants = harmonic.constants('al_twin')
+    sites = constants.bicrystal.sites_within(4.0, (0.0, 120.0))
+    near, wide = (ExactGreenFunction.solve(constants, tolerance=1e-7, reach=reach) for reach in (20.0, 260.0))
+    assert near.matrix(sites, sites) == pytest.approx(wide.matrix(sites, sites), abs=2e-7)
+
+
+def test_sites_may_be_lists_but_not_positions():
+    green = harmonic.green('al_twin')
+    assert np.array_equal(green.matrix([[0, 1]], [[0, 0]]), green.matrix(np.array([[0, 1]]), np.array([[0, 0]])))
+    with pytest.raises(InputError, match='pairs of integers'):
+        green.matrix(np.zeros((2, 3)), [[0, 0]])
+
+
+def test_the_supercell_of_an_interface_does_not_depend_on_its_orientation():
+    cell = systems.relaxed_interface('al_twin').cell
+    turned = transformed(cell, np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]))
+    assert np.array_equal(interface_supercell(turned, 18), interface_supercell(cell, 18))
+
+
+def test_force_constants_of_an_unstrained_crystal_in_a_strained_grain_draw_a_warning():
+    larger = transformed(systems.crystal('al_twin'), 1.02 * np.eye(3))
+    bicrystal = perfect_bicrystal(orient(larger, Interface(), (1, -1, 0)))
+    with pytest.warns(IlgfWarning, match='differs from the grain by 2.0%'):
+        join(bicrystal, harmonic.parts('al_twin')[1])

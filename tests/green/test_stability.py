@@ -1,5 +1,6 @@
 """Unstable crystals and interfaces: finding the mode, and following it."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -100,7 +101,7 @@ def test_a_weakened_row_buckles_at_the_known_threshold():
     assert check_stability(square_lattices(along=2**0.5 - 1e-3)).eigenvalues.min() > 0
     with pytest.raises(UnstableError) as caught:
         check_stability(square_lattices(along=2**0.5 + 1e-3))
-    assert caught.value.mode.kx == pytest.approx(np.pi)
+    assert pickle.loads(pickle.dumps(caught.value)).mode.kx == pytest.approx(np.pi)  # as from a pool of processes
     with pytest.raises(UnstableError, match='interface is unstable'):
         ExactGreenFunction.solve(square_lattices(along=1.5), reach=5)
 

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111
+from ase.io import write
 
 from aiida_ilgf.errors import InputError
+from aiida_ilgf.formats.crystals import read_structure
 from aiida_ilgf.lattice.cells import candidate_cells
 from aiida_ilgf.lattice.crystal import kinds, minimum_image
-from aiida_ilgf.lattice.given import read_bicrystal
+from aiida_ilgf.lattice.given import read_bicrystal, smallest_periods
 from aiida_ilgf.lattice.grains import orient
 from aiida_ilgf.lattice.indices import direction
 from aiida_ilgf.lattice.interface import Interface
@@ -145,3 +147,13 @@ TWIN, COPPER = close_packed('ABCABCABCBACBACBA'), bulk('Cu', a=3.6)
 def test_what_cannot_be_read_is_refused(structure, keys, line, crystals, message):
     with pytest.raises(InputError, match=message):
         read_bicrystal(structure, Interface(**keys), line, *crystals)
+
+
+def test_a_slab_from_a_file_takes_the_crystals_moments_and_its_tags_make_no_kinds(tmp_path):
+    write(tmp_path / 'twin.extxyz', close_packed('ABCABCABACBACBA', 'Ni'))
+    slab, nickel = read_structure(tmp_path / 'twin.extxyz'), bulk('Ni', a=3.6)
+    assert len(set(kinds(slab))) == len(slab)
+    found = read_bicrystal(slab, Interface(), (1, -1, 0), nickel)
+    for atoms in (smallest_periods(slab, found), found.atoms(found.sites_within(10))):
+        assert set(kinds(atoms)) == {'Ni'}
+        assert set(atoms.get_initial_magnetic_moments()) == {0.6}

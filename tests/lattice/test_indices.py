@@ -4,6 +4,7 @@ from ase.build import bulk
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.indices import direction, plane_normal
+from aiida_ilgf.lattice.notation import parse_indices
 
 A, C = 3.0, 4.8
 HEXAGONAL = bulk('Ti', a=A, c=C).cell.array
@@ -36,3 +37,7 @@ def test_a_plane_passes_through_its_intercepts_in_a_triclinic_cell():
 def test_bad_indices_are_refused(axes, indices, message):
     with pytest.raises(InputError, match=message):
         plane_normal(axes, indices)
+
+
+def test_thirds_may_be_typed_as_decimals():
+    assert direction(HEXAGONAL, parse_indices([0.333, 0.333, -0.667, 0])) == pytest.approx(HEXAGONAL[:2].sum(axis=0))

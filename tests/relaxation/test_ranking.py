@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from aiida_ilgf.defects.cluster import recentered
+from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.core import core_position
-from aiida_ilgf.defects.crowding import along_line
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.couplings import site_indices
 from aiida_ilgf.lattice.crystal import placed

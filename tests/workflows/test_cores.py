@@ -48,7 +48,8 @@ def test_a_gliding_core_is_followed_up_to_the_limit_and_its_last_state_is_kept()
     made = core_builder(**gliding, relaxation={'max_recenterings': 1}, restart=last_step(first))
     second = finished(made, Exit.ERROR_CORE_ESCAPED)
     core = second.outputs.core.get_relaxed()
-    assert_as_in_process(second.outputs.core)
+    # A run with this limit from the start would have moved its regions sooner, so it cannot serve as the reference.
+    assert core.forces == pytest.approx(systems.calculator('al_twin').get_forces(core.cluster.atoms), abs=1e-6)
     assert (core.recenterings, core.force_calls) == (1, len(jobs_of(first, second)))
     assert abs(core.cluster.center[0] - first.outputs.core.get_cluster().center[0]) > 2
     assert any('Region 2 is 4.0 Å thick' in text for text in second.outputs.core.warnings)

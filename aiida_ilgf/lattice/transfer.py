@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from ase import Atoms
 from scipy.linalg import polar
 
-from aiida_ilgf.errors import InputError
+from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.lattice.coincidence import largest_strain
 from aiida_ilgf.lattice.crystal import Array, kinds, lattice_points, minimum_image, reduced_cell
 from aiida_ilgf.lattice.force_constants import ForceConstants
 
 _MAX_STRAIN = 0.03
+_HARMLESS_STRAIN = 0.003
 _SAME_SITE = 0.2
 """Distance in Å within which an atom of the crystal stands for one of the grain."""
 
@@ -46,6 +49,14 @@ def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConsta
             gaps = np.linalg.norm(minimum_image(positions[:, None] - grain.positions, cell), axis=2)
             match = alike & (gaps < _SAME_SITE)
             if match.any(axis=1).all() and match.any(axis=0).all():
+                if (strain := largest_strain(matrix)) > _HARMLESS_STRAIN:
+                    warnings.warn(
+                        f'The force constants of {crystal.get_chemical_formula()} are those of a crystal whose shape '
+                        f'differs from the grain by {strain:.1%}, and they change several times faster than that. '
+                        'Compute them for the grain as it is in the interface.',
+                        IlgfWarning,
+                        stacklevel=3,
+                    )
                 return _moved(constants, grain, matrix, match)
     raise InputError(
         f'The force constants of {crystal.get_chemical_formula()} do not fit the grain of '

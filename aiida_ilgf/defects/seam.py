@@ -1,11 +1,11 @@
-"""Atoms that overlap and holes that could take an atom, in structures that repeat along y alone."""
+"""Where the two sides of a dislocation meet: atoms that overlap, and holes that could take an atom."""
 
 from __future__ import annotations
 
 import numpy as np
 from ase import Atoms
-from scipy.spatial import KDTree
 
+from aiida_ilgf.defects.columns import along_line, column_tree, nearest_distance
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, kinds
@@ -17,24 +17,6 @@ _ROOM = 0.85
 _VACANCY = 0.95
 
 _FIX = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
-
-
-def column_tree(positions: Array, period: float) -> KDTree:
-    """Return a search tree in which y is periodic."""
-    wrapped = positions.copy()
-    wrapped[:, 1] = wrapped[:, 1] % period % period
-    return KDTree(wrapped, boxsize=[0, period, 0])
-
-
-def along_line(vectors: Array, period: float) -> Array:
-    """Return the shortest images of vectors (N, 3) under the period along y."""
-    return vectors - np.outer(np.rint(vectors[:, 1] / period), [0, period, 0])
-
-
-def nearest_distance(bicrystal: Bicrystal) -> float:
-    """Return the shortest bond of the two crystals, in Å."""
-    layers = (layer.repeat(2) for layer in (bicrystal.grains.lower, bicrystal.grains.upper))
-    return float(min(np.sort(layer.get_all_distances(mic=True), axis=1)[:, 1].min() for layer in layers))
 
 
 def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
