@@ -4,6 +4,13 @@
 class IlgfError(Exception):
     """Base of all errors that this package raises on purpose."""
 
+    key: str | None = None
+
+    @property
+    def located(self) -> str:
+        """The message, starting with the key if there is one."""
+        return str(self) if self.key is None or str(self).startswith(f'{self.key}: ') else f'{self.key}: {self}'
+
 
 class InputError(IlgfError, ValueError):
     """The input is malformed, or asks for something that the crystal does not allow.
@@ -14,11 +21,6 @@ class InputError(IlgfError, ValueError):
     def __init__(self, message: str, key: str | None = None) -> None:
         super().__init__(message)
         self.key = key
-
-    @property
-    def located(self) -> str:
-        """The message, starting with the key."""
-        return str(self) if self.key is None or str(self).startswith(f'{self.key}: ') else f'{self.key}: {self}'
 
 
 class ConvergenceError(IlgfError):

@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import yaml
+from aiida.manage import get_manager
 from click.testing import CliRunner
 
 from aiida_ilgf.cli import main
@@ -21,6 +23,24 @@ TWIN = {
     'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'}},
 }
 """A twinning dislocation in aluminum, about as small as a study can be."""
+
+
+PATIENCE = 300
+"""Seconds after which a wait for the daemon counts as a hang."""
+
+
+def forget_broker():
+    """Drop the connection to a broker that goes with its daemon, or later submissions would be lost in silence."""
+    get_manager().reset_runner()
+    get_manager().reset_broker()
+
+
+def wait_for(condition, daemon):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, Path(daemon.daemon_log_file).read_text()[-5000:]
+        time.sleep(0.3)
+    return result
 
 
 def write_study(folder, **changes):

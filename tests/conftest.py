@@ -24,13 +24,12 @@ from aiida.tools.pytest_fixtures import (  # noqa: F401  (not as a plugin, which
     aiida_config_factory,
     aiida_profile_factory,
     daemon_client,
-    started_daemon_client,
     stopped_daemon_client,
-    submit_and_await,
 )
 
 from aiida_ilgf.cli.profile import find_code
 from aiida_ilgf.formats.engine_settings import DEBIAN_PSEUDOS
+from tests.commands import PATIENCE, forget_broker
 
 hypothesis.settings.register_profile('seeded', derandomize=True, deadline=None, database=None, max_examples=50)
 hypothesis.settings.load_profile('seeded')
@@ -120,6 +119,17 @@ def aiida_profile(aiida_config, aiida_profile_factory):  # noqa: F811
 def _profile_where_needed(request):
     if any(request.path.is_relative_to(folder) for folder in AIIDA_FOLDERS):
         request.getfixturevalue('aiida_profile')
+
+
+@pytest.fixture(scope='module')
+def daemon(daemon_client):  # noqa: F811
+    """The running daemon."""
+    forget_broker()
+    if not daemon_client.is_daemon_running:
+        daemon_client.start_daemon(timeout=PATIENCE)
+    yield daemon_client
+    forget_broker()
+    daemon_client.stop_daemon(wait=True, timeout=PATIENCE)
 
 
 @pytest.fixture(scope='session')

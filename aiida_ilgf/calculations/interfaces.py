@@ -7,7 +7,7 @@ from typing import overload
 
 import numpy as np
 from aiida import orm
-from ase import Atoms
+from ase import Atoms, units
 
 from aiida_ilgf.calculations.function import calculation
 from aiida_ilgf.data.green import ModeData
@@ -34,6 +34,10 @@ def atoms_of(node: orm.Data | None) -> Atoms | None:
     if isinstance(node, orm.StructureData):
         return from_structure_data(node)
     return None if node is None else node.get_atoms()
+
+
+_LEFT_STRESS = 0.2
+"""A stress in GPa that no protocol leaves, unless the basis of plane waves is too small."""
 
 
 def _system(interface: Interface, line: orm.List | None, kind: str) -> dict:
@@ -119,6 +123,9 @@ def select_interface(
     bulk = list(per_atom * [len(pair.lower), len(pair.upper)])
     residual = max(np.abs(forces).max() for forces, ok in zip(results.forces, results.converged, strict=True) if ok)
     lowest = lowest_interface([relaxed[index] for index in good], results.energies[good], pair, bulk, residual)
+    if (stress := np.abs(results.stresses[good, 2, 2]).max() / units.GPa) > _LEFT_STRESS:
+        text = f'The relaxed interface keeps a normal stress of {stress:.1f} GPa. With DFT, raise ecutwfc.'
+        warnings.warn(text, IlgfWarning, stacklevel=1)
     if lowest.energy < 0 and grains.system['interface'] != 'two-phase':
         text = (
             'The interface energy is negative. Either the crystal is not the stable phase, or DFT needs more k-points.'

@@ -18,7 +18,8 @@ from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.relaxation import ranking
 
 
-def _in_order(cores: Mapping[str, CoreData]) -> dict[str, CoreData]:
+def in_order(cores: Mapping[str, CoreData]) -> dict[str, CoreData]:
+    """Return cores in the order of their starts."""
     return {name: cores[name] for name in sorted(cores, key=lambda name: (len(name), name))}
 
 
@@ -35,7 +36,7 @@ def compare_cores(
     green: GreenFunctionData, vacuum: orm.Float, subtract_surface_forces: orm.Bool, **cores: CoreData
 ) -> dict[str, orm.Data]:
     """Return the ``request`` whose forces give the cores' relative energies. Equal cores need none."""
-    clusters = [core.get_cluster() for core in _in_order(cores).values()]
+    clusters = [core.get_cluster() for core in in_order(cores).values()]
     structures = ranking.comparison_structures(
         green.get_green_function(), clusters, subtract_surface_forces=subtract_surface_forces.value
     )
@@ -49,7 +50,7 @@ def rank_cores(
     green: GreenFunctionData, subtract_surface_forces: orm.Bool, results: ForcesData | None = None, **cores: CoreData
 ) -> orm.Dict:
     """Return each core's group and relative energy in eV per period, lowest first, and whether those are reliable."""
-    cores = _in_order(cores)
+    cores = in_order(cores)
     ranked = ranking.rank_cores(
         green.get_green_function(),
         [core.get_cluster() for core in cores.values()],
@@ -57,10 +58,6 @@ def rank_cores(
         list(results.energies) if results else [],
         subtract_surface_forces=subtract_surface_forces.value,
     )
-    if not ranked.reliable:
-        warnings.warn(
-            f'The relative energies of the cores are not reliable. {ranked.reason}', IlgfWarning, stacklevel=1
-        )
 
     def number(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
@@ -77,4 +74,14 @@ def rank_cores(
         for index, (name, core) in enumerate(cores.items())
     ]
     rows = [rows[index] for index in np.argsort(ranked.energies, kind='stable')]
-    return orm.Dict({'format_version': 1, 'reliable': bool(ranked.reliable), 'reason': ranked.reason, 'cores': rows})
+    result = orm.Dict({'format_version': 1, 'reliable': bool(ranked.reliable), 'reason': ranked.reason, 'cores': rows})
+    for text in doubts_about(result):
+        warnings.warn(text, IlgfWarning, stacklevel=1)
+    return result
+
+
+def doubts_about(ranking: orm.Dict | None) -> list[str]:
+    """Return the warning that a ranking calls for, if any."""
+    if ranking is None or ranking['reliable']:
+        return []
+    return [f'The relative energies of the cores are not reliable. {ranking["reason"]}']

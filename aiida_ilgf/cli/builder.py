@@ -52,5 +52,5 @@ def _engine(role: str, engine: Engine | None) -> dict[str, Any] | None:
     if engine is None:
         return None
     with under_key(role):
-        code = find_code('lammps' if engine.lammps else 'pw', engine.code)
+        code = find_code(engine.name, engine.code)
     return {'code': code, 'settings': engine.settings, 'options': engine.options, 'max_running': engine.max_running}

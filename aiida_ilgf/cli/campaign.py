@@ -121,7 +121,7 @@ def _submit(file: Path, states: set[State], max_running: int | None) -> None:
 
 
 def _echo_counts(loaded: Campaign, members: list[Member]) -> None:
-    from aiida_ilgf.cli.campaign_members import daemon_problem
+    from aiida_ilgf.cli.profile import daemon_problem
 
     counts = Counter(member.state for member in members)
     click.echo(f'{loaded.name}: ' + ', '.join(f'{count} {state}' for state, count in sorted(counts.items())))

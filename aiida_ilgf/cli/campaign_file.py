@@ -37,7 +37,7 @@ class Campaign(Model):
     """Study keys that all studies share."""
     cases: tuple[dict[str, Any], ...] = ()
     """Study keys of each case. Mappings merge with the defaults key by key, and null removes a default. A crystal
-    that names its element, formula, file or phonopy replaces the default one whole."""
+    that names its element, formula, file or phonopy replaces whole a default one that names its own."""
     cross: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """A list of values for each of some study keys, such as dislocation.center. Every case takes every combination."""
     max_running: int | None = Field(default=None, ge=1)
@@ -95,8 +95,9 @@ class Campaign(Model):
             if path in axes or path == ('name',):
                 raise InputError('This key is repeated, or is the name, which cannot be crossed. Remove it.', dotted)
             axes[path] = [_respelled(_nested(dotted, value), Study) for value in values]
-        # Sorting applies a section before the keys in it, and keeps the order in the file out of the names.
-        return [axes[path] for path in sorted(axes)]
+        # A section goes before the keys in it, and a structure before its lattice. The file's order stays out of names.
+        order = sorted(axes, key=lambda path: [(key not in _STRUCTURE_KEYS, key) for key in path])
+        return [axes[path] for path in order]
 
 
 def _study(parts: list[tuple[str, _Part]], folder: Path) -> Study:
@@ -153,8 +154,9 @@ def _merged(base: _Part, part: Mapping[str, Any]) -> _Part:
     result = dict(base)
     for key, value in part.items():
         # One crystal's lattice constants must never pass to another.
-        if isinstance(value, Mapping) and not (key in SOURCES and _STRUCTURE_KEYS & set(value)):
-            value = _merged(result[key], value) if isinstance(result.get(key), dict) else value
+        both = isinstance(value, Mapping) and isinstance(result.get(key), dict)
+        if both and not (key in SOURCES and _STRUCTURE_KEYS & set(value) and _STRUCTURE_KEYS & set(result[key])):
+            value = _merged(result[key], value)
         result[key] = value
     return result
 

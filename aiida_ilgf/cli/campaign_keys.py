@@ -10,9 +10,6 @@ from typing import Any
 
 from aiida_ilgf.cli.study import SOURCES, Engine, Study
 from aiida_ilgf.workflows.engines.base import for_stage
-from aiida_ilgf.workflows.protocols import protocol_settings
-
-_protocol = lru_cache(protocol_settings)
 
 
 def digest(*values: Any) -> str:
@@ -20,19 +17,12 @@ def digest(*values: Any) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
-def settings_of(study: Study, key: str) -> Any:
-    """Return a section of a study, with the protocol's values where it gives none."""
-    section, engine = getattr(study, key), study.engine and ('lammps' if study.engine.lammps else 'pw')
-    chosen = section.model_dump(exclude_unset=True, exclude_none=True)
-    return section.model_validate(_protocol(study.protocol, engine).get(key, {}) | chosen)
-
-
 def physical_inputs(study: Study) -> dict[str, Any]:
     """Return, by study key, all that decides the result. Defaults are left out, so a new setting changes no key."""
     keys = {'line', 'dislocation', 'starts', 'regions'}
     values = dict.fromkeys((*keys, *SOURCES)) | study.model_dump(mode='json', include=keys, exclude_defaults=True)
     for key in ('interface', 'force_constants', 'green', 'relaxation'):
-        values[key] = settings_of(study, key).model_dump(mode='json', exclude={'max_steps'}, exclude_defaults=True)
+        values[key] = study.settings_of(key).model_dump(mode='json', exclude={'max_steps'}, exclude_defaults=True)
     for key in SOURCES:
         if source := getattr(study, key):
             files = {name: _file_hash(path) for name, path in source.files().items()}

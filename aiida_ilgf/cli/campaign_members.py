@@ -8,14 +8,13 @@ from typing import Any, Literal
 
 from aiida import orm
 from aiida.engine import submit
-from aiida.engine.daemon.client import DaemonException, get_daemon_client
-from aiida.manage import get_manager
 
 from aiida_ilgf.cli.builder import study_builder
 from aiida_ilgf.cli.campaign_file import Campaign
 from aiida_ilgf.cli.campaign_keys import digest, study_key
+from aiida_ilgf.cli.profile import daemon_problem
 from aiida_ilgf.cli.study import Study
-from aiida_ilgf.errors import IlgfError, InputError
+from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.workflows import campaign as workflow
 from aiida_ilgf.workflows.reuse import one_at_a_time
 
@@ -85,21 +84,6 @@ def _queued(group: orm.Group | None) -> dict[str, dict[str, Any]]:
     return {entry['key']: entry for entry in coordinator.inputs.queue['studies'] if entry['key'] not in gone}
 
 
-def daemon_problem() -> str | None:
-    """Say why the daemon cannot work for this profile, if it cannot."""
-    profile = get_manager().get_profile()
-    assert profile is not None
-    if not profile.process_control_backend:
-        return (
-            f'The profile {profile.name} has no broker, which the daemon needs. See `verdi profile configure-broker`.'
-        )
-    try:
-        get_daemon_client().get_numprocesses(timeout=30)
-    except DaemonException:
-        return f'The AiiDA daemon is not running. Start it with: verdi -p {profile.name} daemon start'
-    return None
-
-
 def submit_campaign(
     campaign: Campaign, states: set[State], max_running: int | None, warn: Callable[[str], Any]
 ) -> tuple[orm.ProcessNode | None, int]:
@@ -157,7 +141,7 @@ def _entries(
             else:
                 entry['inputs'] = workflow.stored_inputs(study_builder(study)._inputs(prune=True), known)
         except IlgfError as error:
-            refused[member.key] = error.located if isinstance(error, InputError) else str(error)
+            refused[member.key] = error.located
             warn(f'Skipping {study.name}. {refused[member.key]}')
             continue
         interface = study.model_dump(mode='json', include={'crystal', 'bicrystal', 'interface', 'line'})

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from ase import Atoms
 
 from aiida_ilgf.cli.campaign_file import Campaign
-from aiida_ilgf.cli.campaign_keys import digest, physical_inputs, settings_of
+from aiida_ilgf.cli.campaign_keys import digest, physical_inputs
 from aiida_ilgf.cli.preview import preview_study, start_centers
 from aiida_ilgf.cli.study import SOURCES, Study
-from aiida_ilgf.errors import IlgfError, IlgfWarning, InputError
+from aiida_ilgf.errors import IlgfError, IlgfWarning
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.cells import candidate_cells
 from aiida_ilgf.lattice.crystal import primitive
@@ -56,7 +56,7 @@ def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
             cores = _core_work(study, inputs, round(preview.counts[-1]))
             work = [*interfaces[green], ("Green's functions", green, [], None), *cores]
         except IlgfError as error:
-            refused[study.name] = error.located if isinstance(error, InputError) else str(error)
+            refused[study.name] = error.located
             continue
         for stage, key, batches, atoms in work:
             # LAMMPS takes a whole batch in one job.
@@ -69,7 +69,7 @@ def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
 
 
 def _shared_work(study: Study, inputs: dict, structures: dict[str, Atoms], grains: Grains) -> Iterator[_Work]:
-    settings, strained = settings_of(study, 'force_constants'), is_strained(grains)
+    settings, strained = study.settings_of('force_constants'), is_strained(grains)
     sources = [inputs[name] for name in SOURCES]
     interface = digest(sources, *(inputs[key] for key in ('interface', 'line', 'engine.bulk', 'engine.interface')))
     upper = 'upper_crystal' if study.upper_crystal else 'crystal'
@@ -88,7 +88,7 @@ def _shared_work(study: Study, inputs: dict, structures: dict[str, Atoms], grain
     elif is_perfect(grains):
         return
     else:
-        cells = candidate_cells(grains, settings_of(study, 'interface').model_copy(update={'shake': 0}))
+        cells = candidate_cells(grains, study.settings_of('interface').model_copy(update={'shake': 0}))
         cell, batches = cells[0], [len(cells), 2, *[sum(strained)] * any(strained)]
     yield 'interfaces', interface, batches, len(cell)
     if study.bicrystal is not None:

@@ -10,10 +10,11 @@ from typing import Any
 from aiida import orm
 from aiida.common import LinkType
 
+from aiida_ilgf.calculations.starts import doubts_about, in_order
 from aiida_ilgf.cli.campaign_members import Member
 
 _SYSTEM = ('formula', 'interface', 'plane', 'line', 'engine', 'interface_energy', 'burgers', 'burgers_xyz', 'step')
-_CORE = ('converged', 'force_calls', 'max_force', 'core_x', 'core_z', 'relative_energy')
+_CORE = ('converged', 'force_calls', 'max_force', 'core_x', 'core_z', 'relative_energy', 'energy_error')
 _COLUMNS = ('study', 'state', *_SYSTEM, 'stress', 'start', *_CORE, 'pk', 'green_pk', 'core_pk', 'warnings', 'message')
 
 
@@ -38,10 +39,11 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
     ranked = {core['name']: core for core in outputs['ranking']['cores']} if 'ranking' in outputs else {}
     if not cores:
         yield shared
-    for name, core in sorted(cores.items(), key=lambda pair: (len(pair[0]), pair[0])):
-        values = {**shared, **core.base.attributes.all, **core.system, 'warnings': ' '.join(core.warnings)}
+    for name, core in in_order(cores).items():
+        row, doubts = ranked.get(name, {}), [*core.warnings, *doubts_about(outputs.get('ranking'))]
+        values = {**shared, **core.base.attributes.all, **core.system, 'warnings': ' '.join(doubts)}
         values['core_x'], values['core_z'] = values['core']
-        yield values | {'core_pk': core.pk, 'relative_energy': ranked.get(name, {}).get('energy')}
+        yield values | {'core_pk': core.pk, 'relative_energy': row.get('energy'), 'energy_error': row.get('error')}
 
 
 def _cell(value: Any) -> Any:

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aiida_ilgf.errors import IlgfError, IlgfWarning, InputError
+from aiida_ilgf.errors import IlgfError, IlgfWarning
 
 if TYPE_CHECKING:
-    from aiida import orm
     from aiida.manage import Profile
 
 _PROFILE = 'aiida_ilgf.profile'
@@ -54,13 +53,6 @@ def profile_option(command: Callable[..., Any]) -> Callable[..., Any]:
     return profile_choice(with_profile)
 
 
-def load_node_argument(identifier: str) -> orm.Node:
-    """Return the node with a PK or UUID, or raise ``InputError``. A profile must be loaded."""
-    from aiida_ilgf.workflows.graph import load
-
-    return load(identifier)
-
-
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print aligned columns, under a header unless it is empty. None is shown as a dash."""
     from tabulate import tabulate
@@ -98,7 +90,7 @@ def plain_messages() -> Iterator[None]:
         try:
             yield
         except IlgfError as error:
-            raise click.ClickException(error.located if isinstance(error, InputError) else str(error)) from None
+            raise click.ClickException(error.located) from None
         except OSError as error:
             if error.filename is None:
                 raise

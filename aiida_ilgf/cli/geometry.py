@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from importlib.resources import files
 from typing import TYPE_CHECKING
 
 import numpy as np
-import yaml
 
 from aiida_ilgf.cli.preview import Preview, start_centers
 from aiida_ilgf.cli.study import Study
@@ -17,7 +15,6 @@ from aiida_ilgf.lattice.cells import candidate_cells
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.given import read_bicrystal
 from aiida_ilgf.lattice.grains import is_perfect, is_strained
-from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.locate import find_bicrystal, perfect_bicrystal
 
 if TYPE_CHECKING:
@@ -59,18 +56,8 @@ def _interface_text(study: Study, preview: Preview) -> str:
         return f'given, with {len(preview.structures["bicrystal"]):,} atoms'
     if is_perfect(preview.grains):
         return 'none: the crystal is perfect'
-    cells = candidate_cells(preview.grains, _with_protocol(study))
+    cells = candidate_cells(preview.grains, study.settings_of('interface'))
     return f'{len(cells)} candidate{"s" * (len(cells) > 1)} to relax, with up to {max(map(len, cells)):,} atoms'
-
-
-def _with_protocol(study: Study) -> Interface:
-    """Return the interface with the protocol's values for what the study leaves out."""
-    engine = study.engine and ('lammps' if study.engine.lammps else 'pw')
-    # The module that reads this file imports AiiDA, which makes a folder in the user's home.
-    protocol = yaml.safe_load(files('aiida_ilgf.workflows').joinpath('protocols.yaml').read_bytes())[study.protocol]
-    defaults = protocol.get('interface', {}) | protocol.get(engine, {}).get('interface', {})
-    given = study.interface.model_dump(exclude_unset=True, exclude_none=True)
-    return Interface.model_validate(defaults | given)
 
 
 def draw_geometry(study: Study, preview: Preview) -> Figure:
@@ -93,5 +80,5 @@ def _unrelaxed(study: Study, preview: Preview) -> Bicrystal:
         return read_bicrystal(given['bicrystal'], study.interface, study.line or (), *crystals)
     if is_perfect(grains):
         return perfect_bicrystal(grains)
-    unshaken = _with_protocol(study).model_copy(update={'shake': 0.0, 'candidates': 1})
+    unshaken = study.settings_of('interface').model_copy(update={'shake': 0.0, 'candidates': 1})
     return find_bicrystal(candidate_cells(grains, unshaken)[0], grains)

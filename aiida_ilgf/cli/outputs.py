@@ -40,6 +40,8 @@ def write_results(
     """Write what there is of a result into a folder, and say what was written."""
     if (lgfcar or phonopy) and results.green is None:
         raise InputError("The workflow has no Green's function. Leave out --lgfcar and --phonopy.")
+    if phonopy and results.nodes['green_function'].creator is None:
+        raise InputError("This Green's function was stored without its force constants. Leave this out.", '--phonopy')
     if lammps and results.core is None:
         raise InputError('There is no core to write. Leave this option out.', '--lammps')
 

@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_ilgf.cli.profile import find_program
 from aiida_ilgf.cli.study import ENGINES, SOURCES, Engine, RandomStarts, Study
 from aiida_ilgf.defects.burgers import Character
-from aiida_ilgf.defects.preflight import preview_core, preview_grains
+from aiida_ilgf.defects.preflight import check_bulk_size, check_stoichiometry, preview_core, preview_grains
 from aiida_ilgf.defects.regions import atom_counts, radii_of
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.green_table import DEFAULT_RADII
@@ -42,6 +42,9 @@ def preview_study(study: Study) -> Preview:
                 structures[key] = source.atoms()
     upper, given = structures.get('upper_crystal'), structures.get('bicrystal')
     grains = preview_grains(structures['crystal'], study.interface, study.line, upper, given)
+    check_bulk_size(grains, study.force_constants.bulk_size)
+    if given is None:
+        check_stoichiometry(grains, study.settings_of('interface'))
     if study.dislocation is None:
         radii = radii_of(study.regions or DEFAULT_RADII)
         return Preview(structures, grains, None, radii, atom_counts(grains, radii))
@@ -53,9 +56,10 @@ def preview_study(study: Study) -> Preview:
 
 def start_centers(study: Study) -> tuple[tuple[float, float], ...] | None:
     """Return x and z of each start, if there are several."""
-    if isinstance(study.starts, RandomStarts):
-        return study.starts.centers((study.dislocation and study.dislocation.center) or (0.0, 0.0))
-    return study.starts
+    if isinstance(study.starts, RandomStarts) and (dislocation := study.dislocation):
+        x, z = dislocation.center or np.mean([part.center for part in dislocation.partials] or [(0, 0)], axis=0)
+        return study.starts.centers((x, z))
+    return None if isinstance(study.starts, RandomStarts) else study.starts
 
 
 def _interaction_range(engine: Engine | None) -> float | None:
@@ -69,7 +73,7 @@ def check_programs(study: Study) -> None:
     for role in ENGINES:
         if (engine := getattr(study, role)) and engine.code is None:
             with under_key(role):
-                find_program('lammps' if engine.lammps else 'pw')
+                find_program(engine.name)
 
 
 def check_dense_size(sites: int, sources: int) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from aiida_ilgf.errors import InputError
+from aiida_ilgf.errors import IlgfError, InputError
 
 if TYPE_CHECKING:
     from aiida import orm
@@ -27,6 +27,8 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
     """Load the named or the default profile. If AiiDA has none at all, set up one that needs no services."""
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', 'Creating AiiDA configuration folder')  # the notice below says so
+        from aiida.common import ConfigurationError
+        from aiida.manage import get_manager
         from aiida.manage.configuration import create_profile, get_config, get_profile, load_profile
         from aiida.plugins import BrokerFactory
 
@@ -37,7 +39,12 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
         if (name or config.default_profile_name) not in config.profile_names:
             cause = f'There is no AiiDA profile {name!r}' if name else 'AiiDA has no default profile'
             raise InputError(f'{cause}. Choose one of {", ".join(config.profile_names)} with -p.', 'profile')
-        return load_profile(name, allow_switch=True)
+        profile = load_profile(name, allow_switch=True)
+        try:
+            get_manager().get_profile_storage()
+        except ConfigurationError as error:
+            raise IlgfError(f'The storage of the AiiDA profile {profile.name} cannot be opened. {error}') from None
+        return profile
 
     profile = create_profile(
         config,
@@ -55,6 +62,25 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
     _local_computer()
     echo(f"Set up the AiiDA profile '{profile.name}' (SQLite, ZeroMQ broker, localhost) in {config.dirpath}.")
     return profile
+
+
+def daemon_problem() -> str | None:
+    """Say why the daemon cannot work for this profile, if it cannot."""
+    from aiida.engine.daemon.client import DaemonException, get_daemon_client
+    from aiida.manage import get_manager
+
+    profile = get_manager().get_profile()
+    assert profile is not None
+    if not profile.process_control_backend:
+        return (
+            f'The profile {profile.name} has no broker, and so no daemon. Use aiida-ilgf run, or add one with: '
+            f'verdi -p {profile.name} profile configure-broker core.zeromq'
+        )
+    try:
+        get_daemon_client().get_numprocesses(timeout=30)
+    except DaemonException:
+        return f'The AiiDA daemon is not running. Start it with: verdi -p {profile.name} daemon start'
+    return None
 
 
 def find_program(engine: Literal['lammps', 'pw']) -> str:

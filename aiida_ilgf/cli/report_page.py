@@ -20,12 +20,14 @@ from matplotlib.figure import Figure
 
 from aiida_ilgf.analysis import plots
 from aiida_ilgf.analysis.core import analyze
+from aiida_ilgf.calculations.starts import doubts_about
 from aiida_ilgf.cli.query_text import COST_HEADER, cost_rows, indices
 from aiida_ilgf.cli.report_nodes import Findings, gather
 from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.errors import IlgfError, IlgfWarning
 from aiida_ilgf.green.diagnostics import describe
 from aiida_ilgf.relaxation import machine
+from aiida_ilgf.workflows.core import cluster_of
 from aiida_ilgf.workflows.cost import cost_in
 from aiida_ilgf.workflows.graph import load
 
@@ -63,8 +65,7 @@ def render_report(node: Any) -> str:
     records = (found.bicrystal, found.green, found.state, found.analysis)
     doubts = [text for record in records if record for text in record.warnings]
     doubts += [str(warning.message) for warning in caught if warning.category is IlgfWarning]
-    if found.ranking and not found.ranking['reliable']:
-        doubts.append(f'The relative energies of the cores are not reliable. {found.ranking["reason"]}')
+    doubts += doubts_about(found.ranking)
     subject = _subject(next((record.system for record in records[::-1] if record), {}))
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
@@ -169,8 +170,7 @@ def _core(found: Findings) -> list[_Section]:
     if isinstance(state, CoreData):
         relaxed = state.get_relaxed()
     else:
-        cluster = (call.outputs if 'cluster' in call.outputs else call.inputs).cluster
-        relaxed = machine.outcome(green, cluster.get_cluster(), state.get_steps())
+        relaxed = machine.outcome(green, cluster_of(state).get_cluster(), state.get_steps())
     source = [('Core' if isinstance(state, CoreData) else 'Newest step', state)]
     settings, engines = call.inputs.settings, call.inputs.engines.get_dict()
 

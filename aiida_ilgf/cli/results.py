@@ -10,6 +10,7 @@ from aiida.common import LinkType
 
 from aiida_ilgf import __version__
 from aiida_ilgf.analysis.core import analyze
+from aiida_ilgf.calculations.starts import doubts_about
 from aiida_ilgf.data.core import CoreAnalysisData, CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.record import RecordData
@@ -17,7 +18,7 @@ from aiida_ilgf.defects.core import core_position
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.diagnostics import describe
 from aiida_ilgf.relaxation import machine
-from aiida_ilgf.workflows.core import CoreWorkChain, last_step
+from aiida_ilgf.workflows.core import CoreWorkChain, cluster_of, last_step
 from aiida_ilgf.workflows.graph import called_by, starting_at
 
 SUMMARY_VERSION = 1
@@ -54,8 +55,7 @@ class Results:
     def warnings(self) -> list[str]:
         """All doubts about the result."""
         texts = [text for node in self.nodes.values() if isinstance(node, RecordData) for text in node.warnings]
-        if (ranking := self.nodes.get('ranking')) is not None and not ranking['reliable']:
-            texts.append(f'The relative energies of the cores are not reliable. {ranking["reason"]}')
+        texts += doubts_about(self.nodes.get('ranking'))
         for name, core in self.nodes.get('cores', {}).items():
             if not core.base.attributes.get('converged'):
                 texts.append(f'The core of {name} has not converged, and is left out of the ranking.')
@@ -144,6 +144,8 @@ def results_of(node: orm.Node) -> Results:
         raise InputError(f"The node {node.pk} is not a study, a core or a Green's function. Give the PK of one.")
     if (core := nodes.get('core')) is not None:
         if 'green_function' not in nodes:
+            if core.creator is None:
+                raise InputError(f'The core {core.pk} was stored without its provenance. Give one from a workflow.')
             nodes['green_function'] = core.creator.inputs.green
         if 'analysis' not in nodes:
             nodes['analysis'] = CoreAnalysisData(analyze(core.get_cluster(), nodes['green_function'].get_bicrystal()))
@@ -153,13 +155,14 @@ def results_of(node: orm.Node) -> Results:
 def _last_good_state(workflow: int) -> dict[str, Any]:
     """Return the newest state of a core that a failed or killed workflow did not get to return. It is not stored."""
     query = starting_at(called_by(workflow), ['*'])
-    query.add_filter('start', {'attributes.process_label': CoreWorkChain.__name__}).order_by({'start': {'id': 'desc'}})
+    query.add_filter('start', {'attributes.process_label': CoreWorkChain.__name__}).order_by(
+        {'start': {'ctime': 'desc'}}
+    )
     for run in query.all(flat=True):
         if 'core' in run.outputs:
             return {'core': run.outputs.core}
         if (step := last_step(run)) is not None:
-            maker, green = step.creator, step.creator.inputs.green
-            cluster = (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster.get_cluster()
+            green, cluster = step.creator.inputs.green, cluster_of(step).get_cluster()
             relaxed = machine.outcome(green.get_green_function(), cluster, step.get_steps())
             core = CoreData(relaxed, core_position(relaxed.cluster, green.get_bicrystal()).tolist())
             core.base.attributes.set('warnings', step.warnings)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aiida_ilgf.cli.common import load_node_argument, open_profile, profile_choice, profile_option
+from aiida_ilgf.cli.common import open_profile, profile_choice, profile_option
 from aiida_ilgf.cli.folder import check_writable
 from aiida_ilgf.errors import InputError
 
@@ -87,18 +87,14 @@ def submit(study: Path, fresh: bool) -> None:
 
     from aiida import engine
 
+    from aiida_ilgf.cli.profile import daemon_problem
+
+    if problem := daemon_problem():
+        raise InputError(problem)
     profile = open_profile()
-    verdi = f'verdi -p {profile.name}'
-    if profile.process_control_backend is None:
-        raise InputError(
-            f'The profile {profile.name} has no broker, and so no daemon. Use aiida-ilgf run, or add one with: '
-            f'{verdi} profile configure-broker core.zeromq'
-        )
-    if not engine.get_daemon_client().is_daemon_running:
-        raise InputError(f'The daemon is not running. Start it with: {verdi} daemon start')
     pk = engine.submit(builder).pk
     click.echo(f'Submitted the workflow {pk}.')
-    click.echo(f'Follow it with: {verdi} process status {pk}')
+    click.echo(f'Follow it with: verdi -p {profile.name} process status {pk}')
     click.echo(f'When it has ended: aiida-ilgf -p {profile.name} export {pk} --out DIR')
 
 
@@ -117,9 +113,10 @@ def export(pk: str, out: Path, no_green: bool, lgfcar: bool, lammps: bool, phono
     """
     from aiida_ilgf.cli.outputs import show_results, write_results
     from aiida_ilgf.cli.results import results_of
+    from aiida_ilgf.workflows.graph import load
 
     check_writable(out)
-    results = results_of(load_node_argument(pk))
+    results = results_of(load(pk))
     show_results(results)
     if results.failure is not None:
         click.echo(f'The workflow has not succeeded. {results.failure}', err=True)

@@ -10,7 +10,7 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from aiida_ilgf.cli.campaign_file import Campaign
 from aiida_ilgf.cli.study import Study
-from aiida_ilgf.defects import regions
+from aiida_ilgf.defects import preflight, regions
 from aiida_ilgf.formats import limits
 from aiida_ilgf.lattice import grains
 
@@ -157,6 +157,7 @@ def _limits() -> str:
         'Starts in a study': f'{limits.MAX_STARTS:,}',
         "Atoms in a crystal's cell": f'{limits.MAX_CRYSTAL_ATOMS:,}',
         'Atoms in a structure file or phonopy supercell': f'{limits.MAX_ATOMS:,}',
+        'Atoms in a bulk supercell': f'{preflight.MAX_SUPERCELL_ATOMS:,}',
         'Atoms in the periodic cell of an interface': f'{grains.MAX_ATOMS:,}',
         'Atoms in the three regions': f'{regions.MAX_ATOMS:,}',
     }

@@ -25,6 +25,7 @@ from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.model import Model, under_key
 from aiida_ilgf.lattice.notation import Direction, Length, Radius, in_angstrom
 from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.workflows.protocols import protocol_settings
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')
 ENGINES = ('engine', 'surrogate')
@@ -74,6 +75,11 @@ class Engine(Model):
         if (self.lammps is None) == (self.pw is None):
             raise InputError('An engine is one program. Give either lammps or pw; pw: {} takes the defaults.')
         return self
+
+    @property
+    def name(self) -> Literal['lammps', 'pw']:
+        """Which program is given."""
+        return 'lammps' if self.lammps else 'pw'
 
     @property
     def settings(self) -> LammpsSettings | PwSettings:
@@ -190,11 +196,11 @@ class Study(Model):
         planar = interface.twin or interface.tilt or interface.fault or interface.lower
         return bool(planar or interface.upper_plane or interface.upper_line or self.upper_crystal or self.bicrystal)
 
-    def radii(self, burgers: float = 0.0) -> tuple[float, ...]:
-        """Return the regions' outer radii in Å, given the length of the Burgers vector."""
-        radii = tuple(in_angstrom(radius, burgers) for radius in self.regions or ())
-        _check_order(radii)
-        return radii
+    def settings_of(self, key: str) -> Any:
+        """Return a section, with the protocol's values where it gives none."""
+        section = getattr(self, key)
+        defaults = protocol_settings(self.protocol, self.engine.name if self.engine else None)
+        return section.model_validate(defaults.get(key, {}) | section.model_dump(exclude_unset=True, exclude_none=True))
 
 
 def _check_order(radii: Iterable[float]) -> None:
@@ -220,7 +226,7 @@ class FileCheck:
                         self._structures[sources[-1]] = source.atoms()
         for key in ENGINES:
             if (engine := getattr(study, key)) and (pair := (repr(engine.settings), *sources)) not in self._checked:
-                with under_key(f'{key}.{"lammps" if engine.lammps else "pw"}'):
+                with under_key(f'{key}.{engine.name}'):
                     check_files(engine.settings, [self._structures[source] for source in sources])
                 self._checked.add(pair)
 

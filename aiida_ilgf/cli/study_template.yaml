@@ -1,6 +1,6 @@
 # A screw dislocation at the (10-12) twin boundary of titanium.
 #
-#   aiida-ilgf check study.yaml          validates this file, and draws its geometry
+#   aiida-ilgf check study.yaml          validates this file; --out geometry.png draws it
 #   aiida-ilgf run study.yaml --out out  runs it
 #
 # y is along the line, z is normal to the interface, and z = 0 is in it. Lengths are in Å unless they carry a unit.

@@ -14,10 +14,13 @@ from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.defects.regions import atom_counts, check_buffer, radii_of
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.cells import candidate_cells
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.given import read_bicrystal
-from aiida_ilgf.lattice.grains import orient
+from aiida_ilgf.lattice.grains import is_perfect, orient
 from aiida_ilgf.lattice.interface import Interface
+
+MAX_SUPERCELL_ATOMS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,25 @@ def preview_grains(
         if structure is not None:
             return read_bicrystal(structure, interface, line or (), crystal, upper_crystal).grains
         return orient(crystal, interface, line or (), upper_crystal)
+
+
+def check_bulk_size(grains: Grains, size: float | None) -> None:
+    """Refuse a supercell for the bulk force constants that has too many atoms."""
+    atoms = (size or 0) ** 3 * max(len(crystal) / crystal.get_volume() for crystal in (grains.lower, grains.upper))
+    if atoms > MAX_SUPERCELL_ATOMS:
+        raise InputError(
+            f'The supercell would have about {atoms:,.0f} atoms, and the limit is {MAX_SUPERCELL_ATOMS:,}. '
+            'Give a smaller size in Å.',
+            'force_constants.bulk_size',
+        )
+
+
+def check_stoichiometry(grains: Grains, interface: Interface) -> None:
+    """Refuse an interface of a compound that cannot be built from whole formula units."""
+    if not is_perfect(grains) and any(len(set(crystal.numbers)) > 1 for crystal in (grains.lower, grains.upper)):
+        with warnings.catch_warnings():
+            warnings.simplefilter('ignore', IlgfWarning)
+            candidate_cells(grains, interface.model_copy(update={'candidates': 1}))
 
 
 def preview_core(

@@ -178,6 +178,16 @@ class StageOptions(Model):
     qos: _Word | None = None
     """The quality of service."""
 
+    @field_validator('resources')
+    @classmethod
+    def _check_counts(cls, resources: dict[str, int | str] | None) -> dict[str, int | str] | None:
+        for key, value in (resources or {}).items():
+            if resources and key.startswith(('num_', 'tot_')):
+                if not str(value).isdecimal():
+                    raise InputError(f'{value!r} is not a count. Give a whole number.', key)
+                resources[key] = int(value)
+        return resources
+
 
 class JobOptions(StageOptions):
     """Options for all jobs, and for each stage those that differ."""

@@ -32,26 +32,32 @@ CLEANING_TOLERANCE = 2e-3
 """Distance in Å up to which a relaxed cell's departure from a symmetry counts as noise."""
 _SOFT_STIFFNESS = 0.1
 """Stiffness in eV/Å² of a slab's soft shear modes."""
+_NO_ENERGY = (
+    'made of whole formula units of its crystals, so its energy depends on chemical potentials. '
+    'Choose a stoichiometric interface, or give the bicrystal itself.'
+)
 
 
 def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
     """Return the shaken periodic cells to relax, least crowded first, with t1 and t2 as their first two vectors.
 
     The wanted interface lies near the middle. The other one is its image under a symmetry of the two crystals, shake
-    included, where there is such a symmetry. Cells without a defined energy are left out if there are others.
+    included, where there is such a symmetry. Cells without a defined energy are left out.
     """
     if is_perfect(grains):
         raise InputError('A perfect crystal has no interface to relax. Give a twin, tilt or fault.', 'interface')
     operations = _operations(grains)
     whole: list[tuple[Atoms, bool]] = []
-    others: list[tuple[Atoms, bool]] = []
     for joint in joints(grains, interface):
         cell = next(filter(None, (_doubled(joint, operation, interface) for operation in operations)), None)
         found = (cell or _stacked(joint, grains, interface), cell is not None)
-        (others if _amounts(found[0], grains) is None else whole).append(found)
+        if _amounts(found[0], grains) is not None:
+            whole.append(found)
         if len(whole) == interface.candidates:
             break
-    cells, alike = zip(*(whole or others)[: interface.candidates], strict=True)
+    if not whole:
+        raise InputError(f'No periodic cell of this interface is {_NO_ENERGY}', 'interface')
+    cells, alike = zip(*whole, strict=True)
     if not all(alike):
         warnings.warn(
             'No symmetry relates the two interfaces of the periodic cell, so the interface energy is their mean.',
@@ -80,11 +86,7 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
     """
     amounts = _amounts(cell, grains)
     if amounts is None:
-        raise InputError(
-            f'The cell {cell.get_chemical_formula()} is not made of whole formula units of its crystals, so its '
-            'energy depends on chemical potentials. Choose a stoichiometric interface, or give the bicrystal itself.',
-            'interface',
-        )
+        raise InputError(f'The cell {cell.get_chemical_formula()} is not {_NO_ENERGY}', 'interface')
     scale = 1 / (2 * layers.area(cell.cell.array) * MILLIJOULE_PER_SQUARE_METER)
     if np.linalg.matrix_rank(_compositions(grains)) == 1:
         # The composition does not tell how many atoms each grain has, so the structure must.

@@ -30,14 +30,14 @@ def members(group: orm.Group, filters: Mapping[str, Any] | None = None, project:
     """Return the query for a campaign's runs, oldest first."""
     query = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, tag='group')
     query.append(StudyWorkChain, with_group='group', filters=dict(filters or {}), project=project, tag='run')
-    return query.order_by({'run': 'id'})
+    return query.order_by({'run': 'ctime'})
 
 
 def coordinator_of(group: orm.Group) -> orm.WorkChainNode | None:
     """Return the newest `CampaignWorkChain` of a group. It alone launches studies."""
     query = orm.QueryBuilder().append(CampaignWorkChain, project='*', tag='run')
     query.append(orm.Str, with_outgoing='run', filters={'attributes.value': group.uuid})
-    return query.order_by({'run': {'id': 'desc'}}).first(flat=True)
+    return query.order_by({'run': {'ctime': 'desc'}}).first(flat=True)
 
 
 def stored_inputs(inputs: Mapping[str, Any], known: dict[str, str]) -> dict[str, Any]:
@@ -59,6 +59,12 @@ def _loaded(uuids: Mapping[str, Any]) -> dict[str, Any]:
     return {port: orm.load_node(value) if isinstance(value, str) else _loaded(value) for port, value in uuids.items()}
 
 
+def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
+    if inputs['queue'].get('format_version') != FORMAT_VERSION:
+        return 'The queue is from another release of aiida-ilgf. Restart the daemon, and submit the campaign again.'
+    return 'No study could ever run. Give max_running of 1 or more.' if inputs['max_running'].value < 1 else None
+
+
 class CampaignWorkChain(WorkChain):
     """Launch studies into a group, and keep a cap on how many of the group's members run at once.
 
@@ -78,6 +84,7 @@ class CampaignWorkChain(WorkChain):
             valid_type=orm.Dict,
             help='The format_version, and the studies: each has a name, a key, and the UUIDs of its inputs by port.',
         )
+        spec.inputs.validator = _validate
         spec.outline(cls.setup, while_(cls.has_work)(cls.launch))
 
     @cached_property

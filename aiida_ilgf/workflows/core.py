@@ -10,14 +10,16 @@ from aiida.engine import ProcessBuilder, while_
 
 from aiida_ilgf.calculations import cores
 from aiida_ilgf.calculations.exit_codes import Exit
-from aiida_ilgf.data.core import CoreAnalysisData, CoreData, StepData
+from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.defects.dislocation import Dislocation
 from aiida_ilgf.defects.preflight import preview_core
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.workflows.engines import define_engine, engine_of
 from aiida_ilgf.workflows.ports import define_ports, read
+from aiida_ilgf.workflows.reuse import LIMITS
 from aiida_ilgf.workflows.stage import StageWorkChain, StopStage, failure_of, outline_step
 from aiida_ilgf.workflows.submission import submit_once
 
@@ -53,6 +55,25 @@ def check_core_inputs(inputs: Mapping[str, Any], grains: Grains) -> None:
         preview_core(grains, moved, read(inputs, 'regions'), engine_of(inputs['engine']).interaction_range)
 
 
+def relaxation_of(inputs: Mapping[str, Any]) -> RelaxationSettings:
+    """Return the settings of the relaxation, with the engine's choice about surface forces unless they make one."""
+    settings = read(inputs, 'relaxation')
+    if settings.subtract_surface_forces is not None:
+        return settings
+    return settings.model_copy(update={'subtract_surface_forces': engine_of(inputs['engine']).has_surface_forces})
+
+
+def _described(ports: Mapping[str, Any]) -> dict[str, Any]:
+    engine = engine_of(ports)
+    return {'name': engine.name, 'vacuum': engine.vacuum, 'fingerprint': engine.core_fingerprint}
+
+
+def cluster_of(step: StepData) -> ClusterData:
+    """Return the regions that a step's positions belong to."""
+    maker = maker_of(step)
+    return (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster
+
+
 def maker_of(step: StepData) -> Any:
     """Return the calculation that made a step."""
     if step.creator is None:
@@ -65,7 +86,8 @@ def last_step(run: orm.WorkChainNode) -> StepData | None:
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters={'id': run.pk}, tag='run')
     whole = {'attributes.process_state': 'finished'}  # a call that was cut short may have stored some outputs only
     query.append(orm.CalcFunctionNode, with_incoming='run', filters=whole, tag='call')
-    query.append(StepData, with_incoming='call', tag='step').order_by({'step': {'id': 'desc'}})
+    query.append(StepData, with_incoming='call', tag='step')
+    query.order_by({'step': {'ctime': 'desc'}})  # PKs lose their order in an archive
     return query.first(flat=True) or getattr(run.inputs, 'restart', None)
 
 
@@ -104,30 +126,34 @@ class CoreWorkChain(StageWorkChain):
         earlier = maker_of(step).inputs
         if earlier.green.uuid != inputs['green_function'].uuid:
             raise InputError(f"This step belongs to the Green's function {earlier.green.pk}. Give that one.", 'restart')
-        if (method := earlier.settings['method']) != read(inputs, 'relaxation').method:
-            raise InputError(f'This step was made by the method {method}. Continue with the same one.', 'restart')
-        if (name := earlier.engines['engine']['name']) != engine_of(inputs['engine']).name:
-            raise InputError(f'This step holds forces from {name}. Continue with the same engine.', 'restart')
+        for key in ('method', 'subtract_surface_forces'):
+            if earlier.settings[key] != getattr(relaxation_of(inputs), key):
+                raise InputError(f'This step was made with {key} {earlier.settings[key]}. Keep that.', 'restart')
+        if earlier.engines['engine'] != _described(inputs['engine']):
+            raise InputError(
+                'This step holds forces from another engine, potential or DFT settings. Continue with the same ones. '
+                'Only the code, its options, and the mixing and threshold of the SCF cycle may change.',
+                'restart',
+            )
         if 'surrogate' in earlier.engines.get_dict() and not inputs.get('surrogate'):
             raise InputError('This step was made with a surrogate. Give it again.', 'surrogate')
 
     @classmethod
     def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
         for step in filter(None, map(last_step, runs)):
-            if builder.get('restart') is None and step.creator.inputs.green.uuid == builder['green_function'].uuid:
+            if step.creator.inputs.green.uuid == builder['green_function'].uuid:
                 builder['restart'] = step
+                return
 
     @outline_step
     def setup(self) -> None:
         """Insert the dislocation and ask for its first forces, or take up an earlier run."""
-        settings = read(self.inputs, 'relaxation')
-        if settings.subtract_surface_forces is None:
-            settings = settings.model_copy(update={'subtract_surface_forces': self._engine.has_surface_forces})
-        engines = {role: engine_of(ports) for role, ports in self._pass_on('engine', 'surrogate').items()}
+        settings = relaxation_of(self.inputs)
+        engines = {role: _described(ports) for role, ports in self._pass_on('engine', 'surrogate').items()}
         self.ctx.constant = {
             'green': self.inputs.green_function,
             'settings': orm.Dict(settings.model_dump(mode='json')).store(),
-            'engines': orm.Dict({role: {'name': e.name, 'vacuum': e.vacuum} for role, e in engines.items()}).store(),
+            'engines': orm.Dict(engines).store(),
         }
         if 'restart' in self.inputs:
             self._take_up(self.inputs.restart)
@@ -141,12 +167,11 @@ class CoreWorkChain(StageWorkChain):
     def _take_up(self, step: StepData) -> None:
         self.ctx.step = step
         old, new = maker_of(step).inputs.settings, self.ctx.constant['settings']
-        if any(old[limit] != new[limit] for limit in ('max_force', 'max_recenterings')):
+        if any(old[limit] != new[limit] for limit in LIMITS):
             # What ended the run by the old limits need not end it by these, so its last forces are judged again.
             while self._count('status') != 'running' or self._count('phase') == 'probe':
                 self.ctx.step = maker_of(self.ctx.step).inputs.step
-        maker = maker_of(self.ctx.step)
-        self.ctx.cluster = (maker.outputs if 'cluster' in maker.outputs else maker.inputs).cluster
+        self.ctx.cluster = cluster_of(self.ctx.step)
         self.ctx.taken_up = self.ctx.step.uuid
         self.report(f'Continuing after {self._count("force_calls")} force calls.')
 

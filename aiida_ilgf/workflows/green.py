@@ -13,6 +13,7 @@ from aiida_ilgf.calculations.exit_codes import Exit
 from aiida_ilgf.data.green import GreenFunctionData, ModeData
 from aiida_ilgf.data.lattice import BicrystalData, ForceConstantsData
 from aiida_ilgf.data.structures import to_structure_data
+from aiida_ilgf.defects.preflight import check_bulk_size
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.given import is_slab
@@ -77,6 +78,7 @@ def check_green_inputs(inputs: Mapping[str, Any]) -> Grains:
     if 'crystal' not in structures and 'bicrystal' not in given:
         raise InputError('The crystal is missing. Give it, or its force constants.', 'crystal')
     grains = given['bicrystal'].get_bicrystal().grains if 'bicrystal' in given else grains_of(structures)
+    check_bulk_size(grains, read(inputs, 'force_constants').bulk_size)
     constants = {port.removesuffix('_constants'): node for port, node in given.items()}
     if not inputs.get('engine') and (parts := _missing_parts(inputs, grains, constants)):
         what = 'elastic constants' if parts[0] in constants else 'force constants'

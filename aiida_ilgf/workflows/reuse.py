@@ -22,8 +22,13 @@ from aiida_ilgf.workflows.engines import engine_of
 KEY = 'ilgf_key'
 """The extra that holds the hash of a stage's physical inputs."""
 
+LINEAGE = 'ilgf_lineage'
+"""Like `KEY`, without the limits that end a relaxation: a core can continue from one with other limits."""
+
 ON_DAEMON = 'ilgf_on_daemon'
 """The extra that tells whether a stage will go on after a restart, so that others may wait for it."""
+
+LIMITS = ('max_force', 'max_recenterings')
 
 _REVISION = 1
 """Raise this when a correction makes stored results unfit for reuse."""
@@ -34,6 +39,12 @@ _UNPHYSICAL = frozenset({'metadata', 'reuse', 'clean_workdir', 'max_steps'})
 def key_of(process: type, inputs: Mapping[str, Any]) -> str:
     """Return the hash of a process and of those inputs that decide its result."""
     return make_hash([_REVISION, process.__name__, _content(inputs, _job_stages(process, inputs))])
+
+
+def lineage_of(process: type, inputs: Mapping[str, Any]) -> str:
+    """Return the hash that `LINEAGE` holds."""
+    settings = dict(inputs.get('relaxation', {}))
+    return key_of(process, {**inputs, 'relaxation': {key: settings[key] for key in settings.keys() - LIMITS}})
 
 
 def _job_stages(process: type, inputs: Mapping[str, Any]) -> tuple[str, ...]:
@@ -55,7 +66,8 @@ def _content(value: Any, stages: tuple[str, ...]) -> Any:
     if isinstance(value, Mapping):
         if 'code' in value:
             return _engine_content(value, stages)
-        return {key: _content(part, stages) for key, part in value.items() if key not in _UNPHYSICAL and part != {}}
+        parts = {key: _content(part, stages) for key, part in value.items() if key not in _UNPHYSICAL}
+        return {key: part for key, part in parts.items() if part != {}}
     return value
 
 
@@ -69,18 +81,18 @@ def _engine_content(namespace: Mapping[str, Any], stages: tuple[str, ...]) -> An
     return engine_of({**namespace, 'settings': orm.Dict(settings)}).fingerprint
 
 
-def earlier_runs(process: type, key: str) -> list[orm.WorkChainNode]:
+def earlier_runs(process: type, key: str, extra: str = KEY) -> list[orm.WorkChainNode]:
     """Return the runs of a workflow with a key, the newest first."""
-    query = orm.QueryBuilder().append(process, filters={f'extras.{KEY}': key}, tag='run')
-    return query.order_by({'run': {'id': 'desc'}}).all(flat=True)
+    query = orm.QueryBuilder().append(process, filters={f'extras.{extra}': key}, tag='run')
+    return query.order_by({'run': {'ctime': 'desc'}}).all(flat=True)
 
 
 def shared_run(runs: list[orm.WorkChainNode], *, may_wait: bool) -> orm.WorkChainNode | None:
-    """Return a run that has succeeded or, if one ``may_wait``, a run that the daemon is working on."""
+    """Return the newest run that has succeeded or, if one ``may_wait``, a run that the daemon is working on."""
     # Looking at the active ones first means that a run which succeeds meanwhile is seen in one list or the other.
     active = [run for run in runs if may_wait and not run.is_terminated and run.base.extras.get(ON_DAEMON, False)]
     finished = [run for run in runs if run.is_finished_ok]
-    return next(reversed(finished or active), None)
+    return next(iter(finished or active[::-1]), None)
 
 
 @contextmanager

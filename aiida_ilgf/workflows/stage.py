@@ -196,15 +196,17 @@ class StageWorkChain(WorkChain):
         """Launch another stage or, if ``reuse`` is on, return a run of it with the same physical inputs."""
         builder: Any = stage.get_builder()
         builder.update({name: value for name, value in inputs.items() if value is not None})
-        key, on_daemon = reuse.key_of(stage, builder._inputs(prune=True)), self.runner.is_daemon_runner
+        key, lineage = (hashed(stage, builder._inputs(prune=True)) for hashed in (reuse.key_of, reuse.lineage_of))
+        on_daemon = self.runner.is_daemon_runner
         with reuse.one_at_a_time():
             runs = reuse.earlier_runs(stage, key) if self.inputs.reuse else []
             if (run := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
                 self.report(f'Taking the {label.replace("_", " ")} from {run.process_label}<{run.pk}>.')
                 return run
-            stage._continue_from(runs, builder)
+            if self.inputs.reuse:
+                stage._continue_from(reuse.earlier_runs(stage, lineage, reuse.LINEAGE), builder)
             node = submit_once(self, label, lambda: builder)
-            node.base.extras.set_many({reuse.KEY: key, reuse.ON_DAEMON: on_daemon})
+            node.base.extras.set_many({reuse.KEY: key, reuse.LINEAGE: lineage, reuse.ON_DAEMON: on_daemon})
         return node
 
     def _await_stage(self, label: str, stage: type[StageWorkChain], **inputs: Any) -> None:
@@ -230,7 +232,7 @@ class StageWorkChain(WorkChain):
 
     @classmethod
     def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
-        """Let a builder take up what earlier runs with the same physical inputs left unfinished."""
+        """Let a builder take up what earlier runs of its lineage have done, given the newest first."""
 
     def _outputs_of(self, label: str) -> Any:
         """Return the outputs of an ended child, or stop with its failure."""

@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.engine import while_
 
 from aiida_ilgf.calculations import starts
+from aiida_ilgf.calculations.exit_codes import Exit
 from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.workflows.core import (
@@ -17,9 +18,10 @@ from aiida_ilgf.workflows.core import (
     check_core_inputs,
     define_core_outputs,
     define_surrogate,
+    relaxation_of,
 )
 from aiida_ilgf.workflows.engines import define_engine
-from aiida_ilgf.workflows.ports import define_ports, read
+from aiida_ilgf.workflows.ports import define_ports
 from aiida_ilgf.workflows.stage import StageWorkChain, failure_of, outline_step
 
 
@@ -40,6 +42,7 @@ class StartsWorkChain(StageWorkChain):
     """Relax a core from several centers with one Green's function, group equal cores, and rank them by energy.
 
     ``core`` and ``analysis`` are those of the lowest. A start that does not converge is left out of the ranking.
+    Unless its core has diverged or escaped, a second try could do better, so the workflow then ends with its status.
     """
 
     _subject = 'green_function'
@@ -93,8 +96,7 @@ class StartsWorkChain(StageWorkChain):
 
     @property
     def _comparison(self) -> dict[str, orm.Data]:
-        subtract = read(self.inputs, 'relaxation').subtract_surface_forces
-        subtract = self._engine.has_surface_forces if subtract is None else subtract
+        subtract = relaxation_of(self.inputs).subtract_surface_forces
         return {'green': self.inputs.green_function, 'subtract_surface_forces': orm.Bool(subtract), **self._converged}
 
     @outline_step
@@ -118,3 +120,6 @@ class StartsWorkChain(StageWorkChain):
         ranking = self._compute(starts.rank_cores, results=results, **self._comparison)
         lowest = self.ctx.runs[ranking['cores'][0]['name']].outputs
         self.out_many({'ranking': ranking, 'core': lowest.core, 'analysis': lowest.analysis})
+        for run in self.ctx.runs.values():
+            if run.exit_status not in (0, Exit.ERROR_CORE_DIVERGED, Exit.ERROR_CORE_ESCAPED):
+                raise failure_of(run)

@@ -17,16 +17,13 @@ from aiida_ilgf.lattice.crystal import transformed
 SCRIPTS = Path(__file__).parents[2] / 'calculations'
 
 
-def test_every_script_runs(aiida_profile, started_daemon_client):
+def test_every_script_runs(aiida_profile, daemon):
     printed = {}
-    try:
-        for name in ('orient_grains', 'green_by_hand', 'submit_study', 'query_cores'):
-            command = [sys.executable, '-m', 'aiida', '-p', aiida_profile.name, 'run', str(SCRIPTS / f'{name}.py')]
-            run = subprocess.run(command, capture_output=True, text=True, timeout=900)
-            assert run.returncode == 0, run.stdout + run.stderr
-            printed[name] = run.stdout
-    finally:
-        started_daemon_client.stop_daemon(wait=True)
+    for name in ('orient_grains', 'green_by_hand', 'submit_study', 'query_cores'):
+        command = [sys.executable, '-m', 'aiida', '-p', aiida_profile.name, 'run', str(SCRIPTS / f'{name}.py')]
+        run = subprocess.run(command, capture_output=True, text=True, timeout=900)
+        assert run.returncode == 0, run.stdout + run.stderr
+        printed[name] = run.stdout
     assert set(printed) == {path.stem for path in SCRIPTS.glob('*.py')}
 
     assert f'{np.sqrt(3 * 2.95**2 + 4.68**2):.3f} Å along x and 2.950 Å' in printed['orient_grains']

@@ -9,9 +9,7 @@ import pytest
 import yaml
 from aiida import orm
 from aiida.common import LinkType
-from aiida.engine.daemon.client import get_daemon_client
 from aiida.engine.processes.control import kill_processes
-from aiida.manage import get_manager
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
@@ -99,16 +97,6 @@ def processes(kind=orm.ProcessNode, after=0):
 
 def mark():
     return orm.Int(0).store().pk
-
-
-@pytest.fixture(scope='module')
-def daemon(aiida_profile):
-    client = get_daemon_client(aiida_profile.name)
-    if not client.is_daemon_running:
-        client.start_daemon(timeout=60)
-    yield client
-    get_manager().reset_broker()
-    client.stop_daemon(wait=True, timeout=60)
 
 
 @pytest.fixture(scope='module')

@@ -91,3 +91,14 @@ def test_one_bad_study_is_an_error_at_load(load, keys, key, text):
         load(**keys)
     assert caught.value.key == key
     assert text in str(caught.value)
+
+
+def test_a_crossed_element_keeps_the_lattice_unless_that_belongs_to_another(load):
+    def crystals(crystal, **cross):
+        cross = {f'crystal.{key}': values for key, values in cross.items()}
+        studies = load(defaults=DEFAULTS | {'crystal': crystal}, cross=cross).studies()
+        return [(study.crystal.element, study.crystal.lattice, study.crystal.a) for study in studies]
+
+    assert crystals({'lattice': 'bcc', 'a': 3.3}, element=['Ti']) == [('Ti', 'bcc', 3.3)]
+    assert crystals({'element': 'Mg', 'a': 3.2}, element=['Ti']) == [('Ti', None, None)]
+    assert crystals({'element': 'Mg'}, a=[2.9, 3], element=['Ti']) == [('Ti', None, 2.9), ('Ti', None, 3)]

@@ -24,6 +24,14 @@ REFUSALS = {
     'limit is 500,000': {'regions': [6, 11, 5000]},
     'Did you mean regions': {'region': [6, 11, 18]},
     'engine.lammps.potential: ': {'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'None.eam.fs'}}},
+    'force_constants.bulk_size: ': {'force_constants': {'bulk_size': '20 nm'}},
+    'chemical potentials': {
+        'crystal': {'formula': 'CuNi', 'lattice': 'cesiumchloride', 'a': 2.88},
+        'interface': {'fault': '(0 0 1)', 'shift': '1/2 [1 1 1]'},
+        'line': '[1 0 0]',
+        'engine': {'lammps': {'pair_style': 'eam/alloy', 'potential': 'CuNi.eam.alloy'}},
+    },
+    'resources.num_machines': {'engine': TWIN['engine'] | {'options': {'resources': {'num_machines': 'two'}}}},
     'Cu': {'crystal': {'element': 'Cu'}},
 }
 ONLY_FOR_A_RUN = {

@@ -14,7 +14,7 @@ from matplotlib.image import imread
 
 from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
 from aiida_ilgf.formats.phonopy import read_force_constants
-from tests.commands import invoke, start, write_study
+from tests.commands import invoke, start, wait_for, write_study
 
 FILES = {'summary.json', 'green.npz', 'relaxed.extxyz', 'core.png', 'report.html'}
 
@@ -166,9 +166,9 @@ def test_a_stopped_daemon_is_named(twin, stopped_daemon_client):
     assert 'daemon start' in invoke('submit', twin.study, status=1)
 
 
-def test_a_study_goes_to_the_daemon(twin, tmp_path, submit_and_await):
+def test_a_study_goes_to_the_daemon(twin, tmp_path, daemon):
     pk = int(invoke('submit', twin.study).partition('workflow ')[2].partition('.')[0])
-    submit_and_await(orm.load_node(pk), timeout=300)
+    wait_for(lambda: orm.load_node(pk).is_sealed, daemon)
     invoke('export', pk, '--out', tmp_path, '--no-green')
     assert summary_of(tmp_path)['core'] == twin.summary['core']
 

@@ -12,6 +12,7 @@ from ase.io import write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aiida_ilgf.cli.preview import preview_study, start_centers
 from aiida_ilgf.cli.schema import study_template
 from aiida_ilgf.cli.study import Study, load_study
 from aiida_ilgf.errors import InputError
@@ -66,7 +67,7 @@ def test_keys_keep_their_meaning(load):
     study = load()
     assert (study.name, study.line, study.interface.twin) == ('study', (1, -2, 1, 0), (1, 0, -1, 2))
     assert study.dislocation.burgers == (1 / 3, -2 / 3, 1 / 3, 0)
-    assert study.radii(3.0) == (12, 24, 36)
+    assert study.regions == ('4b', '8b', '12b')
     assert (study.relaxation.max_force, study.relaxation.method) == (0.001, 'lbfgs')
     assert study.crystal.relax
     assert study.has_interface
@@ -94,10 +95,9 @@ def test_name_is_any_line_of_text(load, name):
 
 
 def test_radii_in_mixed_units_are_ordered_once_b_is_known(load):
-    study = load(regions=['4b', '20 Å', '3.5 nm'])
-    assert study.radii(3.0) == (12, 20, 35)
+    assert preview_study(load(regions=['4b', '20 Å', '3.5 nm'])).radii == pytest.approx([4 * 2.95, 20, 35])
     with pytest.raises(InputError, match='out of order'):
-        study.radii(6.0)
+        preview_study(load(regions=['8b', '20 Å', '3.5 nm']))
 
 
 def test_random_starts_fill_their_disk_and_extend(load):
@@ -274,3 +274,9 @@ def test_any_value_of_any_key_gives_a_study_or_an_input_error(scratch, path, val
 @given(st.integers(0, len(AS_TYPED)), st.integers(0, 4), st.text(' \n\t:,-[]{}"\'#&*!|>?%0a.', max_size=3))
 def test_any_typo_gives_a_study_or_an_input_error(scratch, start, length, typo):
     assert loads_or_is_refused(scratch, AS_TYPED[:start] + typo + AS_TYPED[start + length :])
+
+
+def test_random_starts_surround_the_partials(load):
+    partials = [{'burgers': '1/6 [1 -2 1 0]', 'center': [x, -20]} for x in (-4, 4)]
+    study = load(dislocation={'partials': partials}, starts={'count': 5, 'radius': 1})
+    assert np.linalg.norm(np.subtract(start_centers(study), [0, -20]), axis=1).max() < 1

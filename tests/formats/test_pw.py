@@ -47,8 +47,8 @@ def test_magnetic_kinds_get_short_labels_and_their_own_spins():
 
 def test_displacements_are_tight_and_clusters_mix_locally():
     rod = Atoms('Al2', cell=[0, 2.86, 0], pbc=(False, True, False))
-    assert pw.namelists(bulk('Al'), SETTINGS, {'purpose': 'displacements'}, {})['ELECTRONS']['conv_thr'] == 1e-12
-    electrons = pw.namelists(rod, SETTINGS, {'purpose': 'core'}, {})['ELECTRONS']
+    assert pw.namelists(bulk('Al'), SETTINGS, {'purpose': 'displacements'}, {'Al': 3})['ELECTRONS']['conv_thr'] == 1e-12
+    electrons = pw.namelists(rod, SETTINGS, {'purpose': 'core'}, {'Al': 3})['ELECTRONS']
     assert (electrons['conv_thr'], electrons['mixing_mode']) == (2e-10, 'local-TF')
 
 

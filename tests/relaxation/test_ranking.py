@@ -27,7 +27,8 @@ def ranked(name, cores, subtract=False):
 
 @cache
 def titanium_cores():
-    starts = [case('ti_twin', ('4b', '8b', '12b'), burgers='1/3[1-210]', center=at) for at in [(1, -0.7), (-0.7, -6)]]
+    centers = [(-1.67, -0.6), (-2.9, -0.79)]
+    starts = [case('ti_twin', ('4b', '8b', '12b'), burgers='1/3[1-210]', center=center) for center in centers]
     return [relax(*start, RelaxationSettings(max_force=0.001)).cluster for start in starts]
 
 
@@ -41,11 +42,13 @@ def fixed_energies(name, cores, radius):
     gap = along_line(gap - gap[-1], first.atoms.cell[1, 1])
     gap -= gap[held].mean(axis=0)
     energies = []
-    for share in (0, 1):
+    for share, core in enumerate(cores):
         atoms = placed(first.atoms, first.atoms.positions + np.where(held, 0.5, share)[:, None] * gap)
         settings = RelaxationSettings(method='fixed', max_force=5e-4, shake=0)
         result = relax(green, replace(first, atoms=atoms), calculator, settings)
         assert result.converged
+        places = [core_position(cluster, green.constants.bicrystal) for cluster in (core, result.cluster)]
+        assert places[0] == pytest.approx(places[1], abs=0.2)  # a shallow minimum may not outlast the boundary's stress
         energies.append(calculator.get_potential_energy(result.cluster.atoms))
     return np.array(energies) - min(energies)
 
@@ -70,6 +73,8 @@ def test_surface_forces_make_a_close_ranking_unreliable():
     structures = comparison_structures(green, cores)
     forces, energies = evaluate(structures, systems.calculator('ti_twin'))
     forces[-1] = forces[-1] + np.random.default_rng(0).normal(size=forces[-1].shape)
+    gap = np.diff(rank_cores(green, cores, forces, energies, subtract_surface_forces=True).energies)[0]
+    energies[2] -= 0.99 * gap
     ranking = rank_cores(green, cores, forces, energies, subtract_surface_forces=True)
     assert not ranking.reliable
     assert 'surface' in ranking.reason

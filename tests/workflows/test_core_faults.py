@@ -34,12 +34,14 @@ def test_out_of_steps_continues_by_the_port():
 
 
 def test_out_of_steps_continues_by_reuse():
-    def run(max_steps, status):
-        relaxation = {**TIGHT, 'seed': 7, 'max_steps': max_steps}
+    def run(max_steps, status, **limits):
+        relaxation = {**TIGHT, 'seed': 7, 'max_steps': max_steps, **limits}
         given = {'green_function': green_node()}
         return finished(builder(StudyWorkChain, None, **STEP, given=given, relaxation=relaxation, reuse=True), status)
 
-    assert_undisturbed(run(1, Exit.ERROR_OUT_OF_STEPS), run(1, Exit.ERROR_OUT_OF_STEPS), run(300, 0))
+    assert_undisturbed(
+        run(1, Exit.ERROR_OUT_OF_STEPS), run(1, Exit.ERROR_OUT_OF_STEPS), run(300, 0, max_recenterings=5)
+    )
 
 
 def test_a_step_alone_tells_the_top_workflow_which_core_to_continue():
@@ -61,12 +63,15 @@ def test_a_converged_core_goes_on_to_a_tighter_limit():
     assert core.max_force < TIGHT['max_force'] < loose.outputs.core.get_relaxed().max_force
 
 
-def test_a_step_is_refused_with_another_function_or_method():
+def test_a_step_is_refused_with_another_function_method_or_potential():
     step = last_step(unfinished())
     with pytest.raises(ValueError, match="belongs to the Green's function"):
         finished(builder(CoreWorkChain, GreenFunctionData(harmonic.green('al_twin')), restart=step))
-    with pytest.raises(ValueError, match='made by the method lbfgs'):
+    with pytest.raises(ValueError, match='made with method lbfgs'):
         finished(core_builder(restart=step, relaxation={'method': 'fixed'}))
+    other = {'settings': {'pair_style': 'eam/alloy', 'potential': 'Al_zhou.eam.alloy'}}
+    with pytest.raises(ValueError, match='another engine, potential or DFT settings'):
+        finished(core_builder(restart=step, engine=other))
 
 
 @pytest.mark.parametrize(

@@ -74,12 +74,17 @@ def test_several_starts_share_a_function_keep_to_the_cap_and_are_ranked():
     assert {job.pk for job in jobs_of(node)} <= chain.ancestors(node.outputs.ranking)
 
 
-def test_a_start_that_fails_is_left_out_of_the_ranking(tmp_path):
+def test_a_start_that_fails_is_left_out_of_the_ranking_until_a_second_try(tmp_path):
     code = chain.scripted_code(tmp_path, 'if [ $run -le 3 ]; then exit 1; fi')
-    inputs = {**STEP, 'starts': [[1.2, 0], [1.3, 0]], 'engine': {'max_running': 1}}
-    outputs = finished(builder(StartsWorkChain, green_node(), code=code, **inputs)).outputs
+    inputs = {**STEP, 'starts': [[1.2, 0], [1.3, 0]], 'engine': {'max_running': 1}, 'reuse': True}
+    inputs |= {'given': {'green_function': green_node()}, 'relaxation': {'max_force': 0.05}, 'code': code}
+    outputs = finished(builder(StudyWorkChain, None, **inputs), Exit.ERROR_JOB_FAILED).outputs
     assert [outputs.cores[f'start_{n}'].get_relaxed().converged for n in range(2)] == [False, True]
     assert [(row['name'], row['energy']) for row in outputs.ranking['cores']] == [('start_1', 0)]
+
+    again = finished(builder(StudyWorkChain, None, **inputs)).outputs
+    assert len(again.ranking['cores']) == 2
+    assert again.cores['start_1'].pk == outputs.cores['start_1'].pk
 
 
 def test_if_no_start_converges_the_reason_is_passed_on():

@@ -2,8 +2,6 @@
 
 import os
 import signal
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,28 +12,10 @@ from aiida.engine.processes import control
 
 from aiida_ilgf.workflows.core import last_step
 from aiida_ilgf.workflows.study import StudyWorkChain
+from tests.commands import PATIENCE, forget_broker, wait_for
 from tests.workflows import chain
 from tests.workflows.chain import STEP, assert_as_in_process, builder, core_builder, finished, jobs_of, runs_in
 from tests.workflows.mortal import MOMENTS, MortalWorkChain
-
-PATIENCE = 600
-"""Seconds after which a wait counts as a hang."""
-
-
-@pytest.fixture(scope='module')
-def daemon(daemon_client):
-    if not daemon_client.is_daemon_running:
-        daemon_client.start_daemon(timeout=PATIENCE)
-    yield daemon_client
-    daemon_client.stop_daemon(wait=True, timeout=PATIENCE)
-
-
-def wait_for(condition, daemon):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
-        assert time.monotonic() < deadline, Path(daemon.daemon_log_file).read_text()[-5000:]
-        time.sleep(0.3)
-    return result
 
 
 @pytest.fixture
@@ -66,6 +46,7 @@ def assert_ended_well(node, daemon):
 
 def test_restarts_and_killed_workers_change_nothing_and_repeat_no_job(daemon, gated, tmp_path):
     def restart():
+        forget_broker()
         daemon.stop_daemon(wait=True, timeout=PATIENCE)
         wait_for(lambda: not daemon.is_daemon_running, daemon)
         daemon.start_daemon(timeout=PATIENCE)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
+from aiida.engine import run_get_node, submit
 from ase import Atoms
 from ase.build import bulk
 
@@ -16,6 +16,7 @@ from aiida_ilgf.data.structures import StructuresData
 from aiida_ilgf.formats.lammps_calculator import LammpsCalculator
 from aiida_ilgf.formats.lammps_potential import find_potential
 from aiida_ilgf.workflows import engines
+from tests.commands import wait_for
 
 EAM = {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'}
 DFT = {'pseudos': {'Al': 'Al.pz-vbc.UPF'}, 'ecutwfc': 6, 'kpoints_distance': 1.2, 'degauss': 0.1}
@@ -99,11 +100,9 @@ def test_the_name_of_a_potential_never_enters_a_script(lammps_code, tmp_path):
     assert not any(b'marker' in file.read_bytes() for file in Path(node.get_remote_workdir()).glob('[!.]*'))
 
 
-def test_a_batch_runs_on_the_daemon(lammps_code, submit_and_await, daemon_client):
-    node = submit_and_await(
-        engine_for(lammps_code, EAM).relax(StructuresData(rattled(2)), stage='bulk', mode='cell'), timeout=120
-    )
-    daemon_client.stop_daemon(wait=True)
+def test_a_batch_runs_on_the_daemon(lammps_code, daemon):
+    node = submit(engine_for(lammps_code, EAM).relax(StructuresData(rattled(2)), stage='bulk', mode='cell'))
+    wait_for(lambda: node.is_sealed, daemon)
     assert node.outputs.results.converged.all()
 
 

@@ -11,13 +11,12 @@ from aiida_ilgf.workflows.engines.base import (
     Engine,
     clean_remote_folders,
 )
-from aiida_ilgf.workflows.engines.inputs import PROTOCOLS, define_engine, engine_inputs, engine_of
+from aiida_ilgf.workflows.engines.inputs import define_engine, engine_inputs, engine_of
 
 __all__ = [
     'ERROR_JOB_FAILED',
     'ERROR_NON_FINITE_FORCES',
     'ERROR_NOT_CONVERGED',
-    'PROTOCOLS',
     'Engine',
     'clean_remote_folders',
     'define_engine',

@@ -19,6 +19,7 @@ from aiida_ilgf.calculations.exit_codes import Exit
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.engine_settings import STAGES, JobOptions
 from aiida_ilgf.formats.lammps import MODES
+from aiida_ilgf.workflows.protocols import merged
 
 if TYPE_CHECKING:
     from aiida.engine import ProcessBuilder
@@ -35,6 +36,7 @@ ERROR_JOB_FAILED = int(Exit.ERROR_JOB_FAILED)
 ERROR_NON_FINITE_FORCES = int(Exit.ERROR_NON_FINITE_FORCES)
 ERROR_NOT_CONVERGED = int(Exit.ERROR_NOT_CONVERGED)
 
+_STEERING = ('conv_thr', 'displacement_conv_thr', 'max_force', 'max_stress')
 _CHOICES = {'stage': STAGES, 'purpose': ('displacements', 'stress', 'core'), 'mode': MODES}
 
 
@@ -78,8 +80,20 @@ class Engine(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides the numbers: the engine's name, its settings and the content of its files."""
+        return self._hash(self.settings.get_dict())
+
+    @cached_property
+    def core_fingerprint(self) -> str:
+        """Like `fingerprint`, for the forces on a core alone, and without what only steers or ends an iteration."""
+        settings = {
+            key: value for key, value in for_stage(self.settings.get_dict(), 'core').items() if key not in _STEERING
+        }
+        namelists = {name: values for name, values in settings.pop('parameters', {}).items() if name == 'SYSTEM'}
+        return self._hash(settings | namelists)
+
+    def _hash(self, settings: Mapping[str, Any]) -> str:
         files = {label: hashlib.sha256(node.get_content('rb')).hexdigest() for label, node in self.files.items()}
-        return make_hash([self.name, clean_value(self.settings.get_dict()), files])
+        return make_hash([self.name, clean_value(settings), files])
 
     @cached_property
     def max_running(self) -> int:
@@ -170,15 +184,6 @@ def check_task(task: Mapping[str, str], structures: StructuresData) -> None:
 def for_stage(values: Mapping[str, Any], stage: str) -> dict[str, Any]:
     """Return settings or options with those of one stage laid over the common ones."""
     return merged({key: value for key, value in values.items() if key not in STAGES}, values.get(stage, {}))
-
-
-def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Return nested mappings joined, with ``overrides`` winning."""
-    result = dict(base)
-    for key, value in overrides.items():
-        both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        result[key] = merged(base[key], value) if both else value
-    return result
 
 
 def clean_remote_folders(node: orm.ProcessNode) -> int:

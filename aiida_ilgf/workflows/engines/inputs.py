@@ -16,11 +16,10 @@ from aiida_ilgf.formats.engine_settings import STAGES, JobOptions, LammpsSetting
 from aiida_ilgf.workflows.engines.base import Engine
 from aiida_ilgf.workflows.engines.lammps import LammpsEngine
 from aiida_ilgf.workflows.engines.pw import PwEngine
+from aiida_ilgf.workflows.protocols import check_protocol
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-PROTOCOLS = ('fast', 'balanced', 'stringent')
 
 _ENGINES: tuple[type[Engine], ...] = (LammpsEngine, PwEngine)
 
@@ -68,8 +67,7 @@ def engine_inputs(
         except NotExistent:
             raise InputError(f'There is no code {code!r}. Choose one from `verdi code list`.', 'code') from None
     engine, protocol = _engine_class(code), protocol or 'balanced'
-    if protocol not in PROTOCOLS:
-        raise InputError(f'{protocol!r} is not a protocol. Give fast, balanced or stringent.', 'protocol')
+    check_protocol(protocol)
     defaults = yaml.safe_load(resources.files(__package__).joinpath('protocols.yaml').read_text('utf-8'))
     job_options = JobOptions.model_validate(_plain(options)).model_dump(exclude_none=True)
     complete, files = engine.prepare(_plain(settings), structures, protocol, defaults[engine.name][protocol])
@@ -104,7 +102,9 @@ def _check(namespace: Mapping[str, Any]) -> None:
         try:
             engine.code.computer.get_scheduler().validate_resources(**options['resources'])
         except (ValueError, TypeError) as error:
-            raise InputError(f'The scheduler refuses the resources: {error}. Correct them.', 'resources') from None
+            raise InputError(
+                f'The scheduler refuses the resources: {str(error).rstrip(".")}. Correct them.', 'resources'
+            ) from None
     if engine.max_running < 1:
         raise InputError('No job could ever run. Give max_running of 1 or more.', 'max_running')
 
