@@ -69,11 +69,16 @@ def check_buffer(radii: Array, interaction_range: float | None) -> None:
         )
 
 
-def warn_of_thin_regions(constants: BicrystalForceConstants, radii: Array) -> None:
-    """Warn if force constants above a hundredth of the strongest bond reach across region 2 or 3."""
+def strong_reach(constants: BicrystalForceConstants) -> float:
+    """Return how far in Å force constants above a hundredth of the strongest bond reach across the line."""
     lengths = np.linalg.norm(constants.vectors(constants.interface)[:, ::2], axis=1)
     sizes = np.abs(constants.interface.blocks).max(axis=(1, 2))
-    reach = lengths[sizes > 0.01 * sizes[lengths > 0].max()].max()
+    return float(lengths[sizes > 0.01 * sizes[lengths > 0].max()].max())
+
+
+def warn_of_thin_regions(constants: BicrystalForceConstants, radii: Array) -> None:
+    """Warn if strong force constants reach across region 2 or 3."""
+    reach = strong_reach(constants)
     for region, thickness in zip((2, 3), np.diff(radii), strict=True):
         if thickness < reach:
             warnings.warn(

@@ -1,14 +1,23 @@
-"""When the regions must follow the core, and when it has escaped them."""
+"""When the regions must follow the core, when it has escaped them, and when it reaches beyond them."""
 
 from __future__ import annotations
+
+import warnings
 
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.core import partial_positions
 from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.defects.regions import strong_reach
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.couplings import BicrystalForceConstants
 from aiida_ilgf.lattice.crystal import Array
+
+_SHELL = 2.5
+_ANHARMONIC = 0.1
+"""The force in eV/Å, within `_SHELL` Å beyond region 2, at which the exterior no longer counts as harmonic."""
 
 
 def better_center(cluster: Cluster, bicrystal: Bicrystal) -> tuple[Array | None, bool]:
@@ -24,3 +33,18 @@ def better_center(cluster: Cluster, bicrystal: Bicrystal) -> tuple[Array | None,
     outside = reach > max(inner + unit / 2, min(2 * unit, middle))
     # Partials that are wide apart gain nothing from an axis that is already between them.
     return center if (near_edge or outside) and reach - least > unit else None, bool(outside)
+
+
+def warn_of_anharmonic_exterior(constants: BicrystalForceConstants, cluster: Cluster, forces: Array) -> None:
+    """Warn of large forces (N, 3) just beyond region 2, if region 3 is so thick that they are not the surface's."""
+    _, middle, outer = cluster.radii
+    distances = np.linalg.norm(cluster.reference[:, ::2] - cluster.center, axis=1)
+    sizes = np.abs(forces).max(axis=1) * ((cluster.regions == 3) & (distances < middle + _SHELL))
+    if outer - middle > _SHELL + strong_reach(constants) and sizes.max() > _ANHARMONIC:
+        x, _, z = cluster.reference[sizes.argmax()]
+        warnings.warn(
+            f'An atom just beyond region 2, at x = {x:.1f}, z = {z:.1f} Å, has a force of {sizes.max():.2f} eV/Å, so '
+            'the exterior is not harmonic there. The core may have changed the interface that far. Enlarge region 2.',
+            IlgfWarning,
+            stacklevel=2,
+        )

@@ -23,7 +23,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.relaxation import classic, model
 from aiida_ilgf.relaxation.descent import descend, softest_mode
-from aiida_ilgf.relaxation.following import better_center
+from aiida_ilgf.relaxation.following import better_center, warn_of_anharmonic_exterior
 from aiida_ilgf.relaxation.lbfgs import Move, farthest, steady
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Ledger, Relaxed, Step
@@ -186,9 +186,15 @@ class _Run:
             learned = self.learn(forces)
             return self.verify(learned) if at_rest else self.ask('relax', descend(learned, settings, ledger))
         if at_rest:
-            return ledger.end('converged')
+            return self.converge()
         stepper = classic.fixed if settings.method == 'fixed' else classic.sinclair
         return self.ask('relax', stepper(self.green, self.cluster, settings, ledger))
+
+    def converge(self) -> Step:
+        """End the run. Region 3 tells nothing if it is held, or if the surface's forces reach through it."""
+        if self.settings.method != 'fixed' and 'surface' not in self.ledger:
+            warn_of_anharmonic_exterior(self.green.constants, self.cluster, self.ledger['forces'])
+        return self.ledger.end('converged')
 
     def follow(self, at_rest: bool) -> Step | None:
         """Move the regions or end the run, if the core calls for either."""
@@ -220,7 +226,7 @@ class _Run:
         curvature, (moves, load) = softest_mode(learned, forces, start)
         doubt = 0.0 if probes else 1 - learned.trust + learned.misfit
         if curvature > doubt or probes == _PROBES:
-            return ledger.end('converged')
+            return self.converge()
         moves = steady(moves, self.count)
         factor = np.copysign(
             min(_PROBE, self.settings.max_step) / farthest(moves), np.vdot(moves[: self.count], forces)

@@ -1,5 +1,6 @@
 """Where the four methods end, and how fast."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -201,3 +202,15 @@ def test_a_broken_surrogate_is_dropped():
 def test_only_the_default_takes_a_surrogate():
     with pytest.raises(InputError, match='takes no surrogate'):
         relax(*case(), RelaxationSettings(method='fixed'), surrogate=case()[2])
+
+
+def test_a_force_just_beyond_region_2_draws_a_warning():
+    green, cluster, calculator = case()
+    distances = np.linalg.norm(cluster.reference[:, ::2] - cluster.center, axis=1)
+    push = np.zeros((len(distances), 3))
+    push[np.where(cluster.regions == 3, distances, np.inf).argmin(), 0] = 0.2
+    with warnings.catch_warnings():
+        warnings.simplefilter('error', IlgfWarning)
+        assert relax(green, cluster, calculator).converged
+    with pytest.warns(IlgfWarning, match='just beyond region 2'):
+        assert relax(green, cluster, Altered(calculator, lambda forces, *_: forces + push)).converged

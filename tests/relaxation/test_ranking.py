@@ -27,7 +27,7 @@ def ranked(name, cores, subtract=False):
 
 @cache
 def titanium_cores():
-    centers = [(-1.67, -0.6), (-2.9, -0.79)]
+    centers = [(-1.67, -0.6), (3.1, 0.03)]
     starts = [case('ti_twin', ('4b', '8b', '12b'), burgers='1/3[1-210]', center=center) for center in centers]
     return [relax(*start, RelaxationSettings(max_force=0.001)).cluster for start in starts]
 
@@ -73,8 +73,8 @@ def test_surface_forces_make_a_close_ranking_unreliable():
     structures = comparison_structures(green, cores)
     forces, energies = evaluate(structures, systems.calculator('ti_twin'))
     forces[-1] = forces[-1] + np.random.default_rng(0).normal(size=forces[-1].shape)
-    gap = np.diff(rank_cores(green, cores, forces, energies, subtract_surface_forces=True).energies)[0]
-    energies[2] -= 0.99 * gap
+    first = rank_cores(green, cores, forces, energies, subtract_surface_forces=True)
+    energies[2] -= 0.99 * (first.energies[first.errors.argmax()] - first.energies[first.errors.argmin()])
     ranking = rank_cores(green, cores, forces, energies, subtract_surface_forces=True)
     assert not ranking.reliable
     assert 'surface' in ranking.reason
