@@ -1,8 +1,8 @@
 # A screw dislocation at the Σ3 (111) twin of aluminum, with forces from pw.x at every stage.
 #
 # This shows the chain, and is NOT converged physics: the cutoff, k-points, supercells, grains and regions are all far
-# too small, so that it ends within an hour on one core. Regions this small also keep the screw from splitting. For
-# numbers to publish, start from al_twin_dft.yaml.
+# too small, so that it ends within half an hour on one core. Regions this small also hold the screw's two partials
+# together. For numbers to publish, start from al_twin_dft.yaml.
 crystal: {element: Al, lattice: fcc, a: 4.0}
 interface: {twin: (1 1 1), thickness: 9, shake: 0}  # four planes a grain; this twin is known to keep its mirror
 line: "[1 -1 0]"

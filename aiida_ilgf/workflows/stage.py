@@ -201,7 +201,8 @@ class StageWorkChain(WorkChain):
         with reuse.one_at_a_time():
             runs = reuse.earlier_runs(stage, key) if self.inputs.reuse else []
             if (run := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
-                self.report(f'Taking the {label.replace("_", " ")} from {run.process_label}<{run.pk}>.')
+                name = "Green's function" if label == 'green' else label.replace('_', ' ')
+                self.report(f'Taking the {name} from {run.process_label}<{run.pk}>.')
                 return run
             if self.inputs.reuse:
                 stage._continue_from(reuse.earlier_runs(stage, lineage, reuse.LINEAGE), builder)

@@ -72,10 +72,10 @@ def test_surface_forces_make_a_close_ranking_unreliable():
     green, cores = harmonic.green('ti_twin'), titanium_cores()
     structures = comparison_structures(green, cores)
     forces, energies = evaluate(structures, systems.calculator('ti_twin'))
-    forces[-1] = forces[-1] + np.random.default_rng(0).normal(size=forces[-1].shape)
-    first = rank_cores(green, cores, forces, energies, subtract_surface_forces=True)
-    energies[2] -= 0.99 * (first.energies[first.errors.argmax()] - first.energies[first.errors.argmin()])
-    ranking = rank_cores(green, cores, forces, energies, subtract_surface_forces=True)
+    push = np.array([0, 0, 2.0])  # the subtraction removes it exactly, but cannot know that
+    energies = [energy - atoms.positions.sum(axis=0) @ push for atoms, energy in zip(structures, energies, strict=True)]
+    ranking = rank_cores(green, cores, [part + push for part in forces], energies, subtract_surface_forces=True)
+    assert ranking.energies == pytest.approx(ranked('ti_twin', cores).energies, abs=0.002)
     assert not ranking.reliable
     assert 'surface' in ranking.reason
 
