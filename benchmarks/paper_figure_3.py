@@ -1,7 +1,7 @@
 """Draw the paper's Figure 3: the screw dislocation at the Ti (10-12) twin, with fixed and with flexible boundaries.
 
 Run ``python benchmarks/paper_figure_3.py``. It needs LAMMPS, and takes a few minutes. Every run starts from the same
-far field, that of workflows/ti_twin_screw.yaml unless another center is given.
+far field.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from aiida_ilgf.relaxation.driver import relax
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 IMAGE = Path(__file__).resolve().parents[1] / 'docs' / 'images' / 'paper_figure_3.png'
+START = (1.8, -3.1)
 RADII = (12, 15, 17, 18, 20, 22, 25, 35, 50)
 """The radii of the free atoms inside a fixed boundary, in Burgers vectors."""
 DRAWN = (12, 17, 25, 50)
@@ -95,13 +96,12 @@ def draw(fixed: dict[int, Run], flexible: Run, bicrystal: Bicrystal, start: Arra
 def main() -> None:
     """Print the table and write the figure."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--center', type=float, nargs=2, metavar=('X', 'Z'), help='the start, in Å')
+    parser.add_argument('--center', type=float, nargs=2, default=START, metavar=('X', 'Z'), help='the start, in Å')
     parser.add_argument('--seed', type=int, default=0, help='the seed of the shake')
     parser.add_argument('--out', type=Path, default=IMAGE, help='the image to write')
     options = parser.parse_args()
     case = CASES['ti_twin_screw']
-    if options.center:
-        case = case._replace(dislocation=case.dislocation.moved_to(tuple(options.center)))
+    case = case._replace(dislocation=case.dislocation.moved_to(tuple(options.center)))
     flexible = run(case, None, options.seed)
     fixed = {radius: run(case, radius, options.seed) for radius in RADII}
 

@@ -23,11 +23,14 @@ def load(source: Any) -> orm.Node:
             raise InputError('This node is not stored, so it has no provenance. Give a stored one.', 'node')
         return source
     key = getattr(source, 'uuid', source)
+    key = int(key) if isinstance(key, str) and key.isdecimal() and len(key) < 32 else key
     try:
-        return orm.load_node(int(key) if isinstance(key, str) and key.isdecimal() else key)
+        if isinstance(key, int) and abs(key) >= 2**31:  # the database would fail, and detach every loaded node
+            raise NotExistent
+        return orm.load_node(key)
     except MultipleObjectsError:
         raise InputError(f'Several nodes match {key!r}. Give the PK or the whole UUID.', 'node') from None
-    except (NotExistent, OverflowError, TypeError, ValueError):
+    except (NotExistent, TypeError, ValueError):
         raise InputError(f'There is no node {key!r} in this profile. Give a PK or a UUID.', 'node') from None
 
 
