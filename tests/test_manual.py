@@ -37,7 +37,7 @@ def execute(language, text, folder):
     environment = {**os.environ, 'PATH': path, 'AIIDA_PATH': str(folder)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    return done.stderr + done.stdout
 
 
 @pytest.fixture(scope='module')

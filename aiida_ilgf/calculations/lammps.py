@@ -9,7 +9,7 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.engine import CalcJob
 
-from aiida_ilgf.calculations.polling import poll_promptly
+from aiida_ilgf.calculations.prompt import PromptProcess
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.formats import lammps, lammps_potential
 from aiida_ilgf.formats.engine_settings import LammpsSettings
@@ -59,7 +59,7 @@ def _validate_inputs(inputs: Any, _: Any) -> str | None:
     return None
 
 
-class LammpsCalculation(CalcJob):
+class LammpsCalculation(PromptProcess, CalcJob):
     """Evaluate or relax a batch of structures. The script is written from checked values alone."""
 
     @classmethod
@@ -84,11 +84,6 @@ class LammpsCalculation(CalcJob):
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
         spec.exit_code(301, 'ERROR_JOB_FAILED', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)
         spec.exit_code(302, 'ERROR_NON_FINITE_FORCES', 'Structure {index} has forces that are not finite.')
-
-    def on_create(self) -> None:
-        """Keep the caller's wait short outside the daemon."""
-        super().on_create()
-        poll_promptly(self)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         """Write the script. Neither it nor the raw output is stored: the input and output nodes hold all of both."""

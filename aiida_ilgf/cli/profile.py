@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import sys
 import warnings
@@ -76,11 +77,11 @@ def daemon_problem() -> str | None:
             f'The profile {profile.name} has no broker, and so no daemon. Use aiida-ilgf run, or add one with: '
             f'verdi -p {profile.name} profile configure-broker core.zeromq'
         )
-    try:
-        get_daemon_client().get_numprocesses(timeout=30)
-    except DaemonException:
-        return f'The AiiDA daemon is not running. Start it with: verdi -p {profile.name} daemon start'
-    return None
+    with contextlib.suppress(DaemonException):
+        # The first looks at a file, which a crash can leave behind. The second waits long for a stopped daemon.
+        if (client := get_daemon_client()).is_daemon_running and client.get_numprocesses(timeout=30):
+            return None
+    return f'The AiiDA daemon is not running. Start it with: verdi -p {profile.name} daemon start'
 
 
 def find_program(engine: Literal['lammps', 'pw']) -> str:

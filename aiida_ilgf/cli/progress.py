@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import logging
 import signal
 import time
@@ -108,6 +109,7 @@ class Progress:
 
 def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
     """Run a study to its end, or until Ctrl-C kills it, and return its node."""
+    gc.freeze()  # the collector would go through all imported modules again and again
     runner = get_manager().create_runner(communicator=None)
     with _quiet(not verbose):
         process = runner.instantiate_process(builder)

@@ -45,7 +45,8 @@ def gather(node: orm.Node) -> Findings:
             'node',
         )
     graph = ancestry_of(node)
-    pks = {node.pk, *graph.types, *graph.creator}
+    given = (source.pk for source in node.base.links.get_incoming(orm.Data).all_nodes())
+    pks = {node.pk, *given, *graph.types, *graph.creator}
 
     def among(kind: Any, limit: int | None = None) -> list[Any]:
         # PKs lose their order in an archive.

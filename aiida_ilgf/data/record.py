@@ -41,13 +41,25 @@ _MODULES = {
 }
 
 
+_KEPT, _SMALL = 16, 2_000_000
+_recent: dict[str, bytes] = {}
+"""The newest small files, by their node's UUID. A step reads several, and opening the repository is slow."""
+
+
 class VersionedData(orm.Data):
     """A node that holds arrays in one file, and the version of their layout."""
+
+    def _remembered(self, content: bytes) -> bytes:
+        if len(content) < _SMALL:
+            _recent[self.uuid] = content
+            if len(_recent) > _KEPT:
+                del _recent[next(iter(_recent))]
+        return content
 
     def _write_arrays(self, **arrays: Any) -> None:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
-        self.base.repository.put_object_from_bytes(buffer.getvalue(), _FILE)
+        self.base.repository.put_object_from_bytes(self._remembered(buffer.getvalue()), _FILE)
         self.base.attributes.set('format_version', FORMAT_VERSION)
 
     def _read_arrays(self) -> Any:
@@ -56,7 +68,8 @@ class VersionedData(orm.Data):
                 f'{type(self).__name__}<{self.pk}> has format version {version}, and this aiida-ilgf reads up to '
                 f'version {FORMAT_VERSION}. Upgrade aiida-ilgf.'
             )
-        return np.load(io.BytesIO(self.base.repository.get_object_content(_FILE, 'rb')))
+        content = _recent.pop(self.uuid, None) or self.base.repository.get_object_content(_FILE, 'rb')
+        return np.load(io.BytesIO(self._remembered(content)))
 
 
 class RecordData(VersionedData):

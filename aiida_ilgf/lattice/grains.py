@@ -65,7 +65,8 @@ def orient(crystal: Atoms, interface: Interface, line: Sequence[float], upper_cr
     upper = lower if upper_crystal is None else _apart(_prepared(upper_crystal), lower)
     if interface.lower and interface.upper:
         cells = crystal.cell.array, (crystal if upper_crystal is None else upper_crystal).cell.array
-        _check_line(interface.lower, cells[0], conventional_axes(crystal), line)
+        if len(line):  # M tells the line, so it may be left out
+            _check_line(interface.lower, cells[0], conventional_axes(crystal), line)
         lower, periods = _by_matrices(lower, cells[0], interface.lower, 'lower')
         upper, other = _by_matrices(upper, cells[1], interface.upper, 'upper')
         lower, upper, periods = _fitted(lower, upper, periods, other, interface)

@@ -16,11 +16,12 @@ from pydantic import BaseModel
 from aiida_ilgf.calculations.exit_codes import Exit
 from aiida_ilgf.calculations.green import constants_of
 from aiida_ilgf.calculations.interfaces import atoms_of
+from aiida_ilgf.calculations.prompt import PromptProcess
 from aiida_ilgf.data.core import StepData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.model import under_key
 from aiida_ilgf.workflows import ports, reuse
-from aiida_ilgf.workflows.engines import Engine, engine_inputs, engine_of, poll_promptly
+from aiida_ilgf.workflows.engines import Engine, engine_inputs, engine_of
 from aiida_ilgf.workflows.protocols import protocol_settings
 from aiida_ilgf.workflows.resumed_batch import resumed
 from aiida_ilgf.workflows.submission import close_cut_calls, submit_once
@@ -69,7 +70,7 @@ def failure_of(node: orm.ProcessNode) -> StopStage:
     return StopStage(status or Exit.ERROR_JOB_FAILED, f'{node.process_label}<{node.pk}> failed: {ending}')
 
 
-class StageWorkChain(WorkChain):
+class StageWorkChain(PromptProcess, WorkChain):
     """A stage that runs alone or as part of the chain."""
 
     _subject: ClassVar[str]
@@ -144,11 +145,6 @@ class StageWorkChain(WorkChain):
                     chosen = value if isinstance(value, BaseModel) else model.model_validate(value or {})
                 builder[key] = defaults.get(key, {}) | chosen.model_dump(exclude_unset=True, exclude_none=True)
         return builder
-
-    def on_create(self) -> None:
-        """Keep the waits short outside the daemon."""
-        super().on_create()
-        poll_promptly(self)
 
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
         """Tidy up after the worker that had this workflow before."""

@@ -177,7 +177,7 @@ def test_export_has_the_results_and_no_formula(first, tmp_path):
     assert rows["'=1+1;'@SUM(A1)"]['green_pk'] == rows['down']['green_pk'] != rows['turned']['green_pk']
     core = orm.load_node(int(rows['down']['pk'])).outputs.core
     assert float(rows['down']['step']) == pytest.approx(-3.615 / 3**0.5, abs=0.01)
-    assert float(rows['down']['max_force']) == core.get_relaxed().max_force < 0.05
+    assert float(rows['down']['max_force']) == core.base.attributes.get('max_force') < 0.05
     assert float(rows['down']['interface_energy']) == pytest.approx(22.2, abs=0.5)  # Mishin et al. (2001)
     command('export', path, '--out', tmp_path / 'table.csv')
     assert (tmp_path / 'table.csv').read_text() == command('export', path).stdout

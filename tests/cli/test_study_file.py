@@ -96,7 +96,7 @@ def test_name_is_any_line_of_text(load, name):
 
 def test_radii_in_mixed_units_are_ordered_once_b_is_known(load):
     assert preview_study(load(regions=['4b', '20 Å', '3.5 nm'])).radii == pytest.approx([4 * 2.95, 20, 35])
-    with pytest.raises(InputError, match='out of order'):
+    with pytest.raises(InputError, match='each larger than the last'):
         preview_study(load(regions=['8b', '20 Å', '3.5 nm']))
 
 

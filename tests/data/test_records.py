@@ -111,7 +111,7 @@ def test_a_newer_format_is_refused(name):
 
 
 def test_the_function_of_the_papers_method_comes_back_too():
-    green = solve_green(harmonic.joined('al_perfect'), method='paper', tolerance=1e-3, reach=10)
+    green = solve_green(harmonic.joined('al_perfect'), method='paper', tolerance=1e-3, reach=10.0)
     assert_identical(DataFactory('ilgf.green')(green).store().get_green_function(), green)
 
 

@@ -45,15 +45,18 @@ def test_a_stacking_fault():
 
 @pytest.mark.parametrize('is_slab', [False, True])
 def test_a_given_bicrystal_in_any_orientation_is_relaxed_and_gives_the_same_function(is_slab):
-    cell = systems.relaxed_interface('al_twin').cell.repeat((2, 1, 1))
+    # The aluminum potential is so rough that its force constants depend on the directions of the displacements.
+    cell = systems.relaxed_interface('cu_twin').cell.repeat((2, 1, 1))
     if is_slab:
         cell = cell[abs(cell.get_scaled_positions()[:, 2] - 0.5) < 0.45]
         cell.pbc = True, True, False
     cell.positions[:, 2] += 0.02 * np.sin(cell.positions[:, 2])
-    given = {'lower_constants': chain.parts()['lower_constants']}
-    node = finished(builder(GreenFunctionWorkChain, None, structure=disguised(cell, 2), line=LINE, given=given))
+    given = {'lower_constants': chain.parts('cu_twin')['lower_constants']}
+    node = finished(
+        builder(GreenFunctionWorkChain, None, 'cu_twin', structure=disguised(cell, 2), line=LINE, given=given)
+    )
     assert node.outputs.bicrystal.system['interface'] == 'given'
-    assert response(node.outputs.green_function) == pytest.approx(response(chain.green_node()), abs=2e-3)
+    assert response(node.outputs.green_function) == pytest.approx(response(chain.green_node('cu_twin')), abs=2e-3)
     assert node.inputs.structure.pk in chain.ancestors(node.outputs.green_function)
 
 

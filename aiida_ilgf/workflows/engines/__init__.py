@@ -3,7 +3,6 @@
 Other workflows use only the names listed here.
 """
 
-from aiida_ilgf.calculations.polling import poll_promptly
 from aiida_ilgf.workflows.engines.base import (
     ERROR_JOB_FAILED,
     ERROR_NON_FINITE_FORCES,
@@ -22,5 +21,4 @@ __all__ = [
     'define_engine',
     'engine_inputs',
     'engine_of',
-    'poll_promptly',
 ]

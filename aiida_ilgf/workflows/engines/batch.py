@@ -8,7 +8,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, while_
 
-from aiida_ilgf.calculations.polling import poll_promptly
+from aiida_ilgf.calculations.prompt import PromptProcess
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.workflows.engines import base
@@ -26,7 +26,7 @@ def _validate_inputs(inputs: Any, _: Any) -> str | None:
     return None
 
 
-class BatchWorkChain(WorkChain):
+class BatchWorkChain(PromptProcess, WorkChain):
     """Evaluate or relax a batch of structures. A subclass says what a job is.
 
     The context holds ``queue``, the structures' indices for each job to come; ``running`` and ``finished``, pairs of
@@ -53,11 +53,6 @@ class BatchWorkChain(WorkChain):
             'Structure {index} has forces that are not finite ({reason}). Check it for overlapping atoms.',
         )
         spec.exit_code(base.ERROR_NOT_CONVERGED, 'ERROR_NOT_CONVERGED', 'Structure {index} did not converge: {reason}')
-
-    def on_create(self) -> None:
-        """Keep the waits short outside the daemon."""
-        super().on_create()
-        poll_promptly(self)
 
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
         """Tidy up after the worker that had this workflow before."""
