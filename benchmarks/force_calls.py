@@ -109,6 +109,8 @@ def compare_surrogates() -> None:
         counts.append([calls(alone), calls(helped)])
         row(f'{name}, b = {burgers}' if burgers else name, potential, shown(counts[-1]), helped.surrogate_calls)
     row('**Median**', '', shown(np.median(counts, axis=0)), '')
+    ideal = [[calls(run(case, 'lbfgs', TOLERANCES[0], s)) for s in (None, case.calculator)] for case in ti_starts()]
+    row('Ti screw, median', "The engine's own, as the best case", shown(np.median(ideal, axis=0)), '')
 
 
 def fixed_energies(case: Case, cores: Sequence[Cluster]) -> list[float]:
