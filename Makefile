@@ -9,7 +9,7 @@ demo: $(VENV)/.installed  ## Relax a screw dislocation at the Ti twin; the resul
 	$(BIN)/aiida-ilgf run workflows/ti_twin_screw.yaml --out out/ti_twin_screw
 
 test: $(VENV)/.developing  ## Run the tests; those that need pw.x or outside files are listed if left out
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: $(VENV)/.developing  ## Check style, types and the direction of imports
 	$(BIN)/ruff check .

@@ -36,6 +36,7 @@ hypothesis.settings.load_profile('seeded')
 
 CI = os.environ.get('CI', '').lower() == 'true'
 AIIDA_FOLDERS = [Path(__file__).parent / name for name in ('data', 'calculations', 'workflows', 'cli')]
+SLOW = ('test_dft_chain', 'test_daemon', 'test_campaign', 'test_engine_contract', 'test_manual')
 LEFT_OUT = pytest.StashKey[dict]()
 
 
@@ -51,6 +52,8 @@ def missing_requirements():
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    # The slow files go first, so that the workers end together.
+    items.sort(key=lambda item: (item.path.stem not in SLOW, item.path.parent not in AIIDA_FOLDERS))
     left_out = config.stash.setdefault(LEFT_OUT, {})
     if CI:
         return

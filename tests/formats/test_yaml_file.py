@@ -27,7 +27,8 @@ def test_code_page_is_harmless_in_a_comment_and_refused_in_a_value(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ('content', 'cause'), [(b'x' * 2000, 'limit'), (gzip.compress(b'x' * 2000), 'limit'), (b'PK\3\4\0\0', 'not a text')]
+    ('content', 'cause'),
+    [(b'x' * 2000, 'limit'), (gzip.compress(b'x' * 2000, mtime=0), 'limit'), (b'PK\3\4\0\0', 'not a text')],
 )
 def test_large_and_binary_files_are_refused(tmp_path, content, cause):
     (tmp_path / 'file').write_bytes(content)

@@ -43,12 +43,9 @@ def test_phonopys_files_serve_for_bulk_and_interface(phonopy_files):
 
 
 def test_any_node_that_gives_a_phonopy_object_serves_as_those_of_aiida_phonopy_do(phonopy_files, monkeypatch):
-    def get_phonopy_instance(node):
-        with node.as_path() as path:
-            return phonopy.load(path, symmetrize_fc=False, is_symmetry=False)
-
-    monkeypatch.setattr(orm.SinglefileData, 'get_phonopy_instance', get_phonopy_instance, raising=False)
-    given = {port: orm.SinglefileData(path) for port, path in phonopy_files.items()}
+    loaded = {port: phonopy.load(path, symmetrize_fc=False, is_symmetry=False) for port, path in phonopy_files.items()}
+    monkeypatch.setattr(orm.SinglefileData, 'get_phonopy_instance', lambda node: loaded[node.filename], raising=False)
+    given = {port: orm.SinglefileData(path, filename=port) for port, path in phonopy_files.items()}
     green = without_engine(line=TWIN['line'], given=given)
     assert response(green) == pytest.approx(response(chain.green_node()), abs=1e-4)
     assert {node.pk for node in given.values()} <= chain.ancestors(green)
