@@ -5,10 +5,13 @@ A test that cannot run on this machine is left out and listed at the end. With C
 
 # ruff: noqa: E402
 import os
+import sys
 import tempfile
 
 # Before numpy is imported: the matrices are small, and tests run side by side.
 os.environ.update(dict.fromkeys(('OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS'), '1'))
+# AiiDA looks on the PATH for the verdi that starts its daemon, and the environment need not be activated.
+os.environ['PATH'] = os.pathsep.join([os.path.dirname(sys.executable), os.environ['PATH']])
 # Before AiiDA is imported, which creates its folder: the user's own stays untouched.
 os.environ['AIIDA_PATH'] = (_aiida_home := tempfile.TemporaryDirectory(prefix='ilgf-')).name
 os.mkdir(os.path.join(_aiida_home.name, '.aiida'))

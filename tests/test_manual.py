@@ -32,9 +32,8 @@ def blocks(page, *languages):
 
 def execute(language, text, folder):
     (folder / '.aiida').mkdir(exist_ok=True)
-    path = f'{Path(sys.executable).parent}{os.pathsep}{os.environ["PATH"]}'
     command = ['bash', '-ec', text] if language == 'bash' else [sys.executable, '-c', text]
-    environment = {**os.environ, 'PATH': path, 'AIIDA_PATH': str(folder)}
+    environment = {**os.environ, 'AIIDA_PATH': str(folder)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stderr + done.stdout

@@ -36,7 +36,7 @@ class ElasticBicrystal:
     """A[i, j, k, l] = ∂σ_ij / ∂u_k,l in eV/Å³. Under stress it has only the major symmetry."""
     upper: Array
     pole: Array = field(init=False)
-    """The Hermitian limit of kx G(kx) as kx falls to zero, (3, 3) in Å³/eV. Over a0 the length of t2 it is the lattice's pole."""
+    """The Hermitian limit of kx G(kx) as kx falls to zero, (3, 3) in Å³/eV: the lattice's pole times ``a0 |t2|``."""
     _rising: tuple[Waves, Waves] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -88,7 +88,7 @@ class ElasticBicrystal:
     def green(self, points: ArrayLike, source: ArrayLike) -> Array:
         """Return the displacement (N, 3, 3) at points (x, z) per line force at ``source``, in Å³/eV.
 
-        The force's component comes last. Over the length of t2 this is the far field of the lattice Green's function.
+        The force's component comes last. Over ``|t2|`` this is the far field of the lattice Green's function.
         """
         source = finite_array(source, (2,), 'source')
         green = self.line_field(points, source, -self.rising(source[1] >= 0).pole / np.pi)
