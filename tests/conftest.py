@@ -16,6 +16,7 @@ os.environ['PATH'] = os.pathsep.join([os.path.dirname(sys.executable), os.enviro
 os.environ['AIIDA_PATH'] = (_aiida_home := tempfile.TemporaryDirectory(prefix='ilgf-')).name
 os.mkdir(os.path.join(_aiida_home.name, '.aiida'))
 
+import gc
 import shutil
 from pathlib import Path
 
@@ -33,6 +34,8 @@ from aiida.tools.pytest_fixtures import (  # noqa: F401  (not as a plugin, which
 from aiida_ilgf.cli.profile import find_code
 from aiida_ilgf.formats.engine_settings import DEBIAN_PSEUDOS
 from tests.commands import PATIENCE, forget_broker
+
+gc.set_threshold(50_000)  # with AiiDA's many small objects, the collector would take a tenth of the time
 
 hypothesis.settings.register_profile('seeded', derandomize=True, deadline=None, database=None, max_examples=50)
 hypothesis.settings.load_profile('seeded')

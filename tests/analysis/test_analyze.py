@@ -13,14 +13,13 @@ from tests import cores
 
 @pytest.mark.parametrize('state', [cores.start, cores.relaxed], ids=['start', 'relaxed'])
 @pytest.mark.parametrize('name', cores.CASES)
-def test_the_nye_tensor_and_the_circuit_give_the_burgers_vector(name, state, record_property):
+def test_the_nye_tensor_and_the_circuit_give_the_burgers_vector(name, state):
     cluster = state(name)
     analysis, size = analyze(cluster, cores.bicrystal(name)), np.linalg.norm(cluster.burgers)
     inner = cluster.regions < 3
     assert analysis.areas[inner] @ analysis.nye[inner] == pytest.approx(analysis.nye_burgers)
     assert analysis.partial_burgers.sum(axis=0) == pytest.approx(analysis.nye_burgers)
     errors = np.linalg.norm([analysis.nye_burgers, analysis.circuit_burgers] - cluster.burgers, axis=1) / size
-    record_property('errors', errors.round(4).tolist())
     assert errors[0] < 0.05
     assert errors[1] < 0.01
 

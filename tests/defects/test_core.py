@@ -15,19 +15,17 @@ from tests import cores, harmonic, systems
 
 
 @pytest.mark.parametrize('name', cores.CASES)
-def test_a_continuum_start_is_found_where_it_was_put(name, record_property):
+def test_a_continuum_start_is_found_where_it_was_put(name):
     cluster = cores.start(name, field='continuum')
     found = core_position(cluster, cores.bicrystal(name))
-    record_property('error', np.linalg.norm(found - cluster.center).round(2))
     assert found == pytest.approx(cluster.center, abs=0.5)
 
 
 @pytest.mark.parametrize('name', cores.CASES)
-def test_a_lattice_start_is_found_among_the_atoms_around_its_center(name, record_property):
+def test_a_lattice_start_is_found_among_the_atoms_around_its_center(name):
     """The lattice field knows only which bonds are cut, so it holds the center to half a bond."""
     cluster = cores.start(name)
     error = np.linalg.norm(core_position(cluster, cores.bicrystal(name)) - cluster.center)
-    record_property('error', error.round(2))
     assert error < 1.4
 
 
