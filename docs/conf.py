@@ -16,6 +16,12 @@ myst_heading_anchors = 3
 exclude_patterns = ['_build', '_schemas']
 autodoc_member_order = 'bysource'
 autodoc_typehints = 'none'
+# The members that only the package itself calls are private, and so stay off the page of the API.
+_PRIVATE = (
+    'block_sizes, calculate, couplings, from_state, from_supercell, implemented_properties, labels, leaving, '
+    'line_field, load, load_sites, log_coefficient, model_config, moved, offsets, rising, state, window'
+)
+autodoc_default_options = {'undoc-members': True, 'exclude-members': _PRIVATE}
 default_role = 'literal'
 
 html_theme = 'furo'
