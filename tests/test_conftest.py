@@ -27,7 +27,7 @@ def test_skips(): pytest.skip()
 def test_what_cannot_run_is_listed_or_fails(tmp_path, ci, arguments, status, expected):
     shutil.copy(Path(__file__).with_name('conftest.py'), tmp_path)
     (tmp_path / 'test_some.py').write_text(TESTS)
-    environment = {**os.environ, 'CI': ci, 'ILGF_REFERENCE_DATA': ''}
+    environment = {**os.environ, 'CI': ci, 'ILGF_REFERENCE_DATA': '', 'PYTHONPATH': str(Path(__file__).parents[1])}
     command = [sys.executable, '-m', 'pytest', *arguments]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == status
