@@ -14,7 +14,11 @@ from aiida_ilgf import __version__
 from tests import magnesium
 from tests.commands import TWIN, call, invoke, write_study
 
-STUDIES = [path for path in (Path(__file__).parents[2] / 'workflows').glob('*.yaml') if 'campaign' not in path.name]
+STUDIES = [
+    pytest.param(path, marks=[pytest.mark.pw] * ('pseudos:' in path.read_text('utf-8')))
+    for path in sorted((Path(__file__).parents[2] / 'workflows').glob('*.yaml'))
+    if 'campaign' not in path.name
+]
 
 REFUSALS = {
     'line: ': {'line': '[1 1 0]'},
