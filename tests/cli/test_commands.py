@@ -128,7 +128,7 @@ def test_the_template_is_written_once_and_passes_the_check(tmp_path, monkeypatch
     assert Path('study.yaml').read_text() == 'mine'
 
 
-@pytest.mark.parametrize('study', sorted(STUDIES), ids=lambda path: path.stem)
+@pytest.mark.parametrize('study', STUDIES, ids=lambda path: path.stem)
 def test_every_shipped_study_passes_the_check(study, tmp_path):
     assert invoke('check', study, '--out', tmp_path / 'picture.svg').endswith(' is valid.\n')
 
