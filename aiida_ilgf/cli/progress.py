@@ -122,7 +122,11 @@ def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
 
         def look() -> None:
             nonlocal timer
-            timer = loop.call_later(progress.update(), look)
+            pause = _LONGEST
+            try:
+                pause = progress.update()
+            finally:  # one failed look, as at a locked database, must not end the display
+                timer = loop.call_later(pause, look)
 
         timer = loop.call_later(_SHORTEST, look)
         for number in (signal.SIGINT, signal.SIGTERM):
