@@ -9,6 +9,7 @@ import numpy as np
 
 from aiida_ilgf.cli.preview import Preview, start_centers
 from aiida_ilgf.cli.study import Study
+from aiida_ilgf.defects.dislocation import center_of
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.cells import candidate_cells
@@ -66,8 +67,7 @@ def draw_geometry(study: Study, preview: Preview) -> Figure:
 
     center = np.zeros(2)
     if study.dislocation is not None and preview.character is not None:
-        centers = [part.center for part in study.dislocation.partials] or [(0.0, -preview.character.step / 2)]
-        center = np.array(study.dislocation.center or np.mean(centers, axis=0))
+        center = np.array(center_of(study.dislocation, (0.0, -preview.character.step / 2)))
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', IlgfWarning)  # they would be about a structure that is never used
         return plot_regions(_unrelaxed(study, preview), preview.radii, center)

@@ -10,6 +10,7 @@ from ase import Atoms
 from aiida_ilgf.cli.profile import find_program
 from aiida_ilgf.cli.study import ENGINES, SOURCES, Engine, RandomStarts, Study
 from aiida_ilgf.defects.burgers import Character
+from aiida_ilgf.defects.dislocation import center_of
 from aiida_ilgf.defects.preflight import check_bulk_size, check_stoichiometry, preview_core, preview_grains
 from aiida_ilgf.defects.regions import atom_counts, radii_of
 from aiida_ilgf.errors import InputError
@@ -56,10 +57,10 @@ def preview_study(study: Study) -> Preview:
 
 def start_centers(study: Study) -> tuple[tuple[float, float], ...] | None:
     """Return x and z of each start, if there are several."""
-    if isinstance(study.starts, RandomStarts) and (dislocation := study.dislocation):
-        x, z = dislocation.center or np.mean([part.center for part in dislocation.partials] or [(0, 0)], axis=0)
-        return study.starts.centers((x, z))
-    return None if isinstance(study.starts, RandomStarts) else study.starts
+    if isinstance(study.starts, RandomStarts):
+        assert study.dislocation is not None  # a study refuses starts without one
+        return study.starts.centers(center_of(study.dislocation))
+    return study.starts
 
 
 def _interaction_range(engine: Engine | None) -> float | None:

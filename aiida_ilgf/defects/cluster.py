@@ -11,7 +11,7 @@ from ase import Atoms
 
 from aiida_ilgf.defects.burgers import Character, character_of
 from aiida_ilgf.defects.columns import along_line, nearest_distance
-from aiida_ilgf.defects.dislocation import Dislocation
+from aiida_ilgf.defects.dislocation import Dislocation, center_of
 from aiida_ilgf.defects.far_field import FarField
 from aiida_ilgf.defects.mapping import mapped_sites
 from aiida_ilgf.defects.regions import atom_counts, radii_of, regions_of, warn_of_thin_regions
@@ -86,7 +86,7 @@ def build_cluster(green: GreenFunction, dislocation: Dislocation, regions: Seque
 def check_partials(dislocation: Dislocation, radii: Array) -> None:
     """Refuse partials outside region 1."""
     centers = np.array([part.center for part in dislocation.partials]).reshape(-1, 2)
-    if len(centers) and np.linalg.norm(centers - (dislocation.center or centers.mean(0)), axis=1).max() > radii[0]:
+    if len(centers) and np.linalg.norm(centers - center_of(dislocation), axis=1).max() > radii[0]:
         raise InputError(
             f'A partial lies outside region 1, whose radius is {radii[0]:.1f} Å. Enlarge it, or move the partial.',
             'dislocation.partials',

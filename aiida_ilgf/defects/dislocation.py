@@ -52,7 +52,13 @@ class Dislocation(Model):
 
     def moved_to(self, center: tuple[float, float]) -> Self:
         """Return the same dislocation with another center. Its partials move along."""
-        old = self.center or np.mean([part.center for part in self.partials] or [center], axis=0)
+        old = center_of(self, center)
         moved = (tuple(np.subtract(center, old) + part.center) for part in self.partials)
         partials = [{'burgers': part.burgers, 'center': to} for part, to in zip(self.partials, moved, strict=True)]
         return self.model_validate({**self.model_dump(), 'center': center, 'partials': partials})
+
+
+def center_of(dislocation: Dislocation, default: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
+    """Return the center that is given, or else the partials' mean, or else ``default``."""
+    x, z = dislocation.center or np.mean([part.center for part in dislocation.partials] or [default], axis=0)
+    return x, z

@@ -25,6 +25,7 @@ from aiida_ilgf.lattice.crystal import (
     with_kinds,
 )
 from aiida_ilgf.lattice.force_constants import ForceConstants
+from aiida_ilgf.lattice.layers import area
 
 if TYPE_CHECKING:
     from ase.calculators.calculator import Calculator
@@ -49,7 +50,7 @@ def interface_supercell(cell: Atoms, size: float) -> Array:
 
     One period along the line is enough, since only sums of force constants along it are ever used.
     """
-    width = np.linalg.norm(np.cross(*cell.cell[:2])) / np.linalg.norm(cell.cell[1])
+    width = area(cell.cell.array) / np.linalg.norm(cell.cell[1])
     return np.diag([int(np.ceil(size / width - 1e-2)), 1, 1])
 
 
