@@ -57,7 +57,7 @@ class Cluster:
             object.__setattr__(self, 'turns', np.zeros(len(self.sites), dtype=int))
 
     @property
-    def defect(self) -> Defect:
+    def defect(self) -> Defect[Cluster]:
         """The kind of defect that the cluster holds."""
         return defect_of(self.dislocation)
 

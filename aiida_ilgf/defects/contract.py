@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 from ase import Atoms
 
@@ -17,8 +17,8 @@ from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
-if TYPE_CHECKING:
-    from aiida_ilgf.defects.cluster import Cluster
+ClusterT = TypeVar('ClusterT')
+"""The state on which a defect acts. It is `Cluster`, which is built on this contract."""
 
 # These are imported on first use, because they make clusters and a cluster asks for its defect.
 _DEFECTS = {
@@ -28,38 +28,38 @@ _DEFECTS = {
 }
 
 
-class Defect(ABC):
+class Defect(ABC, Generic[ClusterT]):
     """One kind of defect. It holds no state: that is in the cluster, with the description that it was made from."""
 
     @abstractmethod
-    def insert(self, green: GreenFunction, description: Any, regions: Sequence[float | str]) -> Cluster:
+    def insert(self, green: GreenFunction, description: Any, regions: Sequence[float | str]) -> ClusterT:
         """Check a user's description, settle what it leaves open, and return the defect in its far field."""
 
     @abstractmethod
-    def far_field(self, green: GreenFunction, outline: Cluster) -> Cluster:
+    def far_field(self, green: GreenFunction, outline: ClusterT) -> ClusterT:
         """Return the unrelaxed defect of ``outline`` within the center and radii of that, whose atoms are ignored."""
 
     @abstractmethod
-    def locate(self, cluster: Cluster, bicrystal: Bicrystal) -> Array:
+    def locate(self, cluster: ClusterT, bicrystal: Bicrystal) -> Array:
         """Return x and z in Å of each part that region 1 must hold, (P, 2): the partials, or the tip."""
 
     @abstractmethod
-    def analyze(self, cluster: Cluster, bicrystal: Bicrystal) -> Any:
+    def analyze(self, cluster: ClusterT, bicrystal: Bicrystal) -> Any:
         """Return what the positions of the atoms say of the defect."""
 
-    def response(self, green: GreenFunction, cluster: Cluster) -> GreenFunction:
+    def response(self, green: GreenFunction, cluster: ClusterT) -> GreenFunction:
         """Return G of the bicrystal with the defect in it. Equal arguments give the same object."""
         return green
 
-    def background(self, green: GreenFunction, cluster: Cluster, sites: Array) -> Atoms:
+    def background(self, green: GreenFunction, cluster: ClusterT, sites: Array) -> Atoms:
         """Return the atoms on ``sites`` (N, 2) without the defect, whose forces are those of a cluster's surface."""
         return green.constants.bicrystal.atoms(sites)
 
-    def carried(self, green: GreenFunction, cluster: Cluster, center: Array) -> Cluster:
+    def carried(self, green: GreenFunction, cluster: ClusterT, center: Array) -> ClusterT:
         """Return the state in terms of a far field and a G that will hold for regions around another ``center``."""
         return cluster
 
 
-def defect_of(description: Any) -> Defect:
+def defect_of(description: Any) -> Defect[Any]:
     """Return the kind of defect that a `Dislocation` or a `Crack` describes."""
     return resolve_name(_DEFECTS[type(description).__name__])()

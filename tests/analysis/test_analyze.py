@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aiida_ilgf.analysis.structure import analyze
-from aiida_ilgf.defects.distortion import burgers_content
+from aiida_ilgf.defects.dislocation.bonds import burgers_content
 from aiida_ilgf.errors import IlgfWarning, InputError
 from tests import cores
 

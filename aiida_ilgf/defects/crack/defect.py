@@ -29,7 +29,7 @@ _MARGIN = 10.0
 """How far beyond region 3, in Å, each atom of the faces still moves on its own."""
 
 
-class CrackDefect(Defect):
+class CrackDefect(Defect[Cluster]):
     """A crack tip, whose far field and G are those of the harmonic bicrystal cut up to the axis of the regions."""
 
     def insert(self, green: GreenFunction, description: Crack, regions: Sequence[float | str]) -> Cluster:

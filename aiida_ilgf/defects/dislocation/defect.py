@@ -27,7 +27,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.crystal import Array
 
 
-class DislocationDefect(Defect):
+class DislocationDefect(Defect[Cluster]):
     """A dislocation, whose G is that of the bicrystal without it."""
 
     def insert(self, green: GreenFunction, description: Dislocation, regions: Sequence[float | str]) -> Cluster:

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.defects.dislocation.bonds import Bonds, bonds_of, burgers_content
 from aiida_ilgf.defects.dislocation.burgers import character_of
-from aiida_ilgf.defects.distortion import Bonds, bonds_of, burgers_content, packing_distance, smooth_step
+from aiida_ilgf.defects.distortion import packing_distance, smooth_step
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 

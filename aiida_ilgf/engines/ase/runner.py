@@ -7,7 +7,7 @@ import importlib
 import runpy
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from types import SimpleNamespace
 from typing import Any
@@ -16,7 +16,6 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 
-from aiida_ilgf.engines.ase.settings import AseSettings
 from aiida_ilgf.engines.calculators import calculator_runner
 from aiida_ilgf.engines.pw.namelists import batch_meshes, periodic_box
 from aiida_ilgf.errors import IlgfError, InputError
@@ -24,29 +23,37 @@ from aiida_ilgf.lattice.crystal import placed, with_kinds
 from aiida_ilgf.procedure import Request, Result
 
 
+@dataclass
 class AseRunner:
-    """Evaluates and relaxes structures, which reach the calculator with their moments and ``arrays['kind']``."""
+    """Evaluates and relaxes structures, which reach the calculator with their moments and ``arrays['kind']``.
 
-    def __init__(self, settings: AseSettings) -> None:
-        self._settings = settings
-        self._factory = _imported(settings)
+    The fields are those of a study's ``engine.ase``. ``limits`` holds ``max_force`` and ``max_stress``.
+    """
+
+    calculator: str
+    parameters: dict[str, Any]
+    limits: dict[str, float]
+    kpoints_distance: float | None
+    vacuum: float
+    is_dft: bool
+
+    def __post_init__(self) -> None:
+        self._factory = _imported(self.calculator)
         self._last: tuple[Any, BaseCalculator] | None = None
 
     def __call__(self, request: Request) -> list[Result]:
         """Return the results of a request."""
-        structures, distance = request.structures, self._settings.kpoints_distance
+        structures, distance = request.structures, self.kpoints_distance
         meshes: Sequence[list[int] | None] = [None] * len(structures)
         if distance:
             meshes = batch_meshes([*request.batch, *structures], distance)[len(request.batch) :]
         return [self._result(atoms, mesh, request) for atoms, mesh in zip(structures, meshes, strict=True)]
 
     def _result(self, atoms: Atoms, mesh: list[int] | None, request: Request) -> Result:
-        settings = self._settings
-        limits = settings.model_dump(include={'max_force', 'max_stress'}, exclude_none=True)
-        answer = calculator_runner(self._calculator(mesh), **limits)
+        answer = calculator_runner(self._calculator(mesh), **self.limits)
         given = with_kinds(atoms)
-        if settings.cluster_vacuum and not atoms.pbc.all():
-            given.cell, given.pbc = periodic_box(atoms, settings.cluster_vacuum), True
+        if self.vacuum and not atoms.pbc.all():
+            given.cell, given.pbc = periodic_box(atoms, self.vacuum), True
         stage = request.stage if atoms.pbc.all() else 'core'  # so that no stress is computed
         try:
             (result,) = answer(replace(request, structures=[given], stage=stage))
@@ -54,7 +61,7 @@ class AseRunner:
             self._last = None
             if request.may_fail:
                 return Result.failed(atoms)
-            raise _failure(settings, atoms, error) from error
+            raise _failure(self.calculator, self.vacuum, atoms, error) from error
         # Many models work in single precision, which must not spread to the sums of their results.
         forces, stress = (np.array(values, dtype=float) for values in (result.forces, result.stress))
         result = replace(result, energy=float(result.energy), forces=forces, stress=stress)
@@ -65,14 +72,14 @@ class AseRunner:
 
     def _calculator(self, mesh: list[int] | None) -> BaseCalculator:
         """Return a calculator. A model is loaded once, but DFT would hold on to the last structure's symmetry."""
-        if self._last is None or self._last[0] != mesh or self._settings.is_dft:
-            parameters = copy.deepcopy(self._settings.parameters) | ({'kpts': tuple(mesh)} if mesh else {})
-            self._last = mesh, _built(self._factory, self._settings.calculator, parameters)
+        if self._last is None or self._last[0] != mesh or self.is_dft:
+            parameters = copy.deepcopy(self.parameters) | ({'kpts': tuple(mesh)} if mesh else {})
+            self._last = mesh, _built(self._factory, self.calculator, parameters)
         return self._last[1]
 
 
-def _imported(settings: AseSettings) -> Callable[..., Any]:
-    source, _, name = settings.calculator.rpartition(':')
+def _imported(calculator: str) -> Callable[..., Any]:
+    source, _, name = calculator.rpartition(':')
     try:
         module = (
             SimpleNamespace(**runpy.run_path(source)) if source.endswith('.py') else importlib.import_module(source)
@@ -101,14 +108,14 @@ def _built(factory: Callable[..., Any], path: str, parameters: dict[str, Any]) -
     return calculator
 
 
-def _failure(settings: AseSettings, atoms: Atoms, error: Exception) -> IlgfError:
+def _failure(calculator: str, vacuum: float, atoms: Atoms, error: Exception) -> IlgfError:
     if isinstance(error, PropertyNotImplementedError):
         fix = 'Choose a calculator, or a mode of it, that gives energy, forces and stress'
-    elif not (atoms.pbc.all() or settings.cluster_vacuum):
+    elif not (atoms.pbc.all() or vacuum):
         fix = 'Check its parameters, and give vacuum if it needs a box that is periodic along all axes'
     else:
         fix = 'Check its parameters, and that it covers these elements'
-    return IlgfError(f'{settings.calculator} failed on {atoms.get_chemical_formula()} ({_cause(error)}). {fix}.')
+    return IlgfError(f'{calculator} failed on {atoms.get_chemical_formula()} ({_cause(error)}). {fix}.')
 
 
 def _cause(error: Exception) -> str:

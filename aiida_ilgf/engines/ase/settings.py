@@ -125,7 +125,10 @@ class AseSettings(Program):
         """Return the function that answers requests. It imports the calculator."""
         from aiida_ilgf.engines.ase.runner import AseRunner
 
-        return AseRunner(self)
+        limits = self.model_dump(include={'max_force', 'max_stress'}, exclude_none=True)
+        return AseRunner(
+            self.calculator, self.parameters, limits, self.kpoints_distance, self.cluster_vacuum, self.is_dft
+        )
 
     def versions(self) -> dict[str, str]:
         """Return the versions of ASE and of the calculator's package, and the hashes of the models that it ships."""

@@ -6,17 +6,18 @@ import importlib.util
 import os
 import subprocess
 import tempfile
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 
 from aiida_ilgf.engines.lammps import script
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
-from aiida_ilgf.engines.lammps.settings import LammpsSettings
-from aiida_ilgf.engines.registry import find_executable
+from aiida_ilgf.engines.lammps.potential import Potential
+from aiida_ilgf.engines.lammps.style import PairStyle
 from aiida_ilgf.errors import IlgfError, InputError
 from aiida_ilgf.procedure import Answer, Request, Result, evaluating
 
@@ -24,16 +25,17 @@ from aiida_ilgf.procedure import Answer, Request, Result, evaluating
 class LammpsRunner:
     """Evaluates with LAMMPS's Python module if that is installed, and otherwise runs the script of a job."""
 
-    def __init__(self, settings: LammpsSettings) -> None:
-        self._settings = settings
+    def __init__(
+        self, style: PairStyle, files: Sequence[Path], limits: Mapping[str, Any], executable: Callable[[], str]
+    ) -> None:
+        self._style, self._files, self._limits, self._executable = style, files, limits, executable
 
     @cached_property
     def _library(self) -> Answer | None:
         if importlib.util.find_spec('lammps') is None:
             return None
-        settings = self._settings
-        options = settings.model_dump(include={'library_elements', 'pair_coeff'})
-        return evaluating(LammpsCalculator(settings.pair_style, list(settings.files().values()), **options))
+        options = asdict(self._style)
+        return evaluating(LammpsCalculator(options.pop('text'), self._files, **options))
 
     def __call__(self, request: Request) -> list[Result]:
         """Return the results of a request. As in a job, a candidate that fails to relax does not stop the others."""
@@ -53,8 +55,7 @@ class LammpsRunner:
     def _until_error(self, request: Request) -> tuple[list[Result], IlgfError | None]:
         """Return the results up to the first structure on which LAMMPS stops, and why it did."""
         if request.mode or self._library is None:
-            limits = self._settings.model_dump(include={'max_force', 'max_stress'}, exclude_none=True)
-            return self._script(request.structures, request.mode and script.Minimization(request.mode, **limits))
+            return self._script(request.structures, request.mode and script.Minimization(request.mode, **self._limits))
         results: list[Result] = []
         try:
             for atoms in request.structures:
@@ -68,7 +69,7 @@ class LammpsRunner:
     def _script(
         self, structures: Sequence[Atoms], minimization: script.Minimization | None
     ) -> tuple[list[Result], IlgfError | None]:
-        potential = self._settings.read()
+        potential = Potential.read(self._style, self._files)
         elements = potential.types(script.elements_of(structures))
         potential.check(elements)
         commands = potential.style.commands(potential.staged_names, elements)
@@ -76,7 +77,7 @@ class LammpsRunner:
             folder = Path(name)
             potential.stage(folder)
             (folder / 'in.lammps').write_text(script.write_script(structures, commands, minimization, elements))
-            command = [find_executable(LammpsSettings), '-in', 'in.lammps', '-log', 'none', '-nocite']
+            command = [self._executable(), '-in', 'in.lammps', '-log', 'none', '-nocite']
             environment = os.environ | {'OMP_NUM_THREADS': '1'}
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=False)
             tables = [folder / script.CELLS_FILE, folder / script.ATOMS_FILE]

@@ -11,6 +11,7 @@ from pydantic import PositiveFloat, model_validator
 from aiida_ilgf.engines.contract import Program, in_folder
 from aiida_ilgf.engines.lammps.potential import Potential, find_potential
 from aiida_ilgf.engines.lammps.style import MAX_FILES, PairStyle
+from aiida_ilgf.engines.registry import find_executable
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -82,7 +83,8 @@ class LammpsSettings(Program):
         """Return the function that evaluates and relaxes as a job would."""
         from aiida_ilgf.engines.lammps.runner import LammpsRunner
 
-        return LammpsRunner(self)
+        limits = self.model_dump(include={'max_force', 'max_stress'}, exclude_none=True)
+        return LammpsRunner(self.style, list(self.files().values()), limits, lambda: find_executable(type(self)))
 
     def relative_to(self, folder: Path) -> Self:
         """Return a copy in which files that exist in ``folder`` have their full paths."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -19,12 +20,8 @@ from aiida_ilgf.engines.pw.namelists import (
     species_labels,
 )
 from aiida_ilgf.engines.pw.pseudos import Header, read_header
-from aiida_ilgf.inputs.model import merged
 from aiida_ilgf.lattice.crystal import Array, kinds, placed, primitive, symmetry
 from aiida_ilgf.procedure import Request
-
-if TYPE_CHECKING:
-    from aiida_ilgf.engines.pw.settings import PwSettings
 
 # The seconds that one core of an AMD EPYC takes for each unit of the terms in `_Sizes.iteration`.
 _FFT, _PRODUCTS, _DENSE, _DENSITY = 3e-9, 2e-9, 1e-8, 5e-8
@@ -91,13 +88,17 @@ class _Sizes:
 class PwPricing:
     """Prices requests for pw.x. The settings must be `completed`."""
 
-    def __init__(self, settings: PwSettings) -> None:
-        self._settings, self._headers = settings, dict[frozenset[str], dict[str, Header]]()
+    def __init__(
+        self,
+        settings_for: Callable[[Request], Mapping[str, Any]],
+        pseudos_of: Callable[[Atoms], Mapping[str, Path]],
+    ) -> None:
+        self._settings_for, self._pseudos_of = settings_for, pseudos_of
+        self._headers = dict[frozenset[str], dict[str, Header]]()
 
     def price(self, request: Request, calls: int = 1) -> Price:
         """Return the price of a request or, for a core, of ``calls`` like ones that each start from the last."""
-        program = self._settings.model_validate(merged(self._settings.model_dump(exclude_none=True), request.settings))
-        settings, prices, waves = program.for_stage(request.stage), [], 0.0
+        settings, prices, waves = self._settings_for(request), [], 0.0
         meshes = batch_meshes(request.structures, settings['kpoints_distance'])
         task = batch_task(request.structures, request.task)
         for index, (atoms, mesh) in enumerate(zip(request.structures, meshes, strict=True)):
@@ -128,7 +129,7 @@ class PwPricing:
 
     def _headers_of(self, atoms: Atoms) -> dict[str, Header]:
         if (key := frozenset(kinds(atoms))) not in self._headers:
-            self._headers[key] = {label: read_header(path) for label, path in self._settings.pseudos_of(atoms).items()}
+            self._headers[key] = {label: read_header(path) for label, path in self._pseudos_of(atoms).items()}
         return self._headers[key]
 
     def _sizes(self, atoms: Atoms, mesh: Sequence[int], settings: Mapping[str, Any], task: Mapping[str, Any]) -> _Sizes:

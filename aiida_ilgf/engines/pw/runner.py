@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -23,15 +23,11 @@ from aiida_ilgf.engines.pw.namelists import (
     warm_start,
 )
 from aiida_ilgf.engines.pw.pseudos import read_header
-from aiida_ilgf.engines.registry import find_executable
 from aiida_ilgf.errors import ConvergenceError, IlgfError
-from aiida_ilgf.inputs.model import merged
 from aiida_ilgf.procedure import Request, Result
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-    from aiida_ilgf.engines.pw.settings import PwSettings
 
 
 RELAXATIONS = 5
@@ -67,9 +63,14 @@ def version_of(path: str) -> tuple[int, ...] | None:
 class PwRunner:
     """Runs pw.x on one core, in a folder from which each run can take the density of the last."""
 
-    def __init__(self, settings: PwSettings) -> None:
-        self._settings, self._executable = settings, find_executable(type(settings))
-        settings.check_executable(self._executable)
+    def __init__(
+        self,
+        executable: str,
+        settings_for: Callable[[Request], Mapping[str, Any]],
+        pseudos_of: Callable[[Atoms], Mapping[str, Path]],
+    ) -> None:
+        self._settings_for, self._pseudos_of = settings_for, pseudos_of
+        self._executable = executable
         self.folder = Path(tempfile.mkdtemp(prefix='ilgf-pw-'))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self._saved: Any = None
@@ -79,8 +80,7 @@ class PwRunner:
 
     def __call__(self, request: Request) -> list[Result]:
         """Return the results of a request. As in a job, a relaxation fails only if all of its candidates do."""
-        program = self._settings.model_validate(merged(self._settings.model_dump(exclude_none=True), request.settings))
-        settings, results, errors = program.for_stage(request.stage), [], []
+        settings, results, errors = self._settings_for(request), [], []
         meshes = batch_meshes(request.structures, settings['kpoints_distance'])
         task = batch_task(request.structures, request.task)
         for atoms, mesh in zip(request.structures, meshes, strict=True):
@@ -111,7 +111,7 @@ class PwRunner:
     def _result(
         self, atoms: Atoms, mesh: Sequence[int], settings: Mapping[str, Any], task: Mapping[str, Any]
     ) -> Result:
-        paths, mode = self._settings.pseudos_of(atoms), task.get('mode')
+        paths, mode = self._pseudos_of(atoms), task.get('mode')
         names = {label: f'{label}.upf' for label in paths}
         for label, path in paths.items():
             shutil.copyfile(path, self.folder / names[label])

@@ -19,11 +19,12 @@ from aiida_ilgf.engines.pw.namelists import names_of, species_labels
 from aiida_ilgf.engines.pw.pseudos import DEBIAN_PSEUDOS as DEBIAN_PSEUDOS
 from aiida_ilgf.engines.pw.pseudos import SSSP_FAMILY, read_header, recommended_cutoffs, search_folders, sssp_files
 from aiida_ilgf.engines.pw.runner import PwRunner, version_of
+from aiida_ilgf.engines.registry import find_executable
 from aiida_ilgf.errors import IlgfWarning, InputError
-from aiida_ilgf.inputs.model import Model
+from aiida_ilgf.inputs.model import Model, merged
 from aiida_ilgf.inputs.text import find_file
 from aiida_ilgf.lattice.crystal import kinds
-from aiida_ilgf.procedure import STAGES, Answer, Procedure
+from aiida_ilgf.procedure import STAGES, Answer, Procedure, Request
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -142,6 +143,11 @@ class PwSettings(PwStageSettings, Program):
         """Return the settings that hold for a stage."""
         return for_stage(self.model_dump(exclude_none=True, exclude={'pseudos'}), stage)
 
+    def for_request(self, request: Request) -> dict[str, Any]:
+        """Return the settings that hold for a request, with the changes that it asks for."""
+        changed = self.model_validate(merged(self.model_dump(exclude_none=True), request.settings))
+        return changed.for_stage(request.stage)
+
     def pseudos_of(self, atoms: Atoms) -> dict[str, Path]:
         """Return the file for each of a structure's labels in pw.x, from ``pseudos`` or else from conda's SSSP."""
         if self.pseudos is not None:
@@ -219,11 +225,13 @@ class PwSettings(PwStageSettings, Program):
 
     def runner(self) -> Answer:
         """Return the function that evaluates and relaxes as a job would, with pw.x on one core."""
-        return PwRunner(self)
+        executable = find_executable(type(self))
+        self.check_executable(executable)
+        return PwRunner(executable, self.for_request, self.pseudos_of)
 
     def pricing(self) -> PwPricing:
         """Return what prices this engine's requests."""
-        return PwPricing(self)
+        return PwPricing(self.for_request, self.pseudos_of)
 
     def convergence(self) -> partial[Procedure[Any]]:
         """Return the procedure that converges the cutoff, the k-points and the smearing, from these settings on."""
