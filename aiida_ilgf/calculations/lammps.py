@@ -96,7 +96,7 @@ class LammpsCalculation(LeanProcess, CalcJob):
         structures, minimization = read_task(self.inputs)
         potential, files = read_potential(self.inputs.settings, self.inputs.files), potential_files(self.inputs.files)
         names, elements = potential.staged_names, potential.types(lammps.elements_of(structures))
-        commands = potential.style.commands(names, elements)
+        commands = potential.commands(names, elements)
         with folder.open(SCRIPT_FILE, 'w') as handle:
             handle.write(lammps.write_script(structures, commands, minimization, elements))
 

@@ -82,6 +82,9 @@ class Program(Model):
     def check_executable(self, path: str) -> None:
         """Refuse settings that the program at a path on this machine does not take."""
 
+    def try_out(self, structures: Sequence[Atoms]) -> None:
+        """Refuse what the program on this machine fails on in a brief trial. It must run no code of the user's."""
+
     def pricing(self) -> Pricing | None:
         """Return what prices this engine's requests, if it has a model of its cost."""
         return None

@@ -81,7 +81,12 @@ def _symbols(formula: str, lattice_size: int) -> list[str]:
     if formula.capitalize() in atomic_numbers and not (lattice_size > 1 and _is_formula(formula)):
         formula = formula.capitalize()
     symbols = list(Formula(formula)) if _is_formula(formula) else []
-    if not symbols or 'X' in symbols:
+    if 'X' in symbols:
+        raise InputError(
+            'X is not an element. For a pseudo-element of a potential, such as an average atom, name any real element '
+            'here and map it under engine.lammps, as in labels: {Ni: X}.'
+        )
+    if not symbols:
         near = difflib.get_close_matches(formula.capitalize(), list(atomic_numbers)[1:], 1)
         raise InputError(
             f'{formula!r} is not an element or a formula. Write it like {near[0] if near else "Ti"} or NaCl.'

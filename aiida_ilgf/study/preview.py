@@ -22,7 +22,7 @@ from aiida_ilgf.lattice.build.grains import is_perfect
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.properties.barrier.ends import check_barrier
 from aiida_ilgf.properties.solutes.plan import check_solutes
-from aiida_ilgf.study.file import ENGINES, SOURCES, RandomStarts, Study
+from aiida_ilgf.study.file import ENGINES, SOURCES, RandomStarts, Study, solute_atoms
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +75,19 @@ def start_centers(study: Study) -> tuple[tuple[float, float], ...] | None:
 
 
 def check_programs(study: Study) -> None:
-    """Refuse an engine that names no AiiDA code, and whose program is not on this machine."""
+    """Refuse an engine that names no AiiDA code, and whose program is not on this machine or fails in a trial."""
     for role in ENGINES:
         if (engine := getattr(study, role)) and engine.code is None:
             with under_key(role):
                 path = find_executable(type(engine.settings))
                 with under_key(engine.name):
                     engine.settings.check_executable(path)
+                    crystals = [source.atoms() for source in (study.crystal, study.upper_crystal) if source]
+                    known = {symbol for crystal in crystals for symbol in crystal.symbols}
+                    others = set(study.bicrystal.atoms().symbols if study.bicrystal else ()) - known
+                    engine.settings.try_out(
+                        [*crystals, *map(Atoms, sorted(others)), *solute_atoms(study.solutes, role)]
+                    )
 
 
 def check_dense_size(sites: int, sources: int) -> None:

@@ -19,7 +19,7 @@ from aiida_ilgf.study.file import EngineChoice
 from aiida_ilgf.workflows.engines.inputs import engine_inputs
 
 GUIDE = (Path(__file__).parents[2] / 'docs' / 'howto' / 'engines.md').read_text()
-EAM, MEAM, SNAP, SUM, *CALCULATORS = (
+EAM, LABELED, MIXED, MEAM, SNAP, SUM, *CALCULATORS = (
     EngineChoice.model_validate(yaml.safe_load(text)['engine']).settings
     for text in re.findall(r'^```yaml\n(.*?)^```', GUIDE, re.S | re.M)
 )
@@ -39,7 +39,7 @@ def forces_of_a_job(name, workflow, settings, atoms):
 
 
 def test_every_engine_of_the_guide_passes_the_check():
-    for settings, element in ((EAM, 'Al'), (MEAM, 'Ni'), (SNAP, 'W'), (SUM, 'Cu')):
+    for settings, element in ((EAM, 'Al'), (LABELED, 'Si'), (MIXED, 'Cu'), (MEAM, 'Ni'), (SNAP, 'W'), (SUM, 'Cu')):
         settings.check([bulk(element)])
     assert [settings.is_dft for settings in CALCULATORS] == [False, False, True]
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from aiida_ilgf.engines.lammps import script as lammps
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator, _start_lammps
-from aiida_ilgf.engines.lammps.potential import find_potential
+from aiida_ilgf.engines.lammps.potential import Potential, find_potential
 from aiida_ilgf.engines.lammps.settings import LammpsSettings
 from aiida_ilgf.engines.lammps.style import PairStyle
 from aiida_ilgf.errors import IlgfError
@@ -28,7 +28,9 @@ def calculators():
 
 def run_script(structures, pair_style, name, minimization):
     files = [str(find_potential(name))]
-    potential = PairStyle(pair_style).commands(files, lammps.elements_of(structures))
+    potential = Potential.read(PairStyle(pair_style), [find_potential(name)]).commands(
+        files, lammps.elements_of(structures)
+    )
     with open('in', 'w') as script:
         script.write(lammps.write_script(structures, potential, minimization))
     _start_lammps().file('in')

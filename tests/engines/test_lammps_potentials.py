@@ -20,6 +20,7 @@ ON_ZBL = {
     'WBe_Wood_PRB2019': ('4 4.8', ['W', 'Be'], bulk('WBe', 'cesiumchloride', a=3.0)),
     'InP_JCPA2020': ('4 4.2', ['In', 'P'], bulk('InP', 'zincblende', a=5.83, cubic=True)),
 }
+B2, IRON = bulk('CuNi', 'cesiumchloride', a=2.85), bulk('Fe', cubic=True)
 
 
 def snap_files(name):
@@ -109,6 +110,34 @@ def test_meam_takes_the_labels_of_its_library(labels, parameters, crystal, types
     assert_as_in_lammps(settings, crystal, types, f'pair_style meam\npair_coeff * * {files} {mapped}')
 
 
+@pytest.mark.parametrize(
+    ('pair_style', 'potential', 'labels', 'crystal', 'types', 'coefficients'),
+    [
+        ('tersoff', 'SiCGe.tersoff', {'Si': 'Si(D)'}, bulk('Si', cubic=True), ['Si'], ['* * SiCGe.tersoff Si(D)']),
+        ('eam', ['Ni_u3.eam', 'Cu_u3.eam'], {}, B2, ['Cu', 'Ni'], ['1 1 Cu_u3.eam', '2 2 Ni_u3.eam']),
+        ('eam', ['Ni_u3.eam', 'Ag_u3.eam'], {'Cu': 'Ag'}, B2, ['Cu', 'Ni'], ['1 1 Ag_u3.eam', '2 2 Ni_u3.eam']),
+        ('polymorphic', 'FeCH_BOP_I.poly', {}, IRON, ['H', 'C', 'Fe'], ['* * FeCH_BOP_I.poly H C Fe']),
+        ('eam/cd', 'FeCr.cdeam', {}, IRON, ['Fe', 'Cr'], ['* * FeCr.cdeam Fe Cr']),
+        ('eam/alloy', 'CuNi.eam.alloy', {'Fe': 'Ni'}, IRON, ['Fe'], ['* * CuNi.eam.alloy Ni']),
+        ('meam/spline', 'TiO.meam.spline', {'Fe': 'Ti'}, IRON, ['Fe', 'O'], ['* * TiO.meam.spline Ti O']),
+        (
+            'meam',
+            ['library_2nn.meam', 'MoCoNiVFeAlCr_2nn.meam'],
+            {},
+            IRON,
+            ['Fe'],
+            ['* * library_2nn.meam Mo Co Ni V Fe Al Cr MoCoNiVFeAlCr_2nn.meam Fe'],
+        ),
+    ],
+)
+def test_each_element_reaches_its_label_or_file(
+    pair_style, potential, labels, crystal, types, coefficients, monkeypatch
+):
+    monkeypatch.chdir(SHIPPED)
+    commands = '\n'.join([f'pair_style {pair_style}', *(f'pair_coeff {line}' for line in coefficients)])
+    assert_as_in_lammps({'pair_style': pair_style, 'potential': potential, 'labels': labels}, crystal, types, commands)
+
+
 def test_a_pair_potential_adds_to_eam_between_the_elements_that_it_names():
     settings = {
         'pair_style': 'hybrid/overlay eam/alloy lj/cut 6.5',
@@ -162,6 +191,14 @@ SUM = {'pair_style': 'hybrid/overlay eam/alloy lj/cut 5', 'potential': 'CuNi.eam
         (MEAM | {'library_elements': ['Ni1', 'Ni4']}, '2 labels for Ni'),
         (MEAM | {'library_elements': ['Cu']}, 'has no Ni'),
         (MEAM | {'library_elements': ['Ni4 $(1)']}, 'not a label'),
+        (MEAM, 'needs library_elements'),
+        (MEAM | {'library_elements': ['Ni4'], 'labels': {'Ni': 'Ni1'}}, 'has no Ni1: it holds Ni4'),
+        (MEAM | {'labels': {'Ni': 'Ni\nshell touch x'}}, 'not a label'),
+        (MEAM | {'labels': {'Ni': '${x}'}}, 'not a label'),
+        (MEAM | {'labels': {'Ni4': 'Ni'}}, 'not an element'),
+        ({'pair_style': 'eam', 'potential': 'Cu_u3.eam'}, 'one file for each element'),
+        ({'pair_style': 'eam', 'potential': ['Ni_u3.eam', 'Ni_smf7.eam']}, 'Two of the files are for Ni'),
+        ({'pair_style': 'agni', 'potential': 'Al_jpc.agni'}, 'no energy'),
         (SUM, 'give pair_coeff for the styles that read none'),
         (SUM | {'pair_coeff': ['Ni Ni lj/cut 1 2\nshell touch x']}, 'not two elements'),
         (SUM | {'pair_coeff': ['Ni Ni lj/cut 1 ${x}']}, 'not two elements'),

@@ -122,6 +122,14 @@ def test_numbered_types_need_their_elements(file, text):
         read_crystal(file(text), elements=['Ni'])
 
 
+def test_a_data_file_may_declare_a_type_that_no_atom_has(file):
+    path = file(DATA.format('').replace('2 atom types', '3 atom types'))
+    for elements in ('Ni Al', 'Ni Al H'):
+        assert BicrystalSource(file=path, elements=elements).atoms().get_chemical_symbols() == ['Ni', 'Al']
+    with pytest.raises(InputError, match='3 atom types, but 4 elements'):
+        BicrystalSource(file=path, elements='Ni Al H C').atoms()
+
+
 def test_potcar_wins_over_a_list_in_the_title(file, tmp_path):
     with pytest.warns(IlgfWarning, match='1 Al, 1 Ni'):
         read_crystal(file(poscar('Al Ni')))

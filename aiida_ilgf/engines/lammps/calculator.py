@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import importlib.metadata
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,7 @@ class LammpsCalculator(Calculator):
     :param potential: A path, or the name of a file that LAMMPS ships; or several, in the order of ``pair_coeff``.
     :param library_elements: For MEAM, the entries of the library in the order of the parameter file, such as ``Ni4``.
     :param pair_coeff: For the styles of a sum that read no file, lines such as ``Cu Ni lj/cut 0.01 2.5``.
+    :param labels: The potential's name for each element that it does not call by its symbol, as in ``{'Si': 'Si(D)'}``.
     """
 
     implemented_properties = ['energy', 'free_energy', 'forces', 'stress']  # noqa: RUF012
@@ -54,13 +55,14 @@ class LammpsCalculator(Calculator):
         *,
         library_elements: Sequence[str] = (),
         pair_coeff: Sequence[str] = (),
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
-        style = PairStyle(pair_style, library_elements, pair_coeff)
+        style = PairStyle(pair_style, library_elements, pair_coeff, dict(labels or {}))
         names: Any = potential if isinstance(potential, list | tuple) else [potential]
         self._potential = Potential.read(style, [find_potential(name) for name in names])
         self._potential.check()
-        self._types = cache(self._potential.types)
+        self._types = cache(self._checked_types)
         self._lammps = _start_lammps()
         self._loaded: tuple[list[str], str] | None = None
 
@@ -92,6 +94,11 @@ class LammpsCalculator(Calculator):
             'stress': full_3x3_to_voigt_6_stress(stress),
         }
 
+    def _checked_types(self, symbols: tuple[str, ...]) -> list[str]:
+        self._potential.check(symbols)
+        self._potential.warn(symbols)
+        return self._potential.types(symbols)
+
     def _run(self, box: Box) -> None:
         elements, count = self._types(tuple(elements_of([box.atoms]))), len(box.atoms)
         if self._loaded == (elements, box.boundary):
@@ -103,10 +110,9 @@ class LammpsCalculator(Calculator):
         self._lammps.command('run 0 post no')
 
     def _load(self, box: Box, elements: list[str]) -> None:
-        self._potential.check(elements)
         self._loaded = None
         with tempfile.TemporaryDirectory() as folder:
             files = [f'"{path}"' for path in self._potential.stage(Path(folder))]
-            potential = self._potential.style.commands(files, elements)
+            potential = self._potential.commands(files, elements)
             self._lammps.commands_list(setup_commands(box, len(elements), potential))
         self._loaded = (elements, box.boundary)

@@ -1,16 +1,18 @@
-"""What the files of a LAMMPS potential tell: its elements, its cutoff, and whether it was fitted on top of ZBL."""
+"""What the files of a LAMMPS potential tell: its labels, layout and cutoff, and the terms that belong with it."""
 
 from __future__ import annotations
 
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import groupby, islice, pairwise
 
-from aiida_ilgf.engines.lammps.style import MEAM, style_of
+from aiida_ilgf.engines.lammps.style import MEAM, NUMBER, style_of
 from aiida_ilgf.errors import InputError
 
 _SETFL = ('eam/alloy', 'eam/fs', 'eam/he', 'eam/cd', 'adp')
-_TRIPLETS = ('sw', 'tersoff', 'vashishta', 'edip', 'gw')
+_TRIPLETS = ('sw', 'tersoff', 'vashishta', 'edip', 'gw', 'extep', 'nb3b')
 _TRIPLET_CUTOFFS: dict[str, tuple[int, Callable[[list[float]], float]]] = {
     'sw': (11, lambda row: row[1] * row[2]),  # σ a
     'sw/mod': (11, lambda row: row[1] * row[2]),
@@ -38,18 +40,31 @@ def words_of(text: str) -> list[str]:
     return [word for line in text.splitlines() for word in line.partition('#')[0].split()]
 
 
-def potential_elements(pair_style: str, text: str, filename: str = '') -> list[str] | None:
-    """Return the elements that a potential file holds, or None where its format does not tell."""
+def entries_of(text: str) -> list[tuple[list[str], list[str]]]:
+    """Return each run of names in a file, without quotes, with the numbers that follow it."""
+    words = (word.strip('\'"') for word in words_of(text))
+    runs = [(is_number, list(run)) for is_number, run in groupby(words, lambda word: bool(re.fullmatch(NUMBER, word)))]
+    return [(names, numbers) for (is_number, names), (_, numbers) in pairwise(runs) if not is_number]
+
+
+def potential_labels(pair_style: str, text: str, filename: str = '') -> list[str] | None:
+    """Return the names that a potential file has for its elements, in its order, or None where it does not tell."""
     from ase.data import chemical_symbols  # ASE takes long to import, and the study schema needs this module
 
-    style, lines = style_of(pair_style), text.splitlines()
+    style = style_of(pair_style)
+    if style.split('/')[0] in _TRIPLETS:
+        return sorted({name for names, _ in entries_of(text) for name in names[-3:]})
+    lines = text.splitlines()
     try:
         if style.startswith(_SETFL):
             count, *names = lines[3].split()
             return names[: int(count)]
         if style == 'eam':
             return [chemical_symbols[int(lines[1].split()[0])]]
-        if style == 'meam/spline':
+        if style in ('polymorphic', 'bop'):  # a count, and then each element's atomic number, mass and name
+            rows = list(islice(filter(None, map(words_of, lines)), len(chemical_symbols)))
+            return [row[2] for row in rows[1 : 1 + int(rows[0][0])]]
+        if style in ('meam/spline', 'meam/sw/spline'):
             if lines[1].startswith('meam/spline'):
                 return lines[1].split()[2:]
             int(lines[1])  # the older format has one unnamed element, and starts with a count of knots
@@ -59,9 +74,42 @@ def potential_elements(pair_style: str, text: str, filename: str = '') -> list[s
         raise InputError(
             f'{filename} is not a potential of the style {style}. Check the pair style and the file.', 'potential'
         ) from None
-    if style.split('/')[0] in (*_TRIPLETS, 'snap'):
-        return sorted(set(words_of(text)) & set(chemical_symbols[1:]))
-    return None
+    return [name for names, _ in entries_of(text) for name in names] if style == 'snap' else None
+
+
+@lru_cache(maxsize=8)
+def styles_of_layout(pair_style: str, text: str) -> list[str]:
+    """Return the styles related to ``pair_style`` whose layout a file has. The list is empty if that is not known.
+
+    LAMMPS ignores whatever follows the numbers that it expects, and so reads some files wrongly without an error.
+    """
+    style = style_of(pair_style)
+    if style in _TRIPLET_CUTOFFS:
+        counts = {len(numbers) for _, numbers in entries_of(text)}
+        return [name for name, (count, _) in _TRIPLET_CUTOFFS.items() if counts == {count}]
+    if not style.startswith(_SETFL):
+        return []
+    try:
+        *_, names, grid, body = text.split('\n', 5)
+        n, densities, distances = int(names.split()[0]), int(grid.split()[0]), int(grid.split()[2])
+        # Each element has a line of four words and an embedding function. All other tables are radial.
+        tables, rest = divmod(len(words_of(body)) - n * (4 + densities), distances)
+    except (IndexError, ValueError, ZeroDivisionError):
+        return []
+    pairs, last = n * (n + 1) // 2, body.rstrip().rpartition('\n')[2].split()
+    has_polynomial = rest == len(last) > 0 and last[0] == str(rest - 2)  # its degree, and then its coefficients
+    layouts = {'eam/alloy': n + pairs, 'eam/fs': n * n + pairs, 'eam/he': n * n + pairs, 'adp': n + 3 * pairs}
+    if has_polynomial:
+        layouts = {'eam/cd': n + pairs, 'eam/cd/old': n + pairs}
+    elif len(words_of(grid)) > 5 and tables == layouts['eam/he']:  # the sixth number is the highest density
+        layouts = {'eam/he': tables}
+    return [name for name, count in layouts.items() if count == tables]
+
+
+def mentions_charges(pair_style: str, text: str) -> bool:
+    """Tell whether the header of an EAM file names a scheme of charge transfer, of which the file is then one part."""
+    header = ' '.join(text.split('\n', 3)[:3])
+    return style_of(pair_style).startswith(_SETFL) and bool(re.search(r'(?i)\b(qeq|ctip|coul/|streitz)', header))
 
 
 def potential_cutoff(pair_style: str, *texts: str) -> float | None:

@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from aiida_ilgf.engines.lammps.contents import potential_cutoff, potential_elements, words_of, zbl_cutoffs
-from aiida_ilgf.engines.lammps.style import MEAM, PairStyle, element_of, style_of
-from aiida_ilgf.errors import InputError
+from aiida_ilgf.engines.lammps.contents import (
+    mentions_charges,
+    potential_cutoff,
+    potential_labels,
+    styles_of_layout,
+    zbl_cutoffs,
+)
+from aiida_ilgf.engines.lammps.meam import MeamFiles, element_of
+from aiida_ilgf.engines.lammps.style import MEAM, PairStyle, style_of
+from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.inputs.text import find_file
+
+_WHOLE = ('meam/spline', 'polymorphic', 'eam/cd', 'eam/cd/old', 'snap', 'eam')
+"""The styles that get an atom type for every element of their files, in the files' order. Most require it, and snap
+does with chemflag. eam interpolates its files onto one grid, so an energy would depend on which of them are loaded."""
 
 
 def find_potential(name: str | os.PathLike[str]) -> Path:
@@ -22,6 +35,83 @@ def find_potential(name: str | os.PathLike[str]) -> Path:
         folders.append(Path(package.origin).parent / 'share' / 'lammps' / 'potentials')
     folders.append(Path('/usr/share/lammps/potentials'))
     return find_file(name, folders, 'potential')
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One style of a potential, with the names and texts of the files that it reads."""
+
+    text: str
+    names: Sequence[str]
+    texts: Sequence[str]
+    pair_style: PairStyle
+
+    @property
+    def style(self) -> str:
+        return style_of(self.text)
+
+    @cached_property
+    def meam(self) -> MeamFiles | None:
+        return MeamFiles(self.names[0], self.texts[0], self.names[1], self.texts[1]) if self.style in MEAM else None
+
+    @cached_property
+    def held(self) -> list[str] | None:
+        """The labels that the files offer, if their format tells them."""
+        if self.meam:
+            return self.meam.entries(self.pair_style.library_elements)
+        if self.style != 'eam':
+            return potential_labels(self.text, self.texts[0], self.names[0])
+        files = zip(self.texts, self.names, strict=True)
+        labels = [label for file in files for label in potential_labels('eam', *file) or ()]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise InputError(f'Two of the files are for {twice[0]}. Give one file for each element.', 'potential')
+        return labels
+
+    def label(self, symbol: str) -> str | None:
+        """Return the label for an element, if there is one. Only a MEAM entry is recognized by its first letters."""
+        label = self.pair_style.labels.get(symbol, symbol)
+        if self.held is None or label in self.held:
+            return label
+        alike = [label for label in self.held if element_of(label) == symbol]
+        return alike[0] if self.meam and len(alike) == 1 and symbol not in self.pair_style.labels else None
+
+    def check(self, symbols: Sequence[str]) -> None:
+        """Refuse a file that is laid out for another style, and an element without a label."""
+        from ase.data import chemical_symbols  # ASE takes long to import, and the study schema needs this module
+
+        held, name = self.held or [], ' with '.join(self.names)
+        if (styles := styles_of_layout(self.text, self.texts[0])) and self.style not in styles:
+            message = f'{name} has the layout of {styles[0]}, and not of {self.style}. Give pair_style: {styles[0]}.'
+            raise InputError(message, 'pair_style')
+        if (symbol := next((symbol for symbol in symbols if not self.label(symbol)), None)) is None:
+            return
+        subject, holds = f'The {self.text} potential {name} has', f'it holds {", ".join(held) or "no element"}'
+        if symbol in self.pair_style.labels:
+            raise InputError(f'{subject} no {self.pair_style.labels[symbol]}: {holds}. Give one of these.', 'labels')
+        if alike := [label for label in held if element_of(label) == symbol]:
+            raise InputError(
+                f'{subject} {len(alike)} label{"s" * (len(alike) > 1)} for {symbol}: {", ".join(alike)}. '
+                f'Choose one, as in labels: {{{symbol}: {alike[-1]}}}.',
+                'labels',
+            )
+        fix = 'Choose a potential for all elements of the study'
+        if self.style == 'eam' and not self.pair_style.is_overlay:
+            fix = 'Give potential as a list, with one file for each element'
+        if others := [label for label in held if element_of(label) not in chemical_symbols[1:]]:
+            fix += f', or say which label stands for {symbol}, as in labels: {{{symbol}: {others[0]}}}'
+        raise InputError(f'{subject} no {symbol}: {holds}. {fix}.', 'potential')
+
+    def doubt(self, symbols: Sequence[str]) -> str | None:
+        """Return a reason why the results may be wrong although LAMMPS runs."""
+        if self.meam:
+            return self.meam.doubt(self.held or ())
+        if len(symbols) > 1 and mentions_charges(self.text, self.texts[0]):
+            return (
+                f'The header of {self.names[0]} suggests that it is the short-range part of a potential with variable '
+                'charges. No charges are computed here, so the results for a compound would be wrong. Use an ASE '
+                'calculator for the whole potential.'
+            )
+        return None
 
 
 @dataclass(frozen=True)
@@ -54,7 +144,7 @@ class Potential:
             path.write_bytes(content)
         return paths
 
-    @property
+    @cached_property
     def _texts(self) -> list[str]:
         return [content.decode('latin-1') for content in self.contents]
 
@@ -64,19 +154,49 @@ class Potential:
         cutoffs = [potential_cutoff(term, *texts) for term, texts in self.style.with_files(self._texts)]
         return max(filter(None, cutoffs), default=None)
 
+    @cached_property
+    def _terms(self) -> list[_Term]:
+        pairs = zip(self.style.with_files(self.names), self.style.with_files(self._texts), strict=True)
+        return [_Term(term, names, texts, self.style) for (term, names), (_, texts) in pairs if names]
+
+    @cached_property
+    def _whole(self) -> _Term | None:
+        return next((term for term in self._terms if term.style in _WHOLE), None)
+
     def types(self, symbols: Sequence[str]) -> list[str]:
-        """Return the element of each atom type. meam/spline wants all elements of its file, in the file's order."""
-        if style_of(self.style.text) != 'meam/spline':
+        """Return the element of each atom type, or an empty text for a type that only the potential needs."""
+        from ase.data import chemical_symbols
+
+        if (term := self._whole) is None:
             return list(symbols)
-        held = potential_elements(self.style.text, self._texts[0], self.names[0]) or []
-        return held + [symbol for symbol in symbols if symbol not in held]
+        own = [symbol for symbol in (*self.style.labels, *(term.held or ())) if symbol in chemical_symbols[1:]]
+        elements = {term.label(symbol): symbol for symbol in (*own, *symbols)}
+        types = [elements.get(label, '') for label in term.held or ()]
+        return types + [symbol for symbol in symbols if symbol not in types]
+
+    def commands(self, files: Sequence[str], types: Sequence[str]) -> list[str]:
+        """Return the commands that load the potential from ``files``, for the atom types that `types` gave."""
+        style, labels = self.style, {}
+        for term in self._terms:
+            first = (term.held or []) if term is self._whole else []
+            own = first + [(symbol and term.label(symbol)) or 'NULL' for symbol in types[len(first) :]]
+            if term.style == 'eam' and len(term.names) > 1:
+                own = [files[first.index(label)] for label in own]
+            if term.meam:
+                style = replace(style, library_elements=term.held or ())
+            labels[term.text] = own
+        return style.commands(files, types, labels)
+
+    def warn(self, symbols: Sequence[str]) -> None:
+        """Warn of what may be wrong with these elements, but cannot be told from the files."""
+        for text in filter(None, (term.doubt(symbols) for term in self._terms)):
+            warnings.warn(text, IlgfWarning, stacklevel=3)
 
     def check(self, symbols: Sequence[str] = ()) -> None:
         """Refuse files that do not fit the style, elements that they lack, and SNAP without its ZBL term."""
-        for term, files in self.style.with_files(list(zip(self.names, self._texts, strict=True))):
-            if files:
-                self._check_elements(term, *files[0], symbols)
-        self.style.commands(self.staged_names, symbols)
+        for term in self._terms:
+            term.check(symbols)
+        self.commands(self.staged_names, self.types(symbols))
         if style_of(self.style.text) == 'snap':
             coefficients, parameters = self._texts
             if cutoffs := zbl_cutoffs(coefficients, [parameters, *(text.decode('latin-1') for text in self.scripts)]):
@@ -85,18 +205,3 @@ class Potential:
                     f'Give the pair style as: hybrid/overlay zbl {cutoffs} snap',
                     'pair_style',
                 )
-
-    def _check_elements(self, term: str, name: str, text: str, symbols: Sequence[str]) -> None:
-        held = potential_elements(term, text, name)
-        if style_of(term) in MEAM:
-            labels, known = self.style.library_elements, {word.strip('\'"') for word in words_of(text)}
-            if unknown := [label for label in labels if label not in known]:
-                message = f'The library {name} has no entry {unknown[0]}. Check the label, and give the library first.'
-                raise InputError(message, 'library_elements')
-            held = [element_of(label) for label in labels]
-        if held is not None and (missing := sorted(set(symbols) - set(held))):
-            raise InputError(
-                f'The {term} potential {name} has no {", ".join(missing)}: it holds '
-                f'{", ".join(held) or "no element"}. Choose a potential for all elements of the crystal.',
-                'potential',
-            )

@@ -52,6 +52,13 @@ class LammpsRunner:
         pairs = zip(structures, results, strict=True)
         return [Result.failed(atoms) if request.may_fail and not one.is_finite else one for atoms, one in pairs]
 
+    def try_out(self, structures: Sequence[Atoms]) -> None:
+        """Refuse a potential with which the program cannot evaluate the first structure alone, or all together."""
+        batches = {tuple(script.elements_of(batch)): batch for batch in (structures[:1], structures)}
+        for batch in batches.values():
+            if (error := self._script(batch, None)[1]) is not None:
+                raise InputError(str(error), 'potential')
+
     def _until_error(self, request: Request) -> tuple[list[Result], IlgfError | None]:
         """Return the results up to the first structure on which LAMMPS stops, and why it did."""
         if request.mode or self._library is None:
@@ -70,9 +77,9 @@ class LammpsRunner:
         self, structures: Sequence[Atoms], minimization: script.Minimization | None
     ) -> tuple[list[Result], IlgfError | None]:
         potential = Potential.read(self._style, self._files)
-        elements = potential.types(script.elements_of(structures))
-        potential.check(elements)
-        commands = potential.style.commands(potential.staged_names, elements)
+        potential.check(symbols := script.elements_of(structures))
+        elements = potential.types(symbols)
+        commands = potential.commands(potential.staged_names, elements)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             potential.stage(folder)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers, chemical_symbols
+from ase.data import chemical_symbols
 
 from aiida_ilgf.engines.lammps.box import Box
 from aiida_ilgf.errors import InputError
@@ -43,8 +43,7 @@ def elements_of(structures: Sequence[Atoms]) -> list[str]:
 
 def types_of(atoms: Atoms, elements: Sequence[str]) -> list[int]:
     """Return each atom's type, which counts the ``elements`` from one."""
-    types = np.zeros(len(chemical_symbols), dtype=int)
-    types[[atomic_numbers[symbol] for symbol in elements]] = range(1, len(elements) + 1)
+    types = np.array([elements.index(symbol) + 1 if symbol in elements else 0 for symbol in chemical_symbols])
     return types[atoms.numbers].tolist()
 
 
@@ -188,6 +187,14 @@ def explained(screen: str) -> str:
     cause = re.sub(r' \([^()]*:\d+\)$', '', error[0]) if error else screen.strip()[-300:] or 'it was killed'
     if 'Unrecognized pair style' in cause:
         return f'{cause.rstrip(".")}. Check its spelling, or use a LAMMPS that was built with it.'
+    if re.search(
+        r'(?i)\b(requires?|needs?|must)\b.*(atom.(attribute|style)|ghost|communication|units|charge|molecule|fix|hybrid)',
+        cause,
+    ):
+        return (
+            f'{cause.rstrip(".")}. LAMMPS is run with metal units, atom_style atomic and no commands but pair_style '
+            'and pair_coeff. Use an ASE calculator for a potential that needs more.'
+        )
     return f'{cause.rstrip(".")}. Check that the files suit the pair style, and that no atoms overlap.'
 
 

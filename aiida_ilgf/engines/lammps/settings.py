@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from aiida_ilgf.engines.contract import Program, in_folder
 from aiida_ilgf.engines.lammps.potential import Potential, find_potential
@@ -16,7 +16,7 @@ from aiida_ilgf.engines.registry import find_executable
 if TYPE_CHECKING:
     from ase import Atoms
 
-    from aiida_ilgf.procedure import Answer
+    from aiida_ilgf.engines.lammps.runner import LammpsRunner
 
 _LABELS = ('potential', 'potential_parameters', *(f'potential_parameters_{i}' for i in range(2, MAX_FILES)))
 
@@ -34,15 +34,19 @@ class LammpsSettings(Program):
     pair_style: str
     """The pair style, such as eam/alloy or meam/spline, or a sum such as hybrid/overlay zbl 4 4.8 snap."""
     potential: str | tuple[str, ...]
-    """A path, or the name of a file that LAMMPS ships. For meam, snap and sums, a list in the order of pair_coeff."""
+    """A path, or the name of a file that LAMMPS ships. For meam, snap and sums, a list in the order of pair_coeff.
+    For eam, a list with one file for each element."""
     library_elements: tuple[str, ...] = ()
-    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order of the parameter file."""
+    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order of the parameter file.
+    By default, those that the parameter file names in a comment."""
     max_force: PositiveFloat | None = None
     """The largest force component, in eV/Å, that a relaxed crystal or interface may keep."""
     max_stress: PositiveFloat | None = None
     """The largest stress component, in eV/Å³, that a relaxed cell may keep."""
     pair_coeff: tuple[str, ...] = ()
     """For the styles of hybrid/overlay that read no file: lines such as Cu Ni lj/cut 0.01 2.5. zbl needs none."""
+    labels: dict[str, str] = Field(default_factory=dict)
+    """The potential's name for each element that it does not call by its symbol, such as {Si: Si(D)}."""
 
     @model_validator(mode='after')
     def _check_style(self) -> Self:
@@ -55,7 +59,7 @@ class LammpsSettings(Program):
     @property
     def style(self) -> PairStyle:
         """The pair style with its labels and coefficients."""
-        return PairStyle(self.pair_style, self.library_elements, self.pair_coeff)
+        return PairStyle(self.pair_style, self.library_elements, self.pair_coeff, self.labels)
 
     def files(self) -> dict[str, Path]:
         """Return the potential's files. Their labels sort in the order of ``pair_coeff``."""
@@ -77,9 +81,15 @@ class LammpsSettings(Program):
 
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse a missing file, an element that the potential lacks, and SNAP without its ZBL term."""
-        self.read().check(sorted({symbol for atoms in structures for symbol in atoms.symbols.species()}))
+        potential, symbols = self.read(), sorted({symbol for atoms in structures for symbol in atoms.symbols.species()})
+        potential.check(symbols)
+        potential.warn(symbols)
 
-    def runner(self) -> Answer:
+    def try_out(self, structures: Sequence[Atoms]) -> None:
+        """Have LAMMPS load the potential for all elements, and evaluate the structures once."""
+        self.runner().try_out(structures)
+
+    def runner(self) -> LammpsRunner:
         """Return the function that evaluates and relaxes as a job would."""
         from aiida_ilgf.engines.lammps.runner import LammpsRunner
 

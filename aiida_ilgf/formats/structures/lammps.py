@@ -52,6 +52,8 @@ def read_data(text: Text) -> Atoms:
     types = np.array([float(numbers.get(row.words[column], row.words[column])) for row in rows])
     known = {int(numbers.get(row.words[0], row.words[0])): _mass_label(row) for row in _named_section(text, 'Masses')}
     known |= {index: label for index, label in labels.items() if _names(label, known.get(index))}
+    # The header may declare types that no atom has, such as one that is kept for a solute.
+    known.setdefault(int(_header(text, 'atom types', 1, [1])[0]), None)
     positions = table(rows, range(x, x + 3), f'an atom of style {style}')
     atoms = labeled_atoms(type_labels(types, known, text, 'a LAMMPS data file'), positions, _box(text), text.path)
     atoms.set_tags(types.astype(int))
