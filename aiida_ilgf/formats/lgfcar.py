@@ -34,7 +34,8 @@ def write_lgfcar(
 ) -> Array:
     """Write LGFCAR and its POSCAR into a folder, and return the index in ``atoms`` of each atom of the POSCAR.
 
-    The POSCAR keeps the atoms' Cartesian coordinates, lists them by element and then by region, and frees region 1.
+    The POSCAR keeps the atoms' Cartesian coordinates, lists them by region and then by element, and frees region 1.
+    The patched VASP takes all atoms between the first and the last of region 2 into its test of convergence.
     Any magnetic moments go into a file MAGMOM, as a line for the INCAR.
 
     :param atoms: N atoms, periodic along y.
@@ -49,7 +50,7 @@ def write_lgfcar(
     if green.shape != (len(atoms), 3, len(sources), 3) or not np.isfinite(green).all():
         raise InputError(f'green needs finite values of shape ({len(atoms)}, 3, {len(sources)}, 3).', 'green')
     column = {atom: index for index, atom in enumerate(sources.tolist())}
-    order = np.lexsort((regions, atoms.get_chemical_symbols()))
+    order = np.lexsort((atoms.get_chemical_symbols(), regions))
     loaded = np.flatnonzero(regions[order] == 2)
     if not len(loaded) or not set(order[loaded]) <= set(column):
         raise InputError('LGFCAR needs a region 2, and the columns of all its atoms. Add them to sources.', 'sources')

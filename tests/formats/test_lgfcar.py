@@ -26,7 +26,7 @@ def test_lgfcar_moves_the_poscars_atoms_as_the_green_function_does(tmp_path, clu
     same = np.linalg.norm(poscar.positions[:, None] - atoms.positions, axis=2).argmin(axis=1)
     assert np.allclose(poscar.positions, atoms.positions[same])
     assert same.tolist() == order.tolist()
-    assert poscar.get_chemical_symbols() == sorted(atoms.symbols) == list(atoms.symbols[same])
+    assert list(zip(regions[same], poscar.symbols, strict=True)) == sorted(zip(regions, atoms.symbols, strict=True))
     assert poscar.constraints[0].index.tolist() == np.flatnonzero(regions[same] != 1).tolist()
     assert np.allclose(
         poscar.cell, np.diag([np.ptp(atoms.positions[:, 0]) + 10, 2.9, np.ptp(atoms.positions[:, 2]) + 10])
@@ -41,7 +41,7 @@ def test_lgfcar_moves_the_poscars_atoms_as_the_green_function_does(tmp_path, clu
         moves[int(i) - 1] += np.array(block, float).reshape(3, 3) @ forces[same][int(j) - 1]
     assert comment.strip()
     assert pairs == sorted(pairs)
-    assert [int(word) for word in header.split()] == [pairs[0][0], pairs[-1][0], 1, 18, 6 * 18]
+    assert [int(word) for word in header.split()] == [pairs[0][0], pairs[-1][0], 1, 18, 6 * 18] == [5, 10, 1, 18, 108]
     assert np.allclose(moves, np.einsum('iajb,jb->ia', green, forces[sources])[same], atol=1e-13)
 
 
