@@ -1,5 +1,7 @@
 """A saved density follows its atoms, in both of pw.x's file formats."""
 
+import ast
+import inspect
 import os
 import re
 
@@ -22,6 +24,11 @@ def rod_and_moved(move=0.1):
 
 def first_error(output):
     return float(re.search(r'estimated scf accuracy *< *(\S+)', output)[1])
+
+
+def test_the_script_keeps_to_python_36():
+    tree = ast.parse(inspect.getsource(density), feature_version=(3, 6))
+    assert '__future__' not in ast.dump(tree)  # `annotations` came with 3.7
 
 
 @given(st.integers(0, 1000))

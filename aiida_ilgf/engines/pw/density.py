@@ -4,9 +4,8 @@ pw.x does so between the steps of its own relaxations, but not for a new run. Th
 dipole on each atom, whose field takes most of an SCF cycle to screen. Only the start of that cycle changes here.
 
 A job runs the text of this file on its computer, so it imports nothing but NumPy, and h5py if pw.x writes HDF5.
+It must run on Python 3.6 with NumPy 1.12, which many clusters still have.
 """
-
-from __future__ import annotations
 
 import re
 import sys
@@ -44,12 +43,12 @@ def carry(saved: Path, input_text: str) -> None:
     if (saved / 'charge-density.hdf5').exists():
         import h5py
 
-        with h5py.File(saved / 'charge-density.hdf5', 'r+') as file:
+        with h5py.File(str(saved / 'charge-density.hdf5'), 'r+') as file:
             file['rhotot_g'][:] += change(file['MillerIndices'][:]).view(float)
     else:
-        path = saved / 'charge-density.dat'
+        path = str(saved / 'charge-density.dat')
         count = int(np.fromfile(path, np.int32, 3)[2])
-        miller = np.fromfile(path, np.int32, 3 * count, offset=_HEADER).reshape(count, 3)
+        miller = np.array(np.memmap(path, np.int32, 'r', _HEADER, (count, 3)))
         density = np.memmap(path, complex, 'r+', _HEADER + miller.nbytes + 8, (count,))
         density += change(miller)
         density.flush()
@@ -77,4 +76,4 @@ def _form_factor(pseudo: Path, lengths: np.ndarray) -> np.ndarray:
 
 
 if __name__ == '__main__':
-    carry(Path(sys.argv[1]), Path(sys.argv[2]).read_text())
+    carry(Path(sys.argv[1]), Path(sys.argv[2]).read_text('latin-1'))
