@@ -95,6 +95,7 @@ def _builder(study: Study, tolerances: dict[str, float]) -> ProcessBuilder:
     with under_key('engine'):
         code = find_code(engine.name, engine.code)
     overrides: dict[str, Any] = {**inputs, **tolerances, 'interface': study.interface, 'line': study.line}
+    overrides['solutes'] = study.solutes
     overrides['engine'] = {'settings': engine.settings, 'max_running': engine.max_running}
     overrides |= {'reuse': True, 'metadata': {'label': study.name}}
     crystal, options = overrides.pop('crystal'), engine.options.model_dump(exclude_none=True)

@@ -75,10 +75,10 @@ def relax_interface(
         for crystal, strained in zip((grains.lower, grains.upper), is_strained(grains), strict=True)
     )
     grains = with_relaxed(grains, lower, upper)
-    bulk = [calculator.get_potential_energy(crystal) for crystal in (grains.lower, grains.upper)]
+    bulk = [_free_energy(crystal, calculator) for crystal in (grains.lower, grains.upper)]
     # Forces of 1e-3 eV/Å can hide a slow slide off a saddle, so every candidate is relaxed in full.
     cells = [minimized(cell, calculator, NORMAL_STRAINS, max_force) for cell in candidate_cells(grains, interface)]
-    return lowest_interface(cells, [calculator.get_potential_energy(cell) for cell in cells], grains, bulk)
+    return lowest_interface(cells, [_free_energy(cell, calculator) for cell in cells], grains, bulk)
 
 
 def lowest_interface(
@@ -107,6 +107,12 @@ def _located(cell: Atoms, grains: Grains, energy: float) -> RelaxedInterface:
     return RelaxedInterface(find_bicrystal(cell, grains), cell, float(energy))
 
 
+def _free_energy(atoms: Atoms, calculator: BaseCalculator) -> float:
+    """Return the energy whose slope the forces are. With smearing, ASE's own is extrapolated to zero width."""
+    energy = calculator.get_potential_energy(atoms)
+    return calculator.results.get('free_energy', energy)
+
+
 def minimized(start: Atoms, calculator: BaseCalculator, free: Array, max_force: float) -> Atoms:
     """Minimize the energy over positions and the ``free`` components of the cell's deformation gradient."""
     start = with_kinds(start)
@@ -126,7 +132,7 @@ def minimized(start: Atoms, calculator: BaseCalculator, free: Array, max_force: 
         stress = atoms.get_stress(voigt=False) if free.any() else np.zeros((3, 3))
         virial = stress * atoms.cell.volume @ np.linalg.inv(gradient).T
         slope = np.append(-atoms.get_forces() @ gradient, virial[free] / length)
-        return atoms.get_potential_energy(), slope
+        return _free_energy(atoms, calculator), slope
 
     return structure(_minimum(energy_and_slope, np.zeros(size + free.sum()), max_force))[0]
 

@@ -25,7 +25,8 @@ _TOLERANCES = {
 class ConvergenceWorkChain(StageWorkChain):
     """Find the cheapest cutoff, k-points and smearing that give what better ones give, on cheap cells.
 
-    They are judged by the elastic constants, the interface energy, and the forces in a sheared cell.
+    They are judged by the elastic constants, the interface energy, and the forces in a sheared cell, with and
+    without each solute.
     """
 
     _subject = 'crystal'
@@ -36,7 +37,7 @@ class ConvergenceWorkChain(StageWorkChain):
         """Define the ports and the outline."""
         super().define(spec)
         define_ports(spec, 'crystal', 'interface', required=True)
-        define_ports(spec, 'upper_crystal', 'structure', 'line', required=False)
+        define_ports(spec, 'upper_crystal', 'structure', 'line', 'solutes', required=False)
         for name, text in _TOLERANCES.items():
             spec.input(name, valid_type=orm.Float, help=text)
         define_engine(spec)

@@ -2,6 +2,8 @@
 
 import base64
 import hashlib
+import io
+import re
 import shutil
 import sys
 
@@ -11,8 +13,13 @@ import pytest
 import yaml
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.calculator import kpts2ndarray
 from ase.calculators.emt import EMT
+from ase.calculators.vasp import Vasp
+from ase.io.abinit import write_abinit_in
+from ase.io.elk import write_elk_in
 
+from aiida_ilgf.engines.ase.kpoints import mesh_parameters
 from aiida_ilgf.engines.ase.settings import AseSettings
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.engines.lammps.potential import find_potential
@@ -138,6 +145,42 @@ def test_dft_sees_a_periodic_box_with_kinds_moments_and_k_points_along_the_line(
     assert result.forces.dtype == float
     assert result.forces == pytest.approx(EMT().get_forces(rod), abs=1e-6)
     assert not result.stress.any()
+
+
+def test_a_magnetic_solute_reaches_dft_with_its_moment():
+    settings, alloy = AseSettings(calculator=f'{__name__}:Spy', dft=True), ROD.copy()
+    alloy.symbols[1] = 'Ni'
+    settings.restored(settings.completed('fast', [bulk('Cu'), Atoms('Ni')]), {}).runner()(Request([ROD, alloy]))
+    assert [atoms.get_initial_magnetic_moments().tolist() for _, atoms in SEEN[-2:]] == [[0, 0], [0, 2]]
+
+
+def test_the_inputs_that_ase_writes_have_meshes_through_gamma(tmp_path):
+    def given(module):
+        assert ready(AseSettings(calculator=f'{module}:Any')).gamma_centered
+        return mesh_parameters(module, [4, 4, 2], gamma_centered=True)
+
+    crystal = bulk('Mg')
+    assert abs(kpts2ndarray(given('gpaw')['kpts'], crystal)).sum(axis=1).min() == pytest.approx(0)
+    Vasp(**given('ase.calculators.vasp')).write_kpoints(crystal, directory=tmp_path)
+    assert (tmp_path / 'KPOINTS').read_text().split('\n')[2:4] == ['Gamma', '4 4 2']
+    write_abinit_in(text := io.StringIO(), crystal, given('ase.calculators.abinit'), pseudos=['Mg.psp8'])
+    assert re.search(r'ngkpt\s+4 4 2\s.*\sshiftk\s+0 0 0\s', text.getvalue(), re.S)
+    write_elk_in(text := io.StringIO(), crystal, given('ase.calculators.elk'))
+    assert ('ngridk' in text.getvalue(), 'vkloff' in text.getvalue()) == (True, False)
+    assert mesh_parameters('vasp.py', [4, 4, 2], gamma_centered=True) == {'kpts': (4, 4, 2)}
+
+
+class Smeared(EMT):
+    """Like DFT with smearing, whose forces are the slope of the free energy alone."""
+
+    def calculate(self, atoms, *arguments):
+        super().calculate(atoms, *arguments)
+        self.results['energy'] = self.results['free_energy'] - 20 * atoms.get_distance(0, 1)
+
+
+def test_a_relaxation_minimizes_the_free_energy():
+    (result,) = ready(AseSettings(calculator=f'{__name__}:Smeared')).runner()(Request([ROD], mode='atoms'))
+    assert abs(EMT().get_forces(result.atoms)).max() < 1e-5
 
 
 def test_strained_cells_share_a_mesh_even_if_they_come_one_by_one():

@@ -4,6 +4,7 @@ import shutil
 import warnings
 
 import pytest
+from ase import Atoms
 from ase.build import bulk
 
 from aiida_ilgf.engines.lammps.settings import LammpsSettings
@@ -83,6 +84,7 @@ def test_a_pseudopotential_must_exist_and_fit(pseudos, message, tmp_path):
         ({'parameters': {'SYSTEM': {'starting_magnetization': {'Ak': 0.2}}}}, 'no kind Ak'),
         ({'bulk': {'parameters': {'SYSTEM': {'starting_charge': {'Cu': 1}}}}}, 'no kind Cu. Give one of Al'),
         ({'hubbard': {'Fe-3d': 4}}, 'no kind Fe'),
+        ({'solute_moments': {'Al': 1}}, 'crystal.moments'),
         ({'hubbard': {'Al': 4}}, 'as in Fe-3d'),
         ({'hubbard': {'Al-3p': 4}, 'parameters': {'SYSTEM': {'lda_plus_u': True}}}, 'Remove lda_plus_u'),
     ],
@@ -102,6 +104,39 @@ def test_a_magnetic_element_without_spin_draws_a_warning():
     with warnings.catch_warnings(action='error'):
         PwSettings().check([magnet, bulk('Al')])
         PwSettings(parameters={'SYSTEM': {'nspin': 1}}).check([plain])
+        PwSettings().check([magnet, plain * (1, 1, 6)])  # a given bicrystal takes the moments of its crystal
+        PwSettings().check([magnet, Atoms('Mn')])
+        PwSettings().check([bulk('Al'), Atoms('Mn')])
+    with pytest.warns(IlgfWarning, match='nspin: 2 has no effect'):
+        PwSettings(parameters={'SYSTEM': {'nspin': 2}}).check([bulk('Al')])
+    with pytest.warns(IlgfWarning, match='holds the moment of Mn'):
+        PwSettings(smearing='none').check([bulk('Si'), Atoms('Mn')])
+
+
+@pytest.mark.qe7
+def test_a_magnetic_solute_starts_with_spin_only_in_a_nonmagnetic_host(qe7_prefix, monkeypatch):
+    def moments(host, **given):
+        return PwSettings(**given).completed('fast', [bulk(host), Atoms('Mn'), Atoms('Cu')]).get('solute_moments')
+
+    monkeypatch.setenv('CONDA_PREFIX', str(qe7_prefix))
+    assert (moments('Al'), moments('Fe')) == ({'Mn': 5}, None)
+    assert moments('Fe', solute_moments={'Mn': -2}) == {'Mn': -2}
+    assert moments('Al', solute_moments={'Mn': 0}) is moments('Al', parameters={'SYSTEM': {'nspin': 1}}) is None
+
+
+def test_a_solute_counts_for_the_cutoff_of_the_core_alone():
+    with pytest.warns(IlgfWarning, match='ecutwfc is 30 Ry, and SSSP recommends 55 Ry for Cu'):
+        PwSettings(ecutwfc=30).check([bulk('Al'), Atoms('Cu')])
+    with warnings.catch_warnings(action='error'):
+        PwSettings(ecutwfc=30, core={'ecutwfc': 55}).check([bulk('Al'), Atoms('Cu')])
+
+
+@pytest.mark.qe7
+@pytest.mark.parametrize('given', [{}, {'ecutwfc': 30}, {'core': {'ecutwfc': 30}}])
+def test_adding_an_element_never_lowers_the_cutoff_of_the_density(qe7_prefix, monkeypatch, given):
+    monkeypatch.setenv('CONDA_PREFIX', str(qe7_prefix))
+    values = PwSettings(**given).completed('fast', [bulk('Al'), Atoms('Ag')])
+    assert values['ecutrho'] == values.get('core', values)['ecutrho'] == 240  # SSSP's for Al, and Ag needs 200
 
 
 @pytest.mark.pw

@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aiida_ilgf.engines.pw import namelists as pw
+from aiida_ilgf.engines.pw.runner import should_relax_again
 from aiida_ilgf.engines.pw.settings import PwSettings
 from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.lattice.crystal import placed, transformed
-from aiida_ilgf.procedure import Request
+from aiida_ilgf.procedure import Request, drive
+from aiida_ilgf.study.chain.properties import in_one_box
 
 SETTINGS = {'ecutwfc': 30, 'ecutrho': 240, 'smearing': 'cold', 'degauss': 0.02, 'parameters': {}}
 SETTINGS |= {'conv_thr': 1e-10, 'displacement_conv_thr': 1e-12}
@@ -48,6 +50,33 @@ def test_magnetic_kinds_get_short_labels_and_their_own_spins():
     assert pw.species_labels(atoms).tolist() == ['Fe2', 'Fe1', 'O']
     system = pw.namelists(atoms, SETTINGS, {'purpose': 'stress'}, {'Fe1': 8, 'Fe2': 8, 'O': 6})['SYSTEM']
     assert (system['nspin'], system['starting_magnetization']) == (2, {'Fe1': -0.25, 'Fe2': 0.25, 'O': 0})
+
+
+@pytest.mark.parametrize(
+    'given',
+    [{'solute_moments': {'Mn': 3}}, {'parameters': {'SYSTEM': {'nspin': 2, 'starting_magnetization': {'Mn': 0.2}}}}],
+)
+def test_only_cells_that_hold_a_magnetic_solute_get_spin(given):
+    alloy = pw.namelists(Atoms('AlMn', cell=[3, 3, 3], pbc=True), SETTINGS | given, {}, {'Al': 3, 'Mn': 15})['SYSTEM']
+    assert (alloy['nspin'], alloy['starting_magnetization']['Mn']) == (2, 0.2)
+    assert pw.namelists(bulk('Al'), SETTINGS | given, {}, {'Al': 3}) == pw.namelists(
+        bulk('Al'), SETTINGS, {}, {'Al': 3}
+    )
+
+
+def test_a_cell_is_relaxed_again_only_while_that_can_remove_its_stress():
+    histories = [0.9], [200], [200, 20], [1.5, 1.6], [214, 108], [9, 5, 3, 2, 1.5]
+    assert list(map(should_relax_again, histories)) == [False, True, True, True, False, False]
+
+
+def test_a_host_and_its_solute_share_a_box_even_if_the_host_just_fits_that_of_the_cluster_before():
+    def procedure():
+        for width in (20, 21.99, 22.02):
+            yield Request([Atoms('Al2', [(0, 0, 0), (width, 0, 20)], cell=[0, 3, 0], pbc=(False, True, False))])
+
+    boxes = []
+    drive(in_one_box(procedure(), 10), lambda request: boxes.append(request.structures[0].cell[0, 0]))
+    assert boxes[1] == boxes[2] > 30
 
 
 def test_displacements_are_tight_and_clusters_mix_locally():

@@ -15,6 +15,7 @@ from aiida_ilgf.lattice.harmonic.elasticity import strained_cells, stress_strain
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.relax import relax_crystal
 from aiida_ilgf.procedure import Request, Result, drive, evaluating
+from aiida_ilgf.properties.settings import SoluteSettings
 
 AL, TWIN, LINE = bulk('Al', a=3.99), Interface(twin='(1 1 1)'), (1, -1, 0)
 
@@ -91,6 +92,19 @@ def test_a_mesh_that_only_the_elastic_constants_need_is_kept_from_the_core():
 
     found = drive(converging(AL, TWIN, 0.05, 0.01, 16, 64, 'none', LINE), answer).settings
     assert found == {'ecutwfc': 8, 'ecutrho': 32, 'kpoints_distance': 0.125, 'core': {'kpoints_distance': 0.25}}
+
+
+def test_a_solute_that_needs_a_higher_cutoff_than_its_host_gets_it():
+    def answer(request):
+        low = request.settings['bulk']['ecutwfc'] < 20
+        pairs = zip(request.structures, emt(request.structures), strict=True)
+        scale = 1 + 0.2 * low * request.settings['bulk']['ecutwfc']
+        return [replace(r, forces=scale * r.forces) if 'Cu' in atoms.symbols else r for atoms, r in pairs]
+
+    solutes = SoluteSettings(elements=['Cu', 'vacancy'])
+    assert (
+        drive(converging(AL, TWIN, 0.05, 0.01, 16, 64, 'none', LINE, solutes=solutes), answer).settings['ecutwfc'] == 20
+    )
 
 
 def test_one_agreement_by_chance_is_not_enough():

@@ -109,7 +109,7 @@ def test_a_job_goes_on_after_more_time_outs_than_the_plugin_allows(pw_code, tmp_
 
 
 def test_a_cell_that_keeps_its_stress_names_the_cutoff(pw_code, monkeypatch):
-    monkeypatch.setattr('aiida_ilgf.workflows.engines.pw_batch.RELAXATIONS', 1)
+    monkeypatch.setattr('aiida_ilgf.engines.pw.runner.RELAXATIONS', 1)
     engine = engine_for(pw_code, DFT | {'kpoints_distance': 0.4})
     _, node = run_get_node(engine.relax(StructuresData([bulk('Al', a=4.3)]), stage='bulk', mode='cell'))
     assert 'raise ecutwfc' in node.exit_message

@@ -16,8 +16,10 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 
+from aiida_ilgf.engines.ase.kpoints import mesh_parameters
 from aiida_ilgf.engines.calculators import calculator_runner
 from aiida_ilgf.engines.pw.namelists import batch_meshes, periodic_box
+from aiida_ilgf.engines.solutes import initial_moments
 from aiida_ilgf.errors import IlgfError, InputError
 from aiida_ilgf.lattice.crystal import placed, with_kinds
 from aiida_ilgf.procedure import Request, Result
@@ -36,6 +38,8 @@ class AseRunner:
     kpoints_distance: float | None
     vacuum: float
     is_dft: bool
+    gamma_centered: bool = False
+    solute_moments: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         self._factory = _imported(self.calculator)
@@ -52,6 +56,8 @@ class AseRunner:
     def _result(self, atoms: Atoms, mesh: list[int] | None, request: Request) -> Result:
         answer = calculator_runner(self._calculator(mesh), **self.limits)
         given = with_kinds(atoms)
+        if (moments := initial_moments(atoms, self.solute_moments)).any():
+            given.set_initial_magnetic_moments(moments)
         if self.vacuum and not atoms.pbc.all():
             given.cell, given.pbc = periodic_box(atoms, self.vacuum), True
         stage = request.stage if atoms.pbc.all() else 'core'  # so that no stress is computed
@@ -73,7 +79,9 @@ class AseRunner:
     def _calculator(self, mesh: list[int] | None) -> BaseCalculator:
         """Return a calculator. A model is loaded once, but DFT would hold on to the last structure's symmetry."""
         if self._last is None or self._last[0] != mesh or self.is_dft:
-            parameters = copy.deepcopy(self.parameters) | ({'kpts': tuple(mesh)} if mesh else {})
+            source = self.calculator.rpartition(':')[0]
+            sampling = mesh_parameters(source, mesh, gamma_centered=self.gamma_centered) if mesh else {}
+            parameters = sampling | copy.deepcopy(self.parameters)
             self._last = mesh, _built(self._factory, self.calculator, parameters)
         return self._last[1]
 

@@ -9,11 +9,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field, JsonValue, PositiveFloat, field_validator, model_validator
+from pydantic import Field, FiniteFloat, JsonValue, PositiveFloat, field_validator, model_validator
 
+from aiida_ilgf.engines.ase.kpoints import shifts_mesh
 from aiida_ilgf.engines.ase.versions import MODEL_ENDINGS, package_versions
 from aiida_ilgf.engines.contract import Program, in_folder
 from aiida_ilgf.engines.pw.settings import PwSettings
+from aiida_ilgf.engines.solutes import check_solute_moments, starting_moments
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.inputs.text import find_file
 
@@ -45,6 +47,12 @@ class AseSettings(Program):
     kpoints_distance: PositiveFloat | None = None
     """The largest spacing of k-points in 1/Å, from which each cell gets the parameter kpts. For a known DFT code it is
     by default the protocol's, unless the parameters set the k-points."""
+    gamma_centered: bool | None = None
+    """Whether that mesh is centered on Γ, which is the default. With false, GPAW, VASP, CASTEP, FHI-aims, ABINIT and
+    Elk get ASE's Monkhorst-Pack mesh, as in release 1.1."""
+    solute_moments: dict[str, FiniteFloat] | None = None
+    """The starting magnetic moment of each solute in μB, such as {Mn: 4}. With DFT, a magnetic element in a
+    nonmagnetic host starts by default from the moment of its free atom."""
     vacuum: PositiveFloat | None = None
     """The gap in Å between a cluster and its images, in a box that is periodic along all axes. By default that of the
     protocol for DFT, and otherwise the cluster has no box."""
@@ -107,6 +115,7 @@ class AseSettings(Program):
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse a missing Python file, and warn of a missing model and of k-points that cannot suit every cell."""
         self.files()
+        check_solute_moments(self.solute_moments, structures)
         missing = [name for name in self._texts().values() if name.endswith(MODEL_ENDINGS) and not os.path.isfile(name)]
         for name in missing:
             message = (
@@ -127,7 +136,14 @@ class AseSettings(Program):
 
         limits = self.model_dump(include={'max_force', 'max_stress'}, exclude_none=True)
         return AseRunner(
-            self.calculator, self.parameters, limits, self.kpoints_distance, self.cluster_vacuum, self.is_dft
+            self.calculator,
+            self.parameters,
+            limits,
+            self.kpoints_distance,
+            self.cluster_vacuum,
+            self.is_dft,
+            bool(self.gamma_centered),
+            self.solute_moments,
         )
 
     def versions(self) -> dict[str, str]:
@@ -152,7 +168,14 @@ class AseSettings(Program):
             defaults.pop('kpoints_distance', None)
         files = self.files()
         named = self._renamed(lambda label, name: f'<{label}>{Path(name).suffix}' if label in files else name)
-        return defaults | named.model_dump(mode='json', exclude_defaults=True) | {'dft': self.is_dft}
+        values = defaults | named.model_dump(mode='json', exclude_defaults=True) | {'dft': self.is_dft}
+        # Both are stored only where they change the numbers, so that other stages of earlier releases are reused.
+        if values.pop('gamma_centered', True) and 'kpoints_distance' in values and shifts_mesh(self.source):
+            values['gamma_centered'] = True
+        values.pop('solute_moments', None)
+        if moments := starting_moments(self.solute_moments, structures if self.is_dft else ()):
+            values['solute_moments'] = moments
+        return values
 
     @classmethod
     def restored(cls, values: Mapping[str, Any], names: Mapping[str, Any]) -> Self:

@@ -18,10 +18,12 @@ from aiida_ilgf.engines.pw.probes import (
     Tolerances,
     interface_cells,
     sheared_cell,
+    with_solute,
 )
 from aiida_ilgf.lattice.build.grains import is_perfect
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.procedure import Procedure, Request, together
+from aiida_ilgf.properties.settings import SoluteSettings
 
 CUTOFFS = (8, 10, 12, 14, 17, 20, 24, 30, 35, 40, 50, 60, 70, 85, 100, 120, 150, 180, 220)
 """In Ry."""
@@ -145,6 +147,7 @@ def converging(
     line: Sequence[float] | None = None,
     upper_crystal: Atoms | None = None,
     structure: Atoms | None = None,
+    solutes: SoluteSettings | None = None,
 ) -> Procedure[Converged]:
     """Converge the cutoff, and then the k-points and the smearing together, for the crystals as they are given.
 
@@ -155,6 +158,7 @@ def converging(
     :param strain_tolerance: The relative error allowed in the lattice parameter.
     :param ecutwfc: The study's cutoff in Ry. The search climbs from half of it, and keeps its ratio to ``ecutrho``.
     :param structure: A given bicrystal. It has no thin version, so its energy is not among the probes.
+    :param solutes: Each of their elements is put into the sheared cell, whose forces must converge too.
     """
     grains = preview_grains(crystal, interface, tuple(line or ()), upper_crystal, structure)
     probes: list[Probe] = [Elasticity(crystal, 'elastic constants'), ShearForces(sheared_cell(grains))]
@@ -162,6 +166,8 @@ def converging(
         probes.append(Elasticity(upper_crystal, 'elastic constants of the upper crystal'))
     if structure is None and not is_perfect(grains):
         probes.append(InterfaceEnergy(interface_cells(grains, interface)))
+    for symbol in solutes.symbols if solutes else ():
+        probes.append(ShearForces(with_solute(sheared_cell(grains), symbol), f'forces around {symbol}'))
     tolerances = Tolerances(tolerance, strain_tolerance)
     search, widths = _Search(probes, tolerances, ecutrho / ecutwfc), (None,) if smearing == 'none' else WIDTHS
     try:

@@ -11,11 +11,14 @@ from ase import Atoms, units
 from ase.geometry import complete_cell, minkowski_reduce
 from numpy.typing import ArrayLike
 
+from aiida_ilgf.engines.solutes import initial_moments
 from aiida_ilgf.inputs.model import merged
 from aiida_ilgf.lattice.crystal import Array, kinds, symmetry
 
 PROJECTORS = 'ortho-atomic'
 """The default for DFT+U."""
+SPIN_STARTS = ('starting_magnetization', 'tot_magnetization')
+"""The variables that make the two spins differ."""
 _SAME_CELL = 0.1
 """The largest relative change of a cell vector for which two cells of a batch share a k-point mesh."""
 _SMALL_MOVE = 0.01
@@ -140,10 +143,10 @@ def _alike(one: Atoms, other: Atoms) -> bool:
     return bool((one.pbc == other.pbc).all() and close[one.pbc].all())
 
 
-def _band_count(atoms: Atoms, valences: Mapping[str, float], degauss: float) -> int:
+def _band_count(atoms: Atoms, valences: Mapping[str, float], moments: Array, degauss: float) -> int:
     """Return enough bands for the last to be empty. With pw.x's default, the plugin often repeats a whole job."""
     electrons = sum(valences[label] for label in species_labels(atoms))
-    filled = (electrons + abs(atoms.get_initial_magnetic_moments().sum())) / 2
+    filled = (electrons + abs(moments.sum())) / 2
     # The tail of the smearing, for free electrons with a Fermi energy near 1 Ry, and the scatter between k-points.
     return int(np.ceil(max(1.2 * filled, filled * (1 + 4 * degauss) + 2.5 * np.sqrt(filled) + 2)))
 
@@ -172,7 +175,7 @@ def namelists(
 ) -> dict[str, dict[str, Any]]:
     """Return the namelists for a `batch_task`, from a stage's settings and the valences by `species_labels`."""
     periodic, mode = bool(atoms.pbc.all()), task.get('mode')
-    threshold = settings['conv_thr']
+    moments, threshold = initial_moments(atoms, settings.get('solute_moments')), settings['conv_thr']
     if task.get('purpose') == 'displacements':
         threshold = min(threshold, settings['displacement_conv_thr'])
     control: dict[str, Any] = {'calculation': 'scf', 'tprnfor': True, 'tstress': periodic}
@@ -181,12 +184,12 @@ def namelists(
     result = {'CONTROL': control, 'SYSTEM': system, 'ELECTRONS': electrons}
     if settings['smearing'] != 'none':
         system |= {'occupations': 'smearing', 'smearing': settings['smearing'], 'degauss': settings['degauss']}
-        system['nbnd'] = _band_count(atoms, valences, settings['degauss'])
+        system['nbnd'] = _band_count(atoms, valences, moments, settings['degauss'])
     if not periodic or ('degauss' in system and atoms.cell.lengths().max() > _SLOSHING_LENGTH):
         electrons['mixing_mode'] = 'local-TF'
     if task.get('nosym'):
         system['nosym'] = True
-    if (moments := atoms.get_initial_magnetic_moments()).any():
+    if moments.any():
         labels = species_labels(atoms)
         system['nspin'] = 2
         if settings['smearing'] == 'none':  # fixed occupations need the count of each spin
@@ -212,4 +215,7 @@ def namelists(
             own = {key: by_label(v, atoms) if isinstance(v, dict) else v for key, v in variables.items()}
             own = _turned(own) if is_cluster(atoms) else own
             result[name] = merged(result.get(name, {}), {key: value for key, value in own.items() if value != {}})
+    system = result['SYSTEM']
+    if system.get('nspin') == 2 and not any(name.startswith(SPIN_STARTS) for name in system):
+        del system['nspin']  # as in a host without its solute: the spins would stay equal, and pw.x refuses that
     return result

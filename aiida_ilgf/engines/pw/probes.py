@@ -16,7 +16,7 @@ from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.cells import MILLIJOULE_PER_SQUARE_METER, candidate_cells, reference_cells
-from aiida_ilgf.lattice.crystal import Array, cartesian_rotations, placed, primitive, symmetry, transformed
+from aiida_ilgf.lattice.crystal import Array, cartesian_rotations, placed, primitive, symmetry, transformed, with_kinds
 from aiida_ilgf.lattice.harmonic.elasticity import STRAIN
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.procedure import Result
@@ -41,6 +41,15 @@ def sheared_cell(grains: Grains) -> Atoms:
     cell.translate([0, 0, -heights[gaps.round(3).argmax()] - gaps.max() / 2])
     cell.wrap()
     return placed(cell, cell.positions, cell.cell.array + np.outer([0, 0, 1], [0, SLIP, 0]))
+
+
+def with_solute(sheared: Atoms, symbol: str) -> Atoms:
+    """Return a `sheared_cell` in which an element takes the place of an atom beside the slipped plane."""
+    cell, index = with_kinds(sheared), int(sheared.positions[:, 2].argmin())
+    cell.symbols[index] = cell.arrays['kind'][index] = symbol
+    if 'initial_magmoms' in cell.arrays:
+        cell.arrays['initial_magmoms'][index] = 0
+    return cell
 
 
 def interface_cells(grains: Grains, interface: Interface) -> list[Atoms]:
@@ -145,10 +154,8 @@ class InterfaceEnergy(Probe):
 class ShearForces(Probe):
     """The forces (N, 3) in eV/Å in the sheared cell."""
 
-    name = 'forces in the sheared cell'
-
-    def __init__(self, cell: Atoms) -> None:
-        self.structures = [cell]
+    def __init__(self, cell: Atoms, name: str = 'forces in the sheared cell') -> None:
+        self.name, self.structures = name, [cell]
 
     def value(self, results: Sequence[Result]) -> Array:
         """Return the forces."""

@@ -7,11 +7,11 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -59,9 +59,18 @@ def sssp_files() -> dict[str, Path]:
 
 
 @cache
-def _recommended() -> dict[str, tuple[float, float]]:
-    table = yaml.safe_load(resources.files(__package__).joinpath('sssp.yaml').read_text('utf-8'))
-    return {digest: (float(wave), float(density)) for wave, density, digest in table.values()}
+def _sssp_table() -> dict[str, list[Any]]:
+    return yaml.safe_load(resources.files(__package__).joinpath('sssp.yaml').read_text('utf-8'))
+
+
+def sssp_cutoffs() -> dict[str, tuple[float, float]]:
+    """Return the ecutwfc and ecutrho in Ry that `SSSP_FAMILY` recommends for each element."""
+    return {element: (float(wave), float(density)) for element, (wave, density, _) in _sssp_table().items()}
+
+
+def _recommended(content: bytes) -> tuple[float, float] | None:
+    digest = hashlib.md5(content, usedforsecurity=False).hexdigest()[:10]
+    return next((sssp_cutoffs()[element] for element, row in _sssp_table().items() if row[2] == digest), None)
 
 
 def density_ratio(content: bytes) -> float:
@@ -89,14 +98,5 @@ def read_header(path: Path) -> Header:
         sum(2 * int(momentum) + 1 for momentum in momenta),
         density_ratio(content),
         '<PP_PAW' in text,
-        _recommended().get(hashlib.md5(content, usedforsecurity=False).hexdigest()[:10]),
+        _recommended(content),
     )
-
-
-def recommended_cutoffs(headers: Iterable[Header]) -> tuple[float, float] | None:
-    """Return the ecutwfc and ecutrho in Ry that suit all of some files, if each has a recommendation."""
-    known = [header.cutoffs for header in headers]
-    if not (known and all(known)):
-        return None
-    waves, densities = zip(*filter(None, known), strict=True)
-    return max(waves), max(densities)

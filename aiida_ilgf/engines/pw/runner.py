@@ -29,13 +29,33 @@ from aiida_ilgf.procedure import Request, Result
 if TYPE_CHECKING:
     from ase import Atoms
 
+    from aiida_ilgf.lattice.crystal import Array
+
 
 RELAXATIONS = 5
-"""How often a cell is relaxed, each time with the plane waves of its new shape."""
+"""How often a cell is relaxed at most, each time with the plane waves of its new shape."""
+_HOPELESS = 5
+"""A relaxation is given up early if its stress is bound to end this many times above the limit."""
 PULAY = (
     'The cell keeps a stress after each relaxation, because its plane waves change with its shape. '
     'The cutoff is too low: raise ecutwfc, or find one with aiida-ilgf converge.'
 )
+
+
+def stress_left(stress: Array, mode: str | None, settings: Mapping[str, Any]) -> float:
+    """Return the stress that a relaxed cell should not have, in units of its limit with pw.x's margin of 10%."""
+    free = stress if mode == 'cell' else stress[2, 2] * (mode == 'normal')
+    return float(abs(free).max() / (1.1 * settings['max_stress']))
+
+
+def should_relax_again(stresses: Sequence[float]) -> bool:
+    """Return whether another relaxation is needed and can help, given the `stress_left` by each so far.
+
+    Each one lowers the stress by about the same factor, which is nearer to one the lower the cutoff is.
+    """
+    factor = min(stresses[-1] / stresses[-2], 1) if len(stresses) > 1 else 0
+    remaining = RELAXATIONS - len(stresses)
+    return stresses[-1] > 1 and remaining > 0 and stresses[-1] * factor**remaining < _HOPELESS
 
 
 def _output(path: str, folder: str | Path, *arguments: str) -> subprocess.CompletedProcess[str]:
@@ -97,14 +117,12 @@ class PwRunner:
         self, atoms: Atoms, mesh: Sequence[int], settings: Mapping[str, Any], task: Mapping[str, Any]
     ) -> Result:
         """Return the result of one run, or of as many relaxations as it takes to leave no stress."""
-        mode = task.get('mode')
-        for _ in range(RELAXATIONS):
+        mode, stresses = task.get('mode'), list[float]()
+        while not stresses or should_relax_again(stresses):
             result = self._result(atoms, mesh, settings, task)
-            stress = result.stress if mode == 'cell' else result.stress[2, 2] * (mode == 'normal')
-            if result.atoms is None or abs(stress).max() <= 1.1 * settings['max_stress']:
-                return result
-            atoms = result.atoms
-        if mode == 'cell':
+            stresses.append(stress_left(result.stress, mode, settings))
+            atoms = result.atoms or atoms
+        if mode == 'cell' and stresses[-1] > 1:
             raise ConvergenceError(PULAY)
         return result  # the stage warns of a normal stress that matters
 

@@ -10,16 +10,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import Field, FiniteFloat, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from aiida_ilgf.engines.contract import Program, for_stage
 from aiida_ilgf.engines.pw import variables
 from aiida_ilgf.engines.pw.cost import PwPricing
-from aiida_ilgf.engines.pw.namelists import names_of, species_labels
+from aiida_ilgf.engines.pw.namelists import SPIN_STARTS, names_of, species_labels
 from aiida_ilgf.engines.pw.pseudos import DEBIAN_PSEUDOS as DEBIAN_PSEUDOS
-from aiida_ilgf.engines.pw.pseudos import SSSP_FAMILY, read_header, recommended_cutoffs, search_folders, sssp_files
+from aiida_ilgf.engines.pw.pseudos import SSSP_FAMILY, Header, read_header, search_folders, sssp_cutoffs, sssp_files
 from aiida_ilgf.engines.pw.runner import PwRunner, version_of
 from aiida_ilgf.engines.registry import find_executable
+from aiida_ilgf.engines.solutes import MAGNETIC, check_solute_moments, crystals_in, solutes_in, starting_moments
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.inputs.model import Model, merged
 from aiida_ilgf.inputs.text import find_file
@@ -29,10 +30,10 @@ from aiida_ilgf.procedure import STAGES, Answer, Procedure, Request
 if TYPE_CHECKING:
     from ase import Atoms
 
-_MAGNETIC = frozenset({'Cr', 'Mn', 'Fe', 'Co', 'Ni', 'Nd', 'Sm', 'Eu', 'Gd', 'Tb', 'Dy', 'Ho', 'Er', 'Tm'})
-"""Elements whose ground states have magnetic order."""
 _MAGNET_DEGAUSS = 0.015
 """The default smearing of a run with spin, in Ry. The protocols' would raise nickel's moment by up to 40%."""
+_LOW_CUTOFF = 0.7
+"""Below this share of the recommended ecutwfc, a cutoff draws a warning."""
 _SMEARINGS = frozenset(
     {'cold', 'marzari-vanderbilt', 'm-v', 'mv', 'methfessel-paxton', 'm-p', 'mp'}
     | {'gaussian', 'gauss', 'fermi-dirac', 'f-d', 'fd', 'none'}
@@ -43,7 +44,8 @@ class PwStageSettings(Model):
     """Settings of pw.x that may differ between stages. Whatever is left out comes from the protocol."""
 
     ecutwfc: PositiveFloat | None = None
-    """The cutoff of the wave functions in Ry. By default, the one that the family or SSSP recommends."""
+    """The cutoff of the wave functions in Ry. By default, the highest that the family or SSSP recommends for any
+    element of the crystals and the solutes."""
     ecutrho: PositiveFloat | None = None
     """The cutoff of the density in Ry. By default the family's, or 4 ecutwfc (8 unless norm-conserving)."""
     kpoints_distance: PositiveFloat | None = None
@@ -81,12 +83,22 @@ class PwStageSettings(Model):
         return variables.checked(namelists)
 
 
+class PwRestarts(Model):
+    """How aiida-quantumespresso's PwBaseWorkChain treats a job that has failed."""
+
+    max_iterations: PositiveInt | None = None
+    """How many jobs it may run for one attempt at a structure. Its own default is 5."""
+    handler_overrides: dict[str, dict[Literal['enabled', 'priority'], bool | int]] | None = None
+    """For each of its error handlers by name, whether it is enabled and its priority, such as
+    {sanity_check_insufficient_bands: {enabled: false}}."""
+
+
 class PwSettings(PwStageSettings, Program):
     """Pseudopotentials and numerical settings for pw.x of Quantum ESPRESSO."""
 
     title = 'Quantum ESPRESSO (pw.x)'
     file_key = 'pseudos'
-    steering = ('conv_thr', 'displacement_conv_thr', 'max_force', 'max_stress')
+    steering = ('conv_thr', 'displacement_conv_thr', 'max_force', 'max_stress', 'restarts')
     protocol_package = __package__
     workflow_half = 'aiida_ilgf.workflows.engines.pw:PwEngine'
     executables = ('pw.x',)
@@ -108,6 +120,11 @@ class PwSettings(PwStageSettings, Program):
     """U in eV for a kind or an element and its orbitals, such as {Fe-3d: 4.0}. It needs pw.x 7.1 or later."""
     hubbard_projectors: Literal['ortho-atomic', 'atomic', 'norm-atomic'] | None = None
     """The orbitals on which U acts. By default, ortho-atomic."""
+    solute_moments: dict[str, FiniteFloat] | None = None
+    """The starting magnetic moment of each solute in μB, such as {Mn: 4}. Only cells that hold it get spin. By default
+    a magnetic element in a nonmagnetic host starts from the moment of its free atom, and any other from zero."""
+    restarts: PwRestarts | None = None
+    """The error handling of AiiDA's jobs. Changing it keeps no finished stage from being reused."""
 
     @field_validator('hubbard')
     @classmethod
@@ -169,16 +186,35 @@ class PwSettings(PwStageSettings, Program):
         """Refuse missing files and unknown kinds, and warn of what is likely a slip. A family needs the profile."""
         stages = [self.for_stage(stage) for stage in STAGES]
         if self.pseudos is not None:
-            cutoffs, _ = self._cutoffs(structures)
-            lowest = min(settings.get('ecutwfc', float('inf')) for settings in stages)
-            if cutoffs and lowest < 0.7 * cutoffs[0]:
-                _warn(
-                    f'ecutwfc is {lowest:g} Ry, and SSSP recommends {cutoffs[0]:g} Ry for these pseudopotentials. '
-                    'A cutoff that is too low leaves a stress that no relaxation removes. Try aiida-ilgf converge.'
-                )
+            headers = self._headers(structures)
+            self.check_cutoffs({one.element: one.cutoffs for one in headers if one.cutoffs}, structures, 'SSSP')
+        elif self.pseudo_family in (None, SSSP_FAMILY):
+            self.check_cutoffs(sssp_cutoffs(), structures, 'SSSP')
         _check_kinds(stages, structures)
-        for settings in stages:
-            _check_spin(settings['parameters'].get('SYSTEM', {}), structures)
+        check_solute_moments(self.solute_moments, structures)
+        moments = self._solute_moments(structures)
+        for stage in STAGES:
+            _check_spin(self._system(stage), crystals_in(structures), has_solute_spin=bool(moments))
+        is_fixed = self.for_stage('core').get('smearing') == 'none' and 'tot_magnetization' not in self._system('core')
+        if is_fixed and (defaults := sorted(moments.keys() - (self.solute_moments or {}).keys())):
+            _warn(
+                f'Without smearing, pw.x holds the moment of {" and ".join(defaults)} at that of the free atom, which '
+                'may not be the ground state. Give the right one in solute_moments, or use a smearing.'
+            )
+
+    def check_cutoffs(
+        self, recommended: Mapping[str, tuple[float, float]], structures: Sequence[Atoms], source: str
+    ) -> None:
+        """Warn of each element whose ``recommended`` ecutwfc lies far above that of a stage in which it occurs."""
+        solutes = solutes_in(structures)
+        for element in sorted({symbol for atoms in structures for symbol in atoms.symbols} & set(recommended)):
+            stages = ('core',) if element in solutes else STAGES
+            lowest = min(self.for_stage(stage).get('ecutwfc', float('inf')) for stage in stages)
+            if lowest < _LOW_CUTOFF * recommended[element][0]:
+                _warn(
+                    f'ecutwfc is {lowest:g} Ry, and {source} recommends {recommended[element][0]:g} Ry for {element}. '
+                    'A cutoff that is too low gives wrong forces and stresses. Raise it, or try aiida-ilgf converge.'
+                )
 
     def check_executable(self, path: str) -> None:
         """Refuse a way of giving U that this pw.x does not take."""
@@ -187,36 +223,60 @@ class PwSettings(PwStageSettings, Program):
             for settings in stages:
                 variables.check_version(settings, version)
 
-    def _cutoffs(self, structures: Sequence[Atoms]) -> tuple[tuple[float, float] | None, float]:
-        """Return the cutoffs that the files recommend if they do, and the usual ratio of the two."""
+    def _headers(self, structures: Sequence[Atoms]) -> list[Header]:
+        """Return what is known of the files for some structures, which must recommend a cutoff if none is given."""
         headers = [read_header(path) for path in {p for atoms in structures for p in self.pseudos_of(atoms).values()}]
-        if (cutoffs := recommended_cutoffs(headers)) is None and self.ecutwfc is None:
+        if self.ecutwfc is None and not (headers and all(header.cutoffs for header in headers)):
             raise InputError('No cutoff is known for these pseudopotentials. Give ecutwfc in Ry.', 'ecutwfc')
-        return cutoffs, max((header.density_ratio for header in headers), default=4.0)
+        return headers
+
+    def _system(self, stage: str) -> dict[str, Any]:
+        return self.for_stage(stage)['parameters'].get('SYSTEM', {})
+
+    def _solute_moments(self, structures: Sequence[Atoms]) -> dict[str, float]:
+        return {} if self._system('core').get('nspin') == 1 else starting_moments(self.solute_moments, structures)
 
     def completed(self, protocol: str, structures: Sequence[Atoms]) -> dict[str, Any]:
         """Return the protocol's values under the user's, with the cutoffs for the files of `pseudos_of`."""
-        cutoffs, ratio = self._cutoffs(structures)
-        if cutoffs and (self.ecutwfc is None or self.pseudos is None):
-            return self.with_cutoffs(protocol, structures, cutoffs[0], cutoffs[1] / cutoffs[0])
-        return self.with_cutoffs(protocol, structures, None, ratio)
+        headers, as_recommended = self._headers(structures), self.ecutwfc is None or self.pseudos is None
+        ratios = [
+            one.cutoffs[1] / one.cutoffs[0] if one.cutoffs and as_recommended else one.density_ratio for one in headers
+        ]
+        recommended = [header.cutoffs for header in headers if header.cutoffs]
+        return self.with_cutoffs(protocol, structures, recommended, max(ratios, default=4.0))
 
     def with_cutoffs(
-        self, protocol: str, structures: Sequence[Atoms], ecutwfc: float | None, ratio: float
+        self, protocol: str, structures: Sequence[Atoms], recommended: Sequence[tuple[float, float]], ratio: float
     ) -> dict[str, Any]:
-        """Return the `completed` values, given the default of ecutwfc and that of ecutrho over it."""
-        values = {'ecutwfc': ecutwfc, **super().completed(protocol, ())}
-        systems = [self.for_stage(stage)['parameters'].get('SYSTEM', {}) for stage in STAGES]
-        has_spin = any(system.get('nspin') == 2 or system.get('noncolin') for system in systems)
-        if self.degauss is None and (has_spin or any(one.get_initial_magnetic_moments().any() for one in structures)):
+        """Return the `completed` values. All stages share them unless the user says otherwise.
+
+        :param recommended: The ecutwfc and ecutrho of each element. The highest of each is the default.
+        :param ratio: The highest ecutrho over ecutwfc that any element needs, for an ecutwfc that the user gives.
+        """
+        values = super().completed(protocol, ())
+        for key in ('pseudo_family', 'solute_moments'):
+            values.pop(key, None)
+        if moments := self._solute_moments(structures):
+            values['solute_moments'] = moments
+        has_spin = any(system.get('nspin') == 2 or system.get('noncolin') for system in map(self._system, STAGES))
+        has_spin = has_spin or bool(moments) or any(one.get_initial_magnetic_moments().any() for one in structures)
+        if self.degauss is None and has_spin:
             values['degauss'] = _MAGNET_DEGAUSS
-        values.pop('pseudo_family', None)
+        if self.ecutwfc is None:
+            values['ecutwfc'] = max(waves for waves, _ in recommended)
+            values.setdefault('ecutrho', max(density for _, density in recommended))
         values.setdefault('ecutrho', ratio * values['ecutwfc'])
         for own in (values.get(stage, {}) for stage in STAGES):
             if 'ecutwfc' in own:
-                own.setdefault('ecutrho', own['ecutwfc'] * values['ecutrho'] / values['ecutwfc'])
+                scaled = self.ecutrho and own['ecutwfc'] * self.ecutrho / values['ecutwfc']
+                own.setdefault('ecutrho', scaled or ratio * own['ecutwfc'])
         check_density(values)
         return values
+
+    @classmethod
+    def physical(cls, values: Mapping[str, Any], stage: str) -> dict[str, Any]:
+        """Return those of some settings that can change the results of a stage."""
+        return {key: value for key, value in super().physical(values, stage).items() if key != 'restarts'}
 
     @classmethod
     def naming(cls, names: Mapping[str, str]) -> dict[str, Any]:
@@ -265,17 +325,20 @@ def _check_kinds(stages: Iterable[Mapping[str, Any]], structures: Sequence[Atoms
                 raise InputError(f'The crystal has no kind {kind}. {hint}', key)
 
 
-def _check_spin(system: Mapping[str, Any], structures: Sequence[Atoms]) -> None:
+def _check_spin(system: Mapping[str, Any], crystals: Sequence[Atoms], *, has_solute_spin: bool) -> None:
     """Warn of a crystal that would be run without spin, unless the user has chosen that."""
+    magnets = [atoms for atoms in crystals if atoms.get_initial_magnetic_moments().any()]
+    has_start = any(name.startswith(SPIN_STARTS) for name in system)
+    if system.get('nspin') == 2 and not (magnets or has_start or has_solute_spin):
+        _warn('nspin: 2 has no effect without a starting moment. Give crystal.moments or solute_moments.')
     if {'nspin', 'noncolin'} & set(system):
         return
-    for atoms in structures:
-        if atoms.get_initial_magnetic_moments().any():
-            continue
-        if any(name.startswith('starting_magnetization') for name in system):
-            _warn('starting_magnetization has no effect without spin. Add nspin: 2 beside it.')
-        elif elements := sorted(_MAGNETIC & set(atoms.symbols)):
-            _warn(
-                f'The crystal has {" and ".join(elements)} but no magnetic moments, so pw.x will run without spin. '
-                'Give moments in its file or, if it is not magnetic, parameters: {SYSTEM: {nspin: 1}}.'
-            )
+    # A given bicrystal takes the moments of its crystals.
+    unpolarized = {s for atoms in crystals for s in atoms.symbols} - {s for atoms in magnets for s in atoms.symbols}
+    if any(name.startswith('starting_magnetization') for name in system) and not (magnets or has_solute_spin):
+        _warn('starting_magnetization has no effect without spin. Add nspin: 2 beside it.')
+    elif elements := sorted(MAGNETIC & unpolarized):
+        _warn(
+            f'The crystal has {" and ".join(elements)} but no magnetic moments, so pw.x will run without spin. '
+            'Give moments in its file or, if it is not magnetic, parameters: {SYSTEM: {nspin: 1}}.'
+        )

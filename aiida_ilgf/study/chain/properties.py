@@ -24,19 +24,23 @@ from aiida_ilgf.study.chain.values import SolvedGreen
 
 _LEAST_GAP = 0.8
 """The share of the vacuum that a cluster may leave before its box is enlarged."""
+_OTHER_CLUSTER = 0.1
+"""A request whose width differs from the last one's by this share of the vacuum starts with the full gap. Otherwise
+a host could just fit its box, and its energy be subtracted from that of a solute which needs a larger one."""
 
 
 def in_one_box(procedure: Procedure[T], vacuum: float) -> Procedure[T]:
     """Give the clusters of a procedure one box for as long as they fit, so that DFT keeps its basis and its density."""
     if vacuum <= 0:
         return (yield from procedure)
-    box = np.zeros(3)
+    box = extent = np.zeros(3)
     try:
         request = next(procedure)
         while True:
             if not request.structures[0].pbc[::2].any():
-                extent = np.max([np.ptp(atoms.positions, axis=0) for atoms in request.structures], axis=0)
-                box = box if (extent + _LEAST_GAP * vacuum < box)[::2].all() else np.maximum(box, extent + vacuum)
+                last, extent = extent, np.max([np.ptp(atoms.positions, axis=0) for atoms in request.structures], axis=0)
+                stays = (abs(extent - last) < _OTHER_CLUSTER * vacuum) & (extent + _LEAST_GAP * vacuum < box)
+                box = box if stays[::2].all() else np.maximum(box, extent + vacuum)
                 boxed = [placed(a, a.positions, np.diag([box[0], a.cell[1, 1], box[2]])) for a in request.structures]
                 request = replace(request, structures=boxed)
             request = procedure.send((yield request))

@@ -28,7 +28,7 @@ _AXES = {'ecutwfc': 'ecutwfc (Ry)', 'kpoints_distance': 'kpoints_distance (1/Å)
 def convergence(inputs: Inputs) -> Orders[None]:
     """Find the cheapest settings of the engine that meet the tolerances."""
     procedure = inputs['engine'].program.convergence()
-    ports = 'crystal', 'upper_crystal', 'structure', 'interface', 'line', 'tolerance', 'strain_tolerance'
+    ports = 'crystal', 'upper_crystal', 'structure', 'interface', 'line', 'solutes', 'tolerance', 'strain_tolerance'
     found = yield Iterate('scan', procedure.func, **procedure.keywords, **some(inputs, *ports))
     yield Publish({'convergence': found})
     if found.failure:

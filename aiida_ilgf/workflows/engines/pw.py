@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,7 @@ class PwEngine(Engine):
         if not all(isinstance(node, DataFactory('pseudo.upf')) for node in self.files.values()):
             raise InputError('pw.x reads only UPF pseudopotentials. Give a family or files of that format.', 'pseudos')
         check_density(self.values)
+        _check_handlers(model.restarts.handler_overrides or () if model.restarts else ())
         if isinstance(self.code, orm.InstalledCode) and self._computer.transport_type == 'core.local':
             model.check_executable(str(self.code.filepath_executable))
 
@@ -76,6 +77,14 @@ class PwEngine(Engine):
         from aiida_ilgf.workflows.resumed_batch import resumed  # that module needs this one
 
         return resumed(builder, key)
+
+
+def _check_handlers(names: Iterable[str]) -> None:
+    base: Any = WorkflowFactory('quantumespresso.pw.base')
+    known = sorted(handler.__name__ for handler in base.get_process_handlers())
+    if unknown := sorted(set(names) - set(known)):
+        message = f'PwBaseWorkChain has no handler {unknown[0][:80]!r}. Give one of {", ".join(known)}.'
+        raise InputError(message, 'restarts.handler_overrides')
 
 
 def _from_files(model: PwSettings, structures: Sequence[Atoms]) -> dict[str, Any]:
@@ -112,12 +121,15 @@ def _from_family(
         raise InputError(f'The family {family.label} has no {", ".join(missing)}. Choose another.', 'pseudo_family')
     pseudos = family.get_pseudos(elements=elements)
     try:
-        waves, density = family.get_recommended_cutoffs(elements=tuple(elements), unit='Ry')
+        cutoffs = {element: family.get_recommended_cutoffs(elements=(element,), unit='Ry') for element in elements}
     except (AttributeError, ValueError):
         if model.ecutwfc is None:
             raise InputError(
                 f'The family {family.label} recommends no cutoff. Give ecutwfc in Ry.', 'ecutwfc'
             ) from None
         ratio = max(density_ratio(node.get_content('rb')) for node in pseudos.values())
-        return model.with_cutoffs(protocol, structures, None, ratio), pseudos
-    return model.with_cutoffs(protocol, structures, float(waves), density / waves), pseudos
+        return model.with_cutoffs(protocol, structures, [], ratio), pseudos
+    if model.pseudo_family not in (None, SSSP_FAMILY):  # for those, the settings have warned already
+        model.check_cutoffs(cutoffs, structures, family.label)
+    pairs = [(float(waves), float(density)) for waves, density in cutoffs.values()]
+    return model.with_cutoffs(protocol, structures, pairs, max(density / waves for waves, density in pairs)), pseudos

@@ -16,14 +16,15 @@ from ase import Atoms, units
 from aiida_ilgf.calculations.engine_results import join_pw_results, split_for_pw
 from aiida_ilgf.engines.pw import namelists as pw
 from aiida_ilgf.engines.pw.files import version_in
-from aiida_ilgf.engines.pw.runner import PULAY, RELAXATIONS
+from aiida_ilgf.engines.pw.runner import PULAY, should_relax_again, stress_left
 from aiida_ilgf.engines.pw.variables import check_version
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.crystal import kinds
 from aiida_ilgf.study.chain.exits import Exit
 from aiida_ilgf.workflows.engines import pw_runs
 from aiida_ilgf.workflows.engines.base import ERROR_JOB_FAILED, ERROR_NON_FINITE_FORCES, ERROR_NOT_CONVERGED
-from aiida_ilgf.workflows.engines.batch import ATTEMPTS, BatchWorkChain
+from aiida_ilgf.workflows.engines.batch import BatchWorkChain
+from aiida_ilgf.workflows.engines.remote import listing
 
 _READING = re.compile(r'read_namelists|read_cards|iosys|card_|\w+_checkin')
 """The routines in which pw.x reads its input."""
@@ -95,7 +96,7 @@ class PwBatchWorkChain(BatchWorkChain):
         job = {'code': self.engine.code, 'pseudos': pseudos, 'metadata': {'options': options}}
         if 'npool' in options:
             job['parallelization'] = orm.Dict({'npool': options.pop('npool')})
-        if self.ctx.attempts[index] > 1:
+        if self.ctx.attempts[index] > 1 + len(self.ctx.get('stresses', {}).get(str(index), ())):
             job['metadata']['disable_cache'] = True
             if stopped := self.ctx.get('stopped', {}).pop(str(index), None):
                 job['parent_folder'] = (run := orm.load_node(stopped)).outputs.remote_folder
@@ -115,11 +116,12 @@ class PwBatchWorkChain(BatchWorkChain):
 
         workflow: Any = WorkflowFactory(f'quantumespresso.pw.{"relax" if self.mode else "base"}')
         builder = workflow.get_builder()
+        restarts = {port: orm.to_aiida_type(value) for port, value in self._settings.get('restarts', {}).items()}
         if self.mode:
-            builder.update(structure=structure, base_relax={'pw': job, 'kpoints': kpoints})
-            builder.max_meta_convergence_iterations = orm.Int(RELAXATIONS)
+            builder.update(structure=structure, base_relax={'pw': job, 'kpoints': kpoints, **restarts})
+            builder.meta_convergence = orm.Bool(False)  # the plugin would repeat only if the whole cell is free
         else:
-            builder.update(pw={**job, 'structure': structure}, kpoints=kpoints)
+            builder.update(pw={**job, 'structure': structure}, kpoints=kpoints, **restarts)
         return builder
 
     def _unneeded(self, index: int) -> list[str]:
@@ -146,12 +148,12 @@ class PwBatchWorkChain(BatchWorkChain):
         if not np.allclose(earlier.cell, structure.cell, rtol=0, atol=1e-8):
             return None
         if self.ctx.get('looked_at') != folder.uuid:  # looking opens a connection, so look once
-            try:
-                names = folder.listdir(pw_runs.SAVED)
-            except OSError:
+            if (names := listing(folder, pw_runs.SAVED)) == []:
                 self.report(f'The folder of PwCalculation<{folder.creator.pk}> is gone: starting a fresh SCF.')
                 return None
-            self.ctx.looked_at, self.ctx.has_waves = folder.uuid, any(name.startswith('wfc') for name in names)
+            # In an outage the job waits for the connection, and pw.x does without any file that it does not find.
+            self.ctx.has_waves = names is None or any(name.startswith('wfc') for name in names)
+            self.ctx.looked_at = folder.uuid
         return None if folder.is_cleaned else folder
 
     def inspect_job(self, job: Any, indices: list[int]) -> None:
@@ -166,10 +168,7 @@ class PwBatchWorkChain(BatchWorkChain):
             self._inspect_failure(index, job, runs)
         elif not all(np.isfinite(job.outputs.output_trajectory.get_array(n)[-1]).all() for n in ('energy', 'forces')):
             self.fail(index, ERROR_NON_FINITE_FORCES, job, retry=False, reason='')
-        elif self.mode == 'normal' and self._should_relax_again(index, job.outputs.output_trajectory):
-            self.ctx.structures[index] = job.outputs.output_structure.uuid
-            self.ctx.queue.append(indices)
-        else:
+        elif self.mode not in ('cell', 'normal') or self._inspect_stress(index, job):
             self.ctx.finished.append([job.uuid, indices])
             self._clear_stopped(index)
 
@@ -207,28 +206,31 @@ class PwBatchWorkChain(BatchWorkChain):
                 self.ctx.setdefault('stopped', {})[str(index)] = clean[-1].uuid
             reason = 'It ran out of time. Raise max_wallclock_seconds, or give more resources.'
             self.fail(index, ERROR_JOB_FAILED, last, retry=True, reason=reason)
-        elif ending == 'ERROR_IONIC_CONVERGENCE_REACHED_EXCEPT_IN_FINAL_SCF':
-            self.fail(index, ERROR_NOT_CONVERGED, last, retry=False, reason=PULAY)
         elif re.search('CONVERGENCE_NOT_REACHED|IONIC_CONVERGENCE|IONIC_CYCLE', ending):
             # The plugin has tried its remedies. Only a bad starting density leaves something else to try.
             self.fail(index, ERROR_NOT_CONVERGED, last, retry='parent_folder' in runs[0].inputs)
         else:
-            if self.mode and last.is_finished_ok:  # the plugin takes success in its last relaxation for failure
-                self.ctx.structures[index] = last.outputs.output_structure.uuid
             quoted = (text := pw_runs.error_of(last)) and f'pw.x stopped in {text}'
             self.fail(index, ERROR_JOB_FAILED, job if last.is_finished_ok else last, retry=True, reason=quoted)
 
-    def _should_relax_again(self, index: int, trajectory: orm.TrajectoryData) -> bool:
-        """Look for Pulay stress in the final SCF, which the plugin does only when the whole cell is free."""
-        stress = abs(trajectory.get_array('stress')[-1, 2, 2]) * units.GPa
-        if stress <= self._settings['max_stress']:
-            return False
-        if self.ctx.attempts[index] < ATTEMPTS:
+    def _inspect_stress(self, index: int, job: Any) -> bool:
+        """Return whether a relaxed cell stands, by the Pulay stress in its final SCF. If not, queue or fail it."""
+        stress = job.outputs.output_trajectory.get_array('stress')[-1] * units.GPa
+        stresses = self.ctx.setdefault('stresses', {}).setdefault(str(index), [])
+        stresses.append(stress_left(stress, self.mode, self._settings))
+        if stresses[-1] <= 1:
             return True
+        if should_relax_again(stresses):
+            self.ctx.structures[index] = job.outputs.output_structure.uuid
+            self.ctx.queue.append([index])
+            return False
+        if self.mode == 'cell':
+            self.fail(index, ERROR_NOT_CONVERGED, job, retry=False, reason=PULAY)
+            return False
         self.logger.warning(
-            f'Structure {index} keeps a normal stress of {stress:.1e} eV/Å³. Raise ecutwfc to lower it.'
+            f'Structure {index} keeps a normal stress of {abs(stress[2, 2]):.1e} eV/Å³. Raise ecutwfc to lower it.'
         )
-        return False
+        return True
 
     def collect(self) -> dict[str, orm.Data]:
         """Return the joined results, and the folder of the first structure that converged."""

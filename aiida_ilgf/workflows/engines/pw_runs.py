@@ -6,7 +6,6 @@ import inspect
 import shlex
 import sys
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ase import Atoms
 from aiida_ilgf.engines.pw import density
 from aiida_ilgf.engines.pw.files import own_error
 from aiida_ilgf.engines.pw.namelists import is_left_behind
+from aiida_ilgf.workflows.engines.remote import output_of
 
 SAVED = 'out/aiida.save'
 WAVE_FUNCTIONS = f'{SAVED}/wfc*'
@@ -87,5 +87,4 @@ def remove_wave_functions(runs: Iterable[Any]) -> None:
     for run in runs:
         if 'remote_folder' in run.outputs and not run.base.caching.is_created_from_cache:
             folder = shlex.quote(run.outputs.remote_folder.get_remote_path())
-            with suppress(OSError), run.get_transport() as transport:
-                transport.exec_command_wait(f'rm -f {folder}/{WAVE_FUNCTIONS} {folder}/out/aiida.wfc*')
+            output_of(run.outputs.remote_folder, f'rm -f {folder}/{WAVE_FUNCTIONS} {folder}/out/aiida.wfc*')
