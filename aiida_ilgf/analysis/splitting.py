@@ -12,21 +12,29 @@ _LEAST = 0.1
 """Share of the Burgers vector that each lobe must carry above that. A Shockley partial has 0.29 in all."""
 
 
-def splitting(points: Array, nye: Array, areas: Array) -> float | None:
+def splitting(points: Array, nye: Array, areas: Array, *, has_peaks: bool = False) -> float | None:
     """Return the distance in Å between the two lobes of the Nye tensor's part across b, or None if it has none.
 
     The partials b/2 + e and b/2 − e add up along b. Across it they have opposite signs, and so stay distinct.
+    A compact edge or a single partial can have two lobes as well. But partials that have glided apart lie in the plane
+    of their Burgers vectors, so the lobes count only if they lie nearer to that plane than to its normal.
 
     :param points: x and z of the atoms around the whole core, (N, 2).
     :param nye: Their Burgers vector per area, (N, 3) in 1/Å.
     :param areas: Their areas, (N,) in Å².
+    :param has_peaks: Whether the partials are known to be separate, in which case they may lie in any plane.
     """
     burgers = areas @ nye
     across = nye - np.outer(nye @ burgers, burgers) / (burgers @ burgers)
-    density = across @ np.linalg.svd(across, full_matrices=False)[2][0]
+    direction = np.linalg.svd(across, full_matrices=False)[2][0]
+    density = across @ direction
     lobes = [areas * own * (own > _FLOOR * own.max()) for own in (density, -density)]
     if min(lobe.sum() for lobe in lobes) < _LEAST * np.linalg.norm(burgers):
         return None
     one, other = (np.average(points, axis=0, weights=lobe) for lobe in lobes)
     distance = float(np.linalg.norm(one - other))
-    return distance if distance > np.linalg.norm(burgers) else None  # a compact edge has two lobes within one bond
+    if distance <= np.linalg.norm(burgers):  # a compact edge has two lobes within one bond
+        return None
+    x, z = (one - other) / distance
+    cosine = np.cross(burgers, direction) @ [z, 0, -x] / np.linalg.norm(burgers)  # between the normals of both planes
+    return distance if has_peaks or cosine**2 > 1 / 2 else None

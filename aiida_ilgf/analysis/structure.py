@@ -53,7 +53,7 @@ class CoreAnalysis:
         if not np.isfinite(self.circuit_burgers).all():
             return None
         inner = Delaunay(self.points[self.circuit]).find_simplex(self.points) >= 0
-        return splitting(self.points[inner], self.nye[inner], self.areas[inner])
+        return splitting(self.points[inner], self.nye[inner], self.areas[inner], has_peaks=len(self.partials) > 1)
 
 
 def analyze(cluster: Cluster, bicrystal: Bicrystal) -> CoreAnalysis:

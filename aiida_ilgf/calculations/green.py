@@ -73,6 +73,8 @@ def join_force_constants(
 
 
 @calcfunction
-def solve_green_function(constants: JoinedData, settings: orm.Dict | None = None) -> dict[str, orm.Data]:
+def solve_green_function(
+    constants: JoinedData, settings: orm.Dict | None = None, given: orm.List | None = None
+) -> dict[str, orm.Data]:
     """Return the ``green_function`` with its diagnostics or, if there is none, the ``unstable_mode``."""
     return perform(steps.solve_green_function, locals())

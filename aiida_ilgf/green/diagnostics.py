@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -51,13 +51,19 @@ def solve_green(
 
 
 def diagnose(
-    joined: Joined, green: GreenFunction, stress_strain: tuple[Array | None, Array | None] = (None, None)
+    joined: Joined,
+    green: GreenFunction,
+    stress_strain: tuple[Array | None, Array | None] = (None, None),
+    *,
+    given: Collection[str] = (),
 ) -> dict[str, Any]:
     """Return the measures of trust as plain JSON, with each one that is too large put into words under ``warnings``.
 
     :param joined: The force constants, from `join`.
     :param green: Their Green's function, from `solve_green`.
     :param stress_strain: Each crystal's clamped-ion Voigt matrix (6, 6) in GPa, in the axes of its own force constants.
+    :param given: Which of ``lower``, ``upper`` and ``interface`` have force constants that were computed elsewhere,
+        and that no setting can change.
     """
     constants = joined.constants
     spectrum = check_stability(constants)
@@ -86,7 +92,7 @@ def diagnose(
         'elastic': {name: _elastic(joined, side, stress_strain[side]) for side, name in enumerate(_SIDES)},
         'polar': any(is_polar(crystal) for crystal in (constants.bicrystal.below, constants.bicrystal.above)),
     }
-    return {**diagnostics, 'warnings': list(dict.fromkeys(_warnings(diagnostics)))}
+    return {**diagnostics, 'warnings': list(dict.fromkeys(_warnings(diagnostics, given)))}
 
 
 def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
@@ -167,7 +173,16 @@ def _elastic(joined: Joined, side: int, measured: Array | None) -> dict[str, Any
     return {**result, 'stress_strain': measured.tolist(), 'difference': float(difference)}
 
 
-def _warnings(diagnostics: dict[str, Any]) -> Iterator[str]:
+def _enlarge(name: str, given: Collection[str]) -> str:
+    """Return how to get the force constants of the ``bulk`` or the ``interface`` from a larger supercell."""
+    setting, fixed = f'force_constants.{name}_size', [part in given for part in (_SIDES if name == 'bulk' else [name])]
+    if not any(fixed):
+        return f'Raise {setting}'
+    again = 'Compute the given force constants again with a larger supercell (for phonopy, a larger DIM)'
+    return again if all(fixed) else f'{again}, and raise {setting} for the other crystal'
+
+
+def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[str]:
     # Dipole forces reach the edge of any supercell, so an engine whose forces end short of it has none.
     if diagnostics['polar'] and diagnostics['tails']['bulk'] > 0:
         yield (
@@ -183,7 +198,7 @@ def _warnings(diagnostics: dict[str, Any]) -> Iterator[str]:
         if size > _LARGE_TAIL:
             yield (
                 f'The {name} force constants have not decayed at the edge of the supercell: they are still {size:.0%} '
-                f'of the strongest bond. Raise force_constants.{name}_size.'
+                f'of the strongest bond. {_enlarge(name, given)}.'
             )
     if (size := diagnostics['pole']['difference']) is None:
         yield 'The bicrystal is elastically unstable, so its far field means nothing. Check the elastic constants.'
@@ -198,10 +213,10 @@ def _warnings(diagnostics: dict[str, Any]) -> Iterator[str]:
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
             yield (
                 f'The elastic constants of the force constants and those from stress and strain disagree by {size:.0%} '
-                'of the largest. Raise force_constants.bulk_size, or set force_constants.elastic: constrain.'
+                f'of the largest. {_enlarge("bulk", given)}, or set force_constants.elastic: constrain.'
             )
     if np.min([np.linalg.eigvalsh(elastic['relaxed']) for elastic in diagnostics['elastic'].values()]) <= 0:
         yield (
             'The elastic constants are not positive definite: the crystal gives way to a strain that this line '
-            'direction does not probe. Check that the phase is stable, and raise force_constants.bulk_size.'
+            f'direction does not probe. {_enlarge("bulk", given)}, and check that the phase is stable.'
         )

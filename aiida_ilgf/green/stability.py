@@ -73,7 +73,8 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         raise UnstableError(
             f'The interface is unstable: {_describe(constants, mode)} It sits on a saddle. Shake it and relax it '
             'again, or set green.follow_unstable to follow this mode. If that changes nothing, the forces are too '
-            "noisy: tighten the engine's settings, or raise force_constants.amplitude.",
+            'noisy: compute the force constants with tighter settings or larger displacements, which in a study that '
+            'computes them is force_constants.amplitude.',
             mode,
             in_bulk=False,
         )

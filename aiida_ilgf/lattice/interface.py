@@ -78,6 +78,13 @@ class Interface(Model):
             raise InputError(f'An interface cannot have both {named[0]} and {named[1]}. Keep one.')
         if (self.lower is None) != (self.upper is None):
             raise InputError('M and F are needed for both sides. Give lower and upper.')
+        if self.shift is not None and named not in ([], ['fault'], ['plane']):
+            search = ' To search a grid of shifts, give its plane as tilt.' if self.twin else ''
+            raise InputError(
+                'Only a stacking fault takes a shift. The rigid shift of any other interface is found by relaxing it, '
+                f'so remove this key.{search} To start from a shift of your own, give the structure as bicrystal.',
+                'shift',
+            )
         if (self.fault is None) != (self.shift is None):
             raise InputError('A stacking fault needs its plane and its vector. Give fault and shift together.')
         if (self.twist is None) != (self.angle is None):

@@ -5,9 +5,12 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
+from aiida_ilgf.analysis.splitting import splitting
 from aiida_ilgf.analysis.structure import analyze
 from aiida_ilgf.defects.dislocation.bonds import burgers_content
 from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.study.file import Study
+from aiida_ilgf.study.solve import solve_study
 from tests import cores
 
 
@@ -131,3 +134,21 @@ def test_the_splitting_is_the_distance_between_two_textbook_partials(distance):
 @pytest.mark.parametrize('name', cores.TEXTBOOK)
 def test_a_compact_core_has_no_splitting(name):
     assert analyze(*cores.textbook(name)[:2]).splitting is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
+@pytest.mark.parametrize(
+    ('element', 'plane', 'line', 'burgers', 'potential'),
+    [
+        ('Si', '(1 1 1)', '[2 -2 0]', '1/6 [2 -1 -1]', {'pair_style': 'sw', 'potential': 'Si.sw'}),
+        ('Fe', '(0 1 0)', '[0 0 1]', '[1 0 0]', {'pair_style': 'eam/fs', 'potential': 'Fe_mm.eam.fs'}),
+    ],
+    ids=['single_partial', 'compact_edge'],
+)
+def test_two_lobes_out_of_the_glide_plane_are_no_splitting(element, plane, line, burgers, potential):
+    keys = {'crystal': {'element': element}, 'interface': {'plane': plane}, 'line': line, 'regions': [9, 15, 26]}
+    analysis = solve_study(Study(**keys, dislocation={'burgers': burgers}, engine={'lammps': potential})).analysis
+    inner = np.linalg.norm(analysis.points - analysis.core, axis=1) < 12
+    assert splitting(analysis.points[inner], analysis.nye[inner], analysis.areas[inner], has_peaks=True)  # the lobes
+    assert (len(analysis.partials), analysis.splitting) == (1, None)

@@ -19,6 +19,8 @@ from phonopy.structure.atoms import PhonopyAtoms
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.phonopy import files_used, from_phonopy, read_force_constants, write_force_constants
 from aiida_ilgf.lattice.crystal import conventional_axes, kinds
+from aiida_ilgf.study.file import Study
+from aiida_ilgf.study.solve import solve_study
 
 pytestmark = pytest.mark.filterwarnings('ignore:primitive_matrix defaulted', 'ignore:.*Point group symmetries')
 
@@ -127,6 +129,25 @@ def test_non_diagonal_supercell(tmp_path, unit, matrix):
     write(tmp_path / 'POSCAR', unit)
     assert error_from_springs(read_force_constants(path)) < 1e-6
     assert error_from_springs(read_force_constants(tmp_path / 'POSCAR', supercell=matrix)) < 1e-6
+
+
+@pytest.mark.parametrize('form', ['FORCE_SETS', 'text full'])
+@pytest.mark.parametrize('supercell', [(3, 3, 2), None])
+def test_a_cell_in_other_axes_is_named_as_a_cause(tmp_path, form, supercell):
+    save(calculation(MAGNESIUM, (3, 3, 2)), tmp_path, form)
+    turned = MAGNESIUM.copy()
+    turned.rotate(30, 'z', rotate_cell=True)
+    write(tmp_path / 'POSCAR', turned)
+    with pytest.raises(InputError, match='Cartesian axes in which the forces were computed'):
+        read_force_constants(tmp_path / 'POSCAR', supercell=supercell)
+
+
+@pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
+def test_too_small_a_supercell_in_a_file_is_not_blamed_on_a_setting(tmp_path):
+    crystal = {'phonopy': save(calculation(COPPER, (1, 1, 1)), tmp_path, 'FORCE_SETS')}
+    text = ' '.join(solve_study(Study(crystal=crystal, line='[1 -1 0]', green={'reach': 5})).warnings)
+    assert 'Compute the given force constants again with a larger supercell' in text
+    assert 'bulk_size' not in text
 
 
 def test_supercell_of_a_bare_cell_is_inferred(tmp_path):

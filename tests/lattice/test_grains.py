@@ -188,6 +188,7 @@ def test_impossible_interfaces_are_refused(crystal, keys, line, upper, message):
         ({'twin': (1, 1, 1), 'tilt': (3, 1, 0)}, 'both twin and tilt'),
         ({'lower': IDENTITY}, 'both sides'),
         ({'fault': (1, 1, 1)}, 'fault and shift together'),
+        ({'twin': (1, 1, 1), 'shift': '1/6 [1 1 -2]'}, 'found by relaxing it.*give its plane as tilt'),
         ({'twin': (1, 1, 1), 'upper_plane': (1, 1, 5)}, 'belong to tilt or plane'),
         ({'tilt': (3, 1, 0), 'shifts': (0, 2)}, 'grid of shifts'),
     ],

@@ -5,7 +5,7 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
-from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.errors import IlgfWarning, InputError, caught_warnings
 from aiida_ilgf.lattice.build.grains import orient
 from aiida_ilgf.lattice.crystal import symmetry
 from aiida_ilgf.lattice.interface import Interface
@@ -113,3 +113,18 @@ def test_a_twin_that_is_a_glide_and_not_a_mirror_is_found():
     found = relaxed('mg_twin', **keys)
     assert found.energy < systems.relaxed_interface('mg_twin').energy
     assert all(np.linalg.det(rotation) > 0 for rotation in symmetry(found.cell).rotations)
+
+
+def test_a_fault_that_slides_names_both_shifts_and_a_stable_one_is_silent():
+    with caught_warnings() as texts:
+        stable = relaxed('al_twin', fault=(1, 1, 1), shift='1/6 [1 1 -2]', thickness=14)
+    assert texts == []
+    distance = systems.crystal('al_twin').cell.lengths()[0] * 12**0.5 / 18
+    with pytest.warns(IlgfWarning, match=rf'by {distance:.2f} Å.*shift 1/9 \[1 1 -2\] to 1/6 \[1 1 -2\]'):
+        slid = relaxed('al_twin', fault=(1, 1, 1), shift='1/9 [1 1 -2]', thickness=14)
+    assert slid.energy == pytest.approx(stable.energy, abs=0.01)
+
+
+def test_a_fault_that_vanishes_is_not_blamed_on_the_thickness():
+    with pytest.raises(InputError, match=r'shift 1/24 \[1 1 -2\] relaxed to a lattice vector.*not a stable fault'):
+        relaxed('al_twin', fault=(1, 1, 1), shift='1/24 [1 1 -2]', thickness=14)

@@ -11,7 +11,7 @@ from ase import Atoms
 
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats.phonopy.files import Dataset
-from aiida_ilgf.formats.phonopy.supercell import ONE_CALCULATION
+from aiida_ilgf.formats.phonopy.supercell import ONE_CALCULATION, SAME_AXES
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array
 from aiida_ilgf.lattice.harmonic.displacements import to_phonopy_atoms
 
@@ -50,7 +50,8 @@ def fitted_matrix(unit: Atoms, supercell: Atoms, dataset: Dataset, tolerance: fl
             matrix = matrix[phonopy.primitive.p2s_map]
         _check_fit(matrix, phonopy.primitive, dataset)
         return matrix
-    raise InputError(f'The displacements leave out some atoms or directions, as in a truncated file. {ONE_CALCULATION}')
+    cause = 'The displacements leave out some atoms or directions, as in a truncated file'
+    raise InputError(f'{cause}. {ONE_CALCULATION} {SAME_AXES}')
 
 
 def _shaped(dataset: Dataset, count: int) -> Dataset:
@@ -113,10 +114,10 @@ def _check_fit(matrix: Array, primitive: Any, dataset: Dataset) -> None:
         return
     cause = f'the residual is {error / size:.0%} of the forces between atoms'
     if error > limit:
-        raise InputError(f'The forces do not fit this supercell: {cause}. {ONE_CALCULATION}')
+        raise InputError(f'The forces do not fit this supercell: {cause}. {ONE_CALCULATION} {SAME_AXES}')
     warnings.warn(
         f'The forces fit the force constants poorly: {cause}. They are noisy or anharmonic, or the crystal has less '
-        'symmetry than its cell shows, as with magnetic order.',
+        f'symmetry than its cell shows, as with magnetic order. {SAME_AXES}',
         IlgfWarning,
         stacklevel=2,
     )

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats.phonopy.files import Calculation, has_forces
 from aiida_ilgf.formats.phonopy.fit import fitted_matrix
-from aiida_ilgf.formats.phonopy.supercell import kept_rotations, supercell_of, unfolded
+from aiida_ilgf.formats.phonopy.supercell import SAME_AXES, kept_rotations, supercell_of, unfolded
 from aiida_ilgf.lattice.crystal import Array, cartesian_rotations, minimum_image, placed, reduced_cell, symmetry
 from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants, summed_pairs
 
@@ -39,7 +39,8 @@ def matched_constants(known: Calculation, crystal: Atoms, dimensions: ArrayLike 
         if len(fitting) != 1:
             cause = f'could be any of {_listed(fitting)}' if fitting else 'is unknown'
             raise InputError(
-                f"The supercell {cause}. Give phonopy's DIM as supercell, and check that the files belong together.",
+                f"The supercell {cause}. Give phonopy's DIM as supercell, and check that the files belong together."
+                + ('' if fitting else f' {SAME_AXES}'),
                 'supercell',
             )
         return next(iter(fitting.values()))

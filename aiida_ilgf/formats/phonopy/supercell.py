@@ -30,6 +30,10 @@ _MISMATCH = 0.3
 """Broken symmetry, as a part of the strongest coupling, that noise does not explain but a wrong atom order does."""
 
 ONE_CALCULATION = 'Check that the files come from one calculation, with this supercell and this order of atoms.'
+SAME_AXES = (
+    'Check also that the cell has the Cartesian axes in which the forces were computed: '
+    'a CIF file, LAMMPS or a standardization may have rotated it.'
+)
 
 
 def smallest_cell(unit: Atoms) -> Atoms:
@@ -147,4 +151,4 @@ def _check_symmetry(constants: ForceConstants, box: Array) -> None:
         errors.append(error(images, vectors[strongest] @ rotation.T, rotation @ blocks[strongest] @ rotation.T))
     if max(errors) > _MISMATCH:
         cause = f'The force constants break the symmetry of the crystal by {max(errors):.0%} of the strongest one'
-        raise InputError(f'{cause}. {ONE_CALCULATION}')
+        raise InputError(f'{cause}. {ONE_CALCULATION} {SAME_AXES}')

@@ -198,8 +198,9 @@ def edge_warning(mismatch: float) -> str | None:
         return None
     return (
         f'The edges of the interface zone differ from the bulk by {mismatch:.0%} of the strongest bond, or by '
-        f'{mismatch:.2f} Å. The slab is too thin, or the supercells too small or unlike: raise interface.thickness, or '
-        'force_constants.bulk_size and interface_size.'
+        f'{mismatch:.2f} Å. The slab is too thin, or the supercells too small or unlike. For what the study computes, '
+        'raise interface.thickness, or force_constants.bulk_size and interface_size. A structure or force constants '
+        'from a file must be computed again in a larger cell.'
     )
 
 

@@ -12,6 +12,7 @@ from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, kinds, minimum_image, placed
+from aiida_ilgf.lattice.identify.faults import check_not_vanished, warn_if_slid
 from aiida_ilgf.lattice.identify.templates import VACUUM, Surroundings, grain_runs, middle_of, mismatch, stack, upright
 
 BULK_MISMATCH = 0.004
@@ -42,7 +43,10 @@ def find_bicrystal(cell: Atoms, grains: Grains) -> Bicrystal:
     if abs(cell.cell[:2] @ rotation.T - grains.periods).max() > 10 * SYMMETRY_TOLERANCE:
         raise InputError('The first two cell vectors are not the periods of the grains. Hold them fixed in relaxing.')
     cell = upright(_named(cell, grains), rotation)
-    return locate(cell, grains, cell.cell[2, 2] / 2, rotation)
+    check_not_vanished(cell, grains)
+    bicrystal = locate(cell, grains, cell.cell[2, 2] / 2, rotation)
+    warn_if_slid(grains, bicrystal.grains)
+    return bicrystal
 
 
 def locate(cell: Atoms, grains: Grains, height: float, rotation: Array) -> Bicrystal:

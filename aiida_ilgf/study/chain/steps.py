@@ -229,11 +229,16 @@ def join_force_constants(
     return JoinedConstants(joined, measured)
 
 
-def solve_green_function(constants: JoinedConstants, settings: GreenSettings | None = None) -> dict[str, Any]:
-    """Return the ``green_function`` with its diagnostics or, if there is none, the ``unstable_mode``."""
+def solve_green_function(
+    constants: JoinedConstants, settings: GreenSettings | None = None, given: Sequence[str] | None = None
+) -> dict[str, Any]:
+    """Return the ``green_function`` with its diagnostics or, if there is none, the ``unstable_mode``.
+
+    ``given`` names the parts whose force constants the study did not compute, so that the advice fits them.
+    """
     settings, joined = settings or GreenSettings(), constants.joined
     try:
         green = solve_green(joined, method=settings.method, tolerance=settings.tolerance, reach=settings.reach)
     except UnstableError as error:
         return {'unstable_mode': Instability(error.mode, error.in_bulk, str(error))}
-    return {'green_function': SolvedGreen(green, diagnose(joined, green, constants.stress_strain))}
+    return {'green_function': SolvedGreen(green, diagnose(joined, green, constants.stress_strain, given=given or ()))}

@@ -130,7 +130,8 @@ def green(inputs: Inputs) -> Orders[None]:
             constants[part] = yield from _constants(label, part, inputs, found, crystal, constants)
         settings = inputs.get('force_constants')
         joined = yield Call(steps.join_force_constants, bicrystal=found, settings=settings, **constants)
-        outputs = yield Call(steps.solve_green_function, constants=joined, settings=inputs.get('green'))
+        fixed = _given_parts(given, constants, is_followed=turn > 0) or None
+        outputs = yield Call(steps.solve_green_function, constants=joined, settings=inputs.get('green'), given=fixed)
         mode = outputs.get('unstable_mode')
         may_follow = engine and turn < (inputs.get('green') or GreenSettings()).follow_unstable
         if mode is None or not may_follow or mode.in_bulk or is_slab(found.cell):
@@ -143,6 +144,13 @@ def green(inputs: Inputs) -> Orders[None]:
     yield Publish({'bicrystal': found, **outputs})
     if mode is not None:
         raise StageError(Exit.ERROR_UNSTABLE_CRYSTAL if mode.in_bulk else Exit.ERROR_UNSTABLE_INTERFACE, mode.message)
+
+
+def _given_parts(given: Inputs, constants: Inputs, *, is_followed: bool) -> list[str]:
+    """Return the parts that keep given force constants. Without its own, the upper crystal has those of the lower."""
+    sources = {'lower': 'lower', 'upper': 'upper' if 'upper' in constants else 'lower'}
+    sources |= {} if is_followed else {'interface': 'interface'}
+    return [part for part, source in sources.items() if f'{source}_constants' in given]
 
 
 def _constants(
