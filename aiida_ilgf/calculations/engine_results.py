@@ -37,15 +37,16 @@ def split_for_pw(structures: StructuresData, vacuum: orm.Float, hubbard: orm.Dic
 
     ``hubbard`` holds the settings of DFT+U, which aiida-quantumespresso takes as part of a structure.
     """
-    nodes = {}
-    for index, atoms in enumerate(structures.get_atoms()):
-        boxed = placed(atoms, atoms.positions, line_first(atoms, periodic_box(atoms, vacuum.value)))
-        boxed.pbc, boxed.arrays['kind'] = True, species_labels(atoms)
-        node = to_structure_data(boxed)
-        if hubbard is not None and (terms := hubbard_terms(atoms, hubbard.get_dict())):
-            node = _with_hubbard(node, terms, hubbard.get('hubbard_projectors', PROJECTORS))
-        nodes[f'structure_{index}'] = node
-    return nodes
+    settings = {'vacuum': vacuum.value, **(hubbard.get_dict() if hubbard is not None else {})}
+    return {f'structure_{index}': pw_structure(atoms, settings) for index, atoms in enumerate(structures.get_atoms())}
+
+
+def pw_structure(atoms: Atoms, settings: Mapping[str, Any]) -> orm.StructureData:
+    """Return the node that pw.x gets for a structure, given a stage's settings."""
+    boxed = placed(atoms, atoms.positions, line_first(atoms, periodic_box(atoms, settings['vacuum'])))
+    boxed.pbc, boxed.arrays['kind'] = True, species_labels(atoms)
+    node, terms = to_structure_data(boxed), hubbard_terms(atoms, settings)
+    return _with_hubbard(node, terms, settings.get('hubbard_projectors', PROJECTORS)) if terms else node
 
 
 def _with_hubbard(structure: orm.StructureData, terms: Sequence[tuple[str, str, float]], projectors: str) -> Any:

@@ -1,9 +1,8 @@
-"""The commands that help to write a study. Only a calibration needs an engine or an AiiDA profile."""
+"""The commands that help to write a study. Only a calibration and sample inputs need an AiiDA profile."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -39,8 +38,9 @@ def init(file: Path) -> None:
 @click.argument('study', type=Path)
 @click.option('-o', '--out', metavar='PICTURE', type=Path, help='Draw the regions in a PNG, PDF or SVG file.')
 @click.option('--calibrate', is_flag=True, help='Run one short DFT job, to give the cost in core-hours from now on.')
+@click.option('--inputs', metavar='DIR', type=Path, help='Write a sample DFT input and job script for each stage.')
 @profile_choice
-def check(study: Path, out: Path | None, calibrate: bool) -> None:
+def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -> None:
     """Validate a study, and show its geometry and what DFT will cost.
 
     Nothing is relaxed, so all lengths are those of the crystals as they are given.
@@ -54,7 +54,7 @@ def check(study: Path, out: Path | None, calibrate: bool) -> None:
         raise InputError(f'{out} is not the name of a picture. End it with .png, .pdf or .svg.', '--out')
     model = load_study(study)
     preview = preview_study(model)
-    echo_table((), [*geometry_lines(model, preview), *_moment_lines(model, preview.structures.values())])
+    echo_table((), [*geometry_lines(model, preview), *_moment_lines(model, [*preview.structures.values()])])
     # These hold for one way of running the study, on one machine, so they do not make it invalid.
     for test in (lambda: check_programs(model), lambda: check_dense_size(preview.counts[2], preview.counts[1])):
         try:
@@ -65,22 +65,29 @@ def check(study: Path, out: Path | None, calibrate: bool) -> None:
             echo_warning(error.located)
     for notice in model.notices:
         click.echo(notice)
-    show_bill(model, preview, calibrate=calibrate)
+    fits = show_bill(model, preview, calibrate=calibrate, samples=inputs)
     if out is not None:
         draw_geometry(model, preview).savefig(out)
         click.echo(f'Drew {out}.')
-    click.echo(f'{study} is valid.')
+    click.echo(f'{study} is valid{"" if fits else ", but some of its jobs do not fit their options"}.')
 
 
-def _moment_lines(study: Study, structures: Iterable[Atoms]) -> list[tuple[str, str]]:
+def _moment_lines(study: Study, structures: list[Atoms]) -> list[tuple[str, str]]:
     """Return the line that tells from which spins DFT starts. They may be defaults that the user has not seen."""
+    from aiida_ilgf.study.file import solute_atoms
+
+    if study.engine is None or not study.engine.settings.is_dft:
+        return []
     pairs = {pair for one in structures for pair in zip(one.symbols, one.get_initial_magnetic_moments(), strict=True)}
     text = ', '.join(dict.fromkeys(f'{symbol} {moment:.2g}' for symbol, moment in sorted(pairs) if moment))
-    is_dft = study.engine is not None and study.engine.settings.is_dft
     crystal = study.crystal
     if text and crystal.moments is None and not (crystal.file or crystal.phonopy):
         text += '. The study gives no magnetic moment, so this is a default: set crystal.moments to choose'
-    return [('Spin', f'polarized, from magnetic moments in μB of {text}')] if text and is_dft else []
+    lines = [('Spin', f'polarized, from magnetic moments in μB of {text}')] if text else []
+    if spins := study.engine.settings.solute_spins([*structures, *solute_atoms(study.solutes, 'engine')]):
+        text = ', '.join(f'{symbol} {moment:.2g}' for symbol, moment in spins.items())
+        lines.append(('Solute spin', f'from magnetic moments in μB of {text}. Set solute_moments to choose others'))
+    return lines
 
 
 @click.command()

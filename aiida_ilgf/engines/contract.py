@@ -79,6 +79,10 @@ class Program(Model):
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse, or warn of, whatever is known to go wrong with these crystals. It must run no code of the user's."""
 
+    def solute_spins(self, structures: Sequence[Atoms]) -> dict[str, float]:
+        """Return the magnetic moment in μB from which each solute among some structures starts, unless it is zero."""
+        return {}
+
     def check_executable(self, path: str) -> None:
         """Refuse settings that the program at a path on this machine does not take."""
 

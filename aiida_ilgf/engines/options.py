@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import PositiveInt, StringConstraints, field_validator
 
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.model import Model
 
-if TYPE_CHECKING:
-    pass
-
+DEFAULT_WALLCLOCK = 12 * 3600
+"""The time limit of a job in seconds."""
 _Word = Annotated[str, StringConstraints(pattern=r'^[A-Za-z0-9_][A-Za-z0-9_.@:+,/-]*$')]
 """Text that stays one inert word in a job script."""
 

@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from aiida_ilgf.engines import counts
+from aiida_ilgf.lattice.crystal import symmetry
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -20,19 +25,45 @@ class Price:
     atoms: int
     """In the largest job."""
     kpoints: int
-    """The most that a job has, after symmetry."""
+    """Of the largest job, after symmetry."""
     memory: float
     """Bytes of the largest job, over all its processes."""
     scratch: float
     """Bytes on disk when the last job runs."""
     work: float
     """In proportion to the processor time. A calibration turns it into seconds."""
+    cycles: int = 0
+    """The SCF cycles of all jobs."""
+    longest: float = 0.0
+    """The work of the longest job."""
+    pool_memory: float = 0.0
+    """The bytes that each further pool of k-points adds to the largest job."""
+    most_pools: int = 0
+    """How many pools every job can keep busy, or zero if that is not known."""
 
 
 def total(prices: Iterable[Price]) -> Price:
-    """Return the price of jobs that run one after the other."""
-    jobs, atoms, kpoints, memory, scratch, work = zip(*(vars(price).values() for price in prices), strict=True)
-    return Price(sum(jobs), max(atoms), max(kpoints), max(memory), sum(scratch), sum(work))
+    """Return the price of jobs that run one after the other. The largest is the one that needs the most memory."""
+    prices = list(prices)
+    sums = {name: sum(getattr(price, name) for price in prices) for name in ('jobs', 'scratch', 'work', 'cycles')}
+    return replace(
+        max(prices, key=lambda price: (price.memory, price.atoms)),
+        **sums,
+        longest=max(price.longest for price in prices),
+        most_pools=min(price.most_pools for price in prices),
+    )
+
+
+def scf_cycles(atoms: Atoms, mode: str | None) -> int:
+    """Return the SCF cycles of one job, which evaluates a structure or, given a ``mode``, relaxes it."""
+    if mode is None:
+        return 1
+    found, scaled = symmetry(atoms, 1e-5), atoms.get_scaled_positions()
+    gaps = np.einsum('sij,nj->sni', found.rotations, scaled) + found.translations[:, None] - scaled
+    unmoved = (abs(gaps - np.rint(gaps)).max(axis=2) < 1e-4).sum(axis=1)
+    # The mean character counts the symmetric displacements. One atom less takes out the rigid translations.
+    free = round(np.mean((unmoved - 1) * np.trace(found.rotations, axis1=1, axis2=2)))
+    return min(counts.RELAXATION_CYCLES + free, counts.MOST_RELAXATION_CYCLES)
 
 
 class Pricing(Protocol):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.crystal import placed
@@ -43,8 +44,9 @@ class Plan:
 class _Planner(LocalChain):
     """Notes each request, and answers it with zeros."""
 
-    def __init__(self) -> None:
+    def __init__(self, shake: float) -> None:
         super().__init__()
+        self._shake, self._shaken = shake, list[Atoms]()
         self.work: list[Work] = []
         self._open: list[Work] = []
 
@@ -63,6 +65,9 @@ class _Planner(LocalChain):
             return MeasuredConstants(None, np.eye(6))  # type: ignore[arg-type]
         if order.function in (steps.join_force_constants, steps.solve_green_function):
             return {}
+        if order.function is steps.build_candidates:  # the engine gets them shaken, and so with less symmetry
+            interface = order.inputs['interface'].model_copy(update={'shake': self._shake})
+            self._shaken = order.function(**order.inputs | {'interface': interface})['cells']
         return super().call(order)
 
     def iterate(self, order: Iterate, inputs: Inputs) -> Any:
@@ -78,14 +83,16 @@ class _Planner(LocalChain):
         return MeasuredConstants(None)  # type: ignore[arg-type]
 
     def batch(self, request: Request, inputs: Inputs) -> dict[str, Any]:
-        self._open[-1].requests.append(request)
+        self._open[-1].requests.append(replace(request, structures=self._shaken or request.structures))
+        self._shaken = []
         results = [Result(0.0, np.zeros((len(atoms), 3))) for atoms in request.structures]
         return {'results': results, 'structures': list(request.structures)}
 
 
 def plan_study(study: Study) -> Plan:
     """Return the work of a study up to its Green's function. A relaxation may lower a symmetry, and so add work."""
-    inputs, planner = study_inputs(study), _Planner()
+    inputs = study_inputs(study)
+    planner = _Planner(inputs['interface'].shake)
     inputs['interface'] = inputs['interface'].model_copy(update={'shake': 0.0})
     if study.engine is not None:
         inputs['engine'] = LocalEngine(study.engine.name, study.engine.settings)

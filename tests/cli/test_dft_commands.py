@@ -1,17 +1,24 @@
 """The bill of ``check``, and ``converge``."""
 
 import json
+import math
 import shutil
+import subprocess
 
 import pytest
 import yaml
+from aiida import orm
+from ase.build import bulk
 
+from aiida_ilgf.engines import counts
+from aiida_ilgf.engines.pricing import scf_cycles
 from aiida_ilgf.engines.pw import convergence
 from aiida_ilgf.engines.pw.pseudos import DEBIAN_PSEUDOS
 from aiida_ilgf.study.file import load_study
 from tests.commands import invoke, write_study
 
 SMALL = {'pseudos': {'Al': 'Al.pz-vbc.UPF'}, 'ecutwfc': 6}
+SCREW = {'dislocation': {'burgers': '1/2 [1 -1 0]'}}
 
 
 @pytest.fixture(autouse=True)
@@ -25,10 +32,69 @@ def row(text, stage):
 
 def test_jobs_and_atoms_are_counted_without_pseudopotentials(tmp_path):
     engine = {'code': 'pw@far', 'pw': {'pseudo_family': 'mine'}}
-    text = invoke('check', write_study(tmp_path, engine=engine, starts=[[0, 0], [1, 0]]))
+    later = {'barrier': {'images': 5, 'peierls_stress': True}}
+    later['solutes'] = {'elements': ['Mg'], 'radius': 4, 'periods': 2, 'best': 3, 'hold_core': True}
+    text = invoke('check', write_study(tmp_path, engine=engine, starts=[[0, 0], [1, 0]], **later))
     atoms = sum(map(int, text.partition('; about ')[2].partition(' atoms')[0].split(' + ')))
-    assert row(text, 'Core') == ['30', str(atoms), '-', '-', '-', '-']
+    calls = str(2 * (counts.CORE_CALLS + counts.RANKING_CALLS))
+    assert row(text, 'Core') == [calls, calls, str(atoms), '-', '-', '-', '-']
+    assert int(row(text, 'Barrier')[0]) == 5 * counts.IMAGE_CALLS + counts.PEIERLS_CALLS
+    calls = str(counts.HOST_CALLS + math.ceil((3 + 1) * counts.HELD_SITE_CALLS))
+    assert row(text, 'Solutes')[:3] == [calls, calls, str(2 * atoms)]
+    assert 'need the pseudopotentials. Only an AiiDA profile knows this family' in text
     assert 'Core-hours' not in invoke('check', write_study(tmp_path))
+
+
+def test_cracks_and_solutes_at_an_interface_are_counted(tmp_path):
+    study = {'engine': {'ase': {'calculator': 'gpaw:GPAW'}}, 'dislocation': None}
+    text = invoke('check', write_study(tmp_path, **study, crack={'k': 'griffith', 'trapping': True}))
+    assert int(row(text, 'Crack')[0]) > counts.CORE_CALLS + counts.TRAPPING_CALLS + counts.STRAINED_CELLS
+    assert 'only pw.x has a model' in text
+    # The twin's own plane of atoms and one on each side lie within 3 Å, with one atom in each period.
+    assert 'Mg is counted on 3 sites' in invoke(
+        'check', write_study(tmp_path, **study, solutes={'elements': 'Mg', 'radius': 3})
+    )
+
+
+def test_a_relaxation_is_counted_by_the_coordinates_that_symmetry_leaves_free():
+    wurtzite, shaken = bulk('GaN', 'wurtzite', a=3.2), bulk('Al') * (3, 1, 1)
+    shaken.rattle(0.05)
+    found = [scf_cycles(atoms, 'cell') - counts.RELAXATION_CYCLES for atoms in (bulk('Mg'), wurtzite, shaken)]
+    assert found == [0, 1, 6]
+
+
+@pytest.mark.pw
+def test_jobs_that_cannot_fit_are_flagged(tmp_path):
+    def check(**core):
+        engine = {'code': 'pw@far', 'pw': SMALL, 'options': {'core': {'resources': {'tot_num_mpiprocs': 64}, **core}}}
+        return ' '.join(
+            invoke('check', write_study(tmp_path, engine=engine, interface={'plane': '(1 1 1)'}, **SCREW)).split()
+        )
+
+    fitting, failing = check(), check(npool=48, max_memory_kb=10**6, max_wallclock_seconds=1)
+    assert fitting.endswith('is valid.')
+    for cause in ('must divide', 'has only 10 k-points', 'of memory, and gets 1 GB', 'and gets 1 s', 'do not fit'):
+        assert cause in failing
+
+
+@pytest.mark.pw
+@pytest.mark.slow
+def test_a_sample_job_is_written_for_each_stage_and_runs(tmp_path, pw_code):
+    engine = {'pw': SMALL | {'kpoints_distance': 1.0}, 'options': {'bulk': {'npool': 1}}}
+    engine['pw']['pseudos'] = SMALL['pseudos'] | {'Fe': 'Fe.pz-nd-rrkjus.UPF'}
+    path = write_study(tmp_path, engine=engine, solutes={'elements': ['Fe'], 'radius': 3, 'periods': 1})
+    jobs = orm.QueryBuilder().append(orm.CalcJobNode).count()
+    folder = tmp_path / 'inputs'
+    assert 'Fe 4' in invoke('check', path, '--inputs', folder)
+    assert orm.QueryBuilder().append(orm.CalcJobNode).count() == jobs
+    spins = {stage.name: 'nspin = 2' in (stage / 'aiida.in').read_text() for stage in folder.iterdir()}
+    assert (len(spins), [stage for stage in spins if spins[stage]]) == (6, ['solutes'])
+    assert "'-npool' '1'" in (folder / 'crystal' / '_aiidasubmit.sh').read_text()
+    subprocess.run(['bash', '_aiidasubmit.sh'], cwd=folder / 'crystal', check=True)
+    assert 'End final coordinates' in (folder / 'crystal' / 'aiida.out').read_text()
+
+    invoke('check', write_study(tmp_path, engine={'ase': {'calculator': 'gpaw:GPAW'}}), '--inputs', tmp_path / 'ase')
+    assert 'aiida_ilgf.study.job' in (tmp_path / 'ase' / 'core' / '_aiidasubmit.sh').read_text()
 
 
 @pytest.mark.parametrize(('moments', 'is_default'), [({}, True), ({'moments': {'Fe': 2.3}}, False)])

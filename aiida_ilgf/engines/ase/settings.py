@@ -130,6 +130,10 @@ class AseSettings(Program):
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
 
+    def solute_spins(self, structures: Sequence[Atoms]) -> dict[str, float]:
+        """Return the starting moment of each solute in μB. Only DFT has defaults."""
+        return starting_moments(self.solute_moments, structures if self.is_dft else ())
+
     def runner(self) -> Answer:
         """Return the function that answers requests. It imports the calculator."""
         from aiida_ilgf.engines.ase.runner import AseRunner
@@ -173,7 +177,7 @@ class AseSettings(Program):
         if values.pop('gamma_centered', True) and 'kpoints_distance' in values and shifts_mesh(self.source):
             values['gamma_centered'] = True
         values.pop('solute_moments', None)
-        if moments := starting_moments(self.solute_moments, structures if self.is_dft else ()):
+        if moments := self.solute_spins(structures):
             values['solute_moments'] = moments
         return values
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
-from aiida_ilgf.engines.pricing import Price, total
+from aiida_ilgf.engines.pricing import Price, scf_cycles, total
 from aiida_ilgf.engines.pw.namelists import (
     batch_meshes,
     batch_task,
@@ -35,8 +35,6 @@ _OVERHEAD, _PER_DECADE, _VACUUM = 3.5, 0.55, 1.7
 """In SCF iterations: the start and the forces, each power of ten of the threshold, and the factor for a surface."""
 _WARM = 0.7
 """The share of that work which is left when a job starts from the density of a like one."""
-_STEPS = {'cell': 6, 'normal': 10, 'atoms': 10}
-"""The SCF cycles that a relaxation is worth."""
 _COMPLEX = 16
 _CALIBRATION_ELECTRONS = 60
 
@@ -68,10 +66,10 @@ class _Sizes:
         return _COMPLEX * self.waves * self.bands * self.kpoints * self.spins
 
     @property
-    def memory(self) -> float:
+    def pool_memory(self) -> float:
         """Davidson's method holds about six blocks of bands, and the mixing and the grids about thirty densities."""
         blocks = self.waves * (6 * self.bands + self.projectors) + 12 * self.bands**2
-        return self.wave_functions + _COMPLEX * (blocks + 30 * self.densities * self.spins)
+        return _COMPLEX * (blocks + 30 * self.densities * self.spins)
 
     @property
     def iteration(self) -> float:
@@ -104,11 +102,26 @@ class PwPricing:
         for index, (atoms, mesh) in enumerate(zip(request.structures, meshes, strict=True)):
             sizes = self._sizes(atoms, mesh, settings, task)
             is_warm = index and request.purpose == 'displacements'
-            cycles = _STEPS[request.mode] if request.mode else _WARM if is_warm else 1
-            work = calls * _START + (cycles + _WARM * (calls - 1)) * sizes.iterations * sizes.iteration
+            cycles, cycle = scf_cycles(atoms, request.mode), sizes.iterations * sizes.iteration
+            first = _START + (_WARM if is_warm else cycles) * cycle
+            work = first + (calls - 1) * (_START + _WARM * cycle)
             # Each job leaves its density. Wave functions stay only until the next job has copied them.
             left = calls * _COMPLEX * sizes.densities * (sizes.spins + 0.75)
-            prices.append(Price(calls, len(atoms), sizes.kpoints, sizes.memory, left, work))
+            memory, pools = sizes.wave_functions + sizes.pool_memory, sizes.kpoints * sizes.spins
+            prices.append(
+                Price(
+                    calls,
+                    len(atoms),
+                    sizes.kpoints,
+                    memory,
+                    left,
+                    work,
+                    calls * cycles,
+                    first,
+                    sizes.pool_memory,
+                    pools,
+                )
+            )
             waves = max(waves, sizes.wave_functions * min(calls, 2))
         price = total(prices)
         return replace(price, scratch=price.scratch + waves)

@@ -192,7 +192,7 @@ class PwSettings(PwStageSettings, Program):
             self.check_cutoffs(sssp_cutoffs(), structures, 'SSSP')
         _check_kinds(stages, structures)
         check_solute_moments(self.solute_moments, structures)
-        moments = self._solute_moments(structures)
+        moments = self.solute_spins(structures)
         for stage in STAGES:
             _check_spin(self._system(stage), crystals_in(structures), has_solute_spin=bool(moments))
         is_fixed = self.for_stage('core').get('smearing') == 'none' and 'tot_magnetization' not in self._system('core')
@@ -233,7 +233,8 @@ class PwSettings(PwStageSettings, Program):
     def _system(self, stage: str) -> dict[str, Any]:
         return self.for_stage(stage)['parameters'].get('SYSTEM', {})
 
-    def _solute_moments(self, structures: Sequence[Atoms]) -> dict[str, float]:
+    def solute_spins(self, structures: Sequence[Atoms]) -> dict[str, float]:
+        """Return the starting moment of each solute in μB. With ``nspin: 1`` none has any."""
         return {} if self._system('core').get('nspin') == 1 else starting_moments(self.solute_moments, structures)
 
     def completed(self, protocol: str, structures: Sequence[Atoms]) -> dict[str, Any]:
@@ -256,7 +257,7 @@ class PwSettings(PwStageSettings, Program):
         values = super().completed(protocol, ())
         for key in ('pseudo_family', 'solute_moments'):
             values.pop(key, None)
-        if moments := self._solute_moments(structures):
+        if moments := self.solute_spins(structures):
             values['solute_moments'] = moments
         has_spin = any(system.get('nspin') == 2 or system.get('noncolin') for system in map(self._system, STAGES))
         has_spin = has_spin or bool(moments) or any(one.get_initial_magnetic_moments().any() for one in structures)

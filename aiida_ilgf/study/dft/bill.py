@@ -1,57 +1,76 @@
-"""What each stage of a study will cost."""
+"""What each stage of a study will cost, and whether its jobs fit what they ask of the scheduler."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from math import inf
 from pathlib import Path
-
-import numpy as np
-from ase import Atoms
+from typing import Any
 
 from aiida_ilgf.engines.contract import Program
-from aiida_ilgf.engines.pricing import Price, Pricing, total
-from aiida_ilgf.lattice.crystal import placed
+from aiida_ilgf.engines.options import DEFAULT_WALLCLOCK
+from aiida_ilgf.engines.pricing import Price, Pricing, scf_cycles
 from aiida_ilgf.procedure import Request
+from aiida_ilgf.study.dft.jobs import Jobs
 from aiida_ilgf.study.file import Study
-from aiida_ilgf.study.plan import plan_study
-from aiida_ilgf.study.preview import Preview, start_centers
+from aiida_ilgf.study.preview import Preview
 
-CORE_CALLS = 15
-"""The force calls that a core is taken to need: one for its surface, twelve steps, and two for its error bar."""
-
-
-def requests_of(study: Study, preview: Preview) -> Iterator[tuple[str, Request, int]]:
-    """Yield the stage of each request, the request, and how many times in a row the engine gets its like."""
-    for work in plan_study(study).work:
-        yield from ((work.name, request, 1) for request in work.requests)
-    if study.dislocation is not None:
-        calls = min(CORE_CALLS, study.settings_of('relaxation').max_steps)
-        for _ in start_centers(study) or [None]:
-            yield 'core', Request([_cluster(preview, study.dislocation.periods)]), calls
+_UNCALIBRATED_SPEED = 0.5
+"""Seconds for a unit of work on a core that is twice as fast as the one on which the model was fitted."""
 
 
-def _cluster(preview: Preview, periods: int) -> Atoms:
-    """Return a stand-in with the atoms, the width and the period of the core's cluster."""
-    crystals, count = preview.grains.lower + preview.grains.upper, int(preview.counts[2])
-    turns = np.linspace(0, 2 * np.pi, count, endpoint=False)
-    positions = preview.radii[2] * np.transpose([np.cos(turns), 0 * turns, np.sin(turns)])
-    cell = np.outer([0, periods, 0], preview.grains.periods[1])
-    cluster = placed(crystals[np.arange(count) % len(crystals)], positions, cell)
-    cluster.pbc = False, True, False
-    return cluster
+def price_of(jobs: Jobs, pricing: Pricing | None, options: Mapping[str, Any]) -> Price:
+    """Return the price of jobs under their stage's options. Without a ``pricing``, only their counts are known."""
+    request = jobs.request
+    if pricing is None:
+        cycles = jobs.calls * sum(scf_cycles(atoms, request.mode) for atoms in request.structures)
+        return Price(jobs.calls * len(request.structures), max(map(len, request.structures)), 0, 0, 0, 0, cycles)
+    price = pricing.price(request, jobs.calls)
+    return replace(price, memory=price.memory + (options.get('npool', 1) - 1) * price.pool_memory)
 
 
-def bill(study: Study, preview: Preview, pricing: Pricing | None) -> dict[str, Price]:
-    """Return the price of each stage. Without a ``pricing``, only its jobs and atoms are known."""
-    prices: dict[str, list[Price]] = {}
-    for stage, request, calls in requests_of(study, preview):
-        counted = Price(calls * len(request.structures), max(map(len, request.structures)), 0, 0, 0, 0)
-        prices.setdefault(stage, []).append(pricing.price(request, calls) if pricing else counted)
-    return {stage: total(own) for stage, own in prices.items()}
+def misfits(stage: str, price: Price, options: Mapping[str, Any], speed: float | None) -> Iterator[str]:
+    """Yield each reason why the jobs of a ``stage`` (bulk, interface or core) will not run under its options."""
+    resources, pools, key = options.get('resources', {}), options.get('npool', 1), f'engine.options.{stage}'
+    machines, each = resources.get('num_machines', 1), resources.get('num_mpiprocs_per_machine')
+    processes = resources.get('tot_num_mpiprocs') or (each and machines * each)
+    if 'num_machines' not in resources and each and processes:
+        machines = processes / each
+    if processes and processes % pools:
+        yield f'{key}: npool is {pools}, and must divide the number of processes, which is {processes}.'
+    if 0 < price.most_pools < pools:
+        yield (
+            f'{key}: npool is {pools}, but a job has only {price.most_pools} k-points to share, counting each spin. '
+            'The other pools would idle or stop it. Lower npool.'
+        )
+    if price.memory > (limit := 1024 * machines * options.get('max_memory_kb', inf)):
+        yield (
+            f'{key}: A job needs about {in_bytes(price.memory)} of memory, and gets {in_bytes(limit)}. '
+            f'Raise max_memory_kb or num_machines{", or lower npool" * (pools > 1)}.'
+        )
+    limit = options.get('max_wallclock_seconds', DEFAULT_WALLCLOCK)
+    if processes and (seconds := (speed or _UNCALIBRATED_SPEED) * price.longest / processes) > limit:
+        yield (
+            f'{key}: A job needs {"about" if speed else "at least"} {rounded(seconds)} s on {processes} '
+            f'process{"es" * (processes > 1)}, and gets {limit:,} s. '
+            'Raise max_wallclock_seconds, or give more resources.'
+        )
+
+
+def rounded(value: float) -> str:
+    """Return two significant digits, which is more than the estimate has."""
+    return f'{float(f"{value:.2g}"):,.10g}'
+
+
+def in_bytes(size: float) -> str:
+    """Return a size with its unit."""
+    unit, scale = next((pair for pair in (('TB', 1e12), ('GB', 1e9)) if size >= pair[1]), ('MB', 1e6))
+    return f'{rounded(size / scale)} {unit}'
 
 
 def seconds_here(program: Program, request: Request) -> float:

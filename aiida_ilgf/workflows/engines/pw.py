@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from aiida import orm
 from aiida.plugins import DataFactory, GroupFactory, WorkflowFactory
 
+from aiida_ilgf.calculations.engine_results import pw_structure
 from aiida_ilgf.engines.contract import for_stage
+from aiida_ilgf.engines.pw import namelists as pw
 from aiida_ilgf.engines.pw.pseudos import SSSP_FAMILY, density_ratio, sssp_files
 from aiida_ilgf.engines.pw.settings import PwSettings, PwStageSettings, check_density
 from aiida_ilgf.errors import InputError
@@ -19,6 +21,8 @@ from aiida_ilgf.workflows.engines.base import Engine
 
 if TYPE_CHECKING:
     from ase import Atoms
+
+    from aiida_ilgf.procedure import Request
 
 
 class PwEngine(Engine):
@@ -72,11 +76,41 @@ class PwEngine(Engine):
         """Like `fingerprint`, for the jobs of some stages alone."""
         return self._hash({stage: self.program.physical(self.stage_settings(stage), stage) for stage in stages})
 
+    def job_inputs(self, atoms: Atoms, task: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the inputs of ``PwCalculation`` for a `batch_task`, but the structure and the k-points.
+
+        The ``parameters`` are not yet a node.
+        """
+        pseudos, options = pseudos_for(atoms, self.files), self.job_options(task['stage'])
+        valences = {label: node.z_valence for label, node in pseudos.items()}
+        job: dict[str, Any] = {'code': self.code, 'pseudos': pseudos, 'metadata': {'options': options}}
+        if 'npool' in options:
+            job['parallelization'] = orm.Dict({'npool': options.pop('npool')})
+        return job | {'parameters': pw.namelists(atoms, self.stage_settings(task['stage']), task, valences)}
+
+    def sample(self, request: Request, index: int) -> Any:
+        """Return the job for one structure of a request, as it would start from free atoms."""
+        atoms, settings, kpoints = request.structures[index], self.stage_settings(request.stage), orm.KpointsData()
+        mesh = pw.batch_meshes(request.structures, settings['kpoints_distance'])[index]
+        kpoints.set_kpoints_mesh(pw.line_first(atoms, mesh).tolist())
+        job = self.job_inputs(atoms, pw.batch_task(request.structures, request.task))
+        builder = self.code.get_builder()
+        builder.update(
+            job, parameters=orm.Dict(job['parameters']), structure=pw_structure(atoms, settings), kpoints=kpoints
+        )
+        return builder
+
     def resumed(self, builder: Any, key: str) -> Any:
         """Return the builder of a batch, with the jobs that failed or killed runs with its key have finished."""
         from aiida_ilgf.workflows.resumed_batch import resumed  # that module needs this one
 
         return resumed(builder, key)
+
+
+def pseudos_for(atoms: Atoms, files: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the pseudopotential of each of pw.x's labels, or None where there is none."""
+    rows = zip(pw.species_labels(atoms).tolist(), kinds(atoms).tolist(), atoms.symbols, strict=True)
+    return {label: files.get(kind) or files.get(symbol) for label, kind, symbol in rows}
 
 
 def _check_handlers(names: Iterable[str]) -> None:

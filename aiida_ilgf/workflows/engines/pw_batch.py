@@ -19,11 +19,11 @@ from aiida_ilgf.engines.pw.files import version_in
 from aiida_ilgf.engines.pw.runner import PULAY, should_relax_again, stress_left
 from aiida_ilgf.engines.pw.variables import check_version
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.lattice.crystal import kinds
 from aiida_ilgf.study.chain.exits import Exit
 from aiida_ilgf.workflows.engines import pw_runs
 from aiida_ilgf.workflows.engines.base import ERROR_JOB_FAILED, ERROR_NON_FINITE_FORCES, ERROR_NOT_CONVERGED
 from aiida_ilgf.workflows.engines.batch import BatchWorkChain
+from aiida_ilgf.workflows.engines.pw import pseudos_for
 from aiida_ilgf.workflows.engines.remote import listing
 
 _READING = re.compile(r'read_namelists|read_cards|iosys|card_|\w+_checkin')
@@ -32,15 +32,9 @@ _EARLY_STOP = 0.7
 """The share of its time limit at which a job stops, after the scheduler has killed one that stopped too late."""
 
 
-def _pseudos(atoms: Atoms, files: Any) -> dict[str, Any]:
-    """Return the pseudopotential of each of pw.x's labels, or None where there is none."""
-    rows = zip(pw.species_labels(atoms).tolist(), kinds(atoms).tolist(), atoms.symbols, strict=True)
-    return {label: files.get(kind) or files.get(symbol) for label, kind, symbol in rows}
-
-
 def _validate_pseudos(inputs: Any) -> str | None:
     for atoms in inputs['structures'].get_atoms():
-        if missing := [label for label, node in _pseudos(atoms, inputs['engine']['files']).items() if node is None]:
+        if missing := [label for label, node in pseudos_for(atoms, inputs['engine']['files']).items() if node is None]:
             return f'There is no pseudopotential for {missing[0]}. Pass every crystal to engine_inputs.'
     return None
 
@@ -89,13 +83,8 @@ class PwBatchWorkChain(BatchWorkChain):
         """Return the workflow for one structure. A second attempt goes on after a time-out, and else starts afresh."""
         (index,) = indices
         atoms, structure = self._structures[index], orm.load_node(self.ctx.structures[index])
-        pseudos = _pseudos(atoms, self.engine.files)
-        valences = {label: node.z_valence for label, node in pseudos.items()}
-        parameters = pw.namelists(atoms, self._settings, self._pw_task, valences)
-        options = self.engine.job_options(self.inputs.task['stage'])
-        job = {'code': self.engine.code, 'pseudos': pseudos, 'metadata': {'options': options}}
-        if 'npool' in options:
-            job['parallelization'] = orm.Dict({'npool': options.pop('npool')})
+        job = self.engine.job_inputs(atoms, self._pw_task)
+        parameters, options = job['parameters'], job['metadata']['options']
         if self.ctx.attempts[index] > 1 + len(self.ctx.get('stresses', {}).get(str(index), ())):
             job['metadata']['disable_cache'] = True
             if stopped := self.ctx.get('stopped', {}).pop(str(index), None):

@@ -1,0 +1,125 @@
+"""All the jobs that a DFT study is expected to run, with unrelaxed structures in place of the true ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from ase import Atom, Atoms
+
+from aiida_ilgf.defects.crack.description import Crack
+from aiida_ilgf.defects.dislocation.description import center_of
+from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.defects.regions import atom_counts
+from aiida_ilgf.engines import counts
+from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.crystal import Array, kinds, transformed
+from aiida_ilgf.procedure import Request, Result, drive
+from aiida_ilgf.properties.crack import toughness
+from aiida_ilgf.properties.crack.separation import separating
+from aiida_ilgf.properties.settings import VACANCY, BarrierSettings, SoluteSettings
+from aiida_ilgf.properties.solutes import plan as solute_plan
+from aiida_ilgf.properties.solutes.sites import atom_sites, holes
+from aiida_ilgf.study.file import Study
+from aiida_ilgf.study.plan import plan_study
+from aiida_ilgf.study.preview import Preview, start_centers
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs:
+    """A request that a stage makes."""
+
+    name: str
+    """That of the stage."""
+    request: Request
+    calls: int = 1
+    """How many times the engine gets its like."""
+    assumption: str = ''
+    """Where that number comes from, as a sentence."""
+
+
+def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
+    """Yield the requests of every stage, in their order."""
+    plan = plan_study(study)
+    for work in plan.work:
+        yield from (Jobs(work.name, request) for request in work.requests)
+    bicrystal, core_calls = plan.interface.bicrystal, min(counts.CORE_CALLS, study.settings_of('relaxation').max_steps)
+    if study.crack is not None:
+        yield from _crack(study.crack, bicrystal, preview.radii, core_calls)
+    if study.dislocation is not None:
+        request = Request([_cluster(bicrystal, preview.radii, center_of(study.dislocation), study.dislocation.periods)])
+        starts = len(start_centers(study) or [None])
+        calls = starts * (core_calls + counts.RANKING_CALLS * (starts > 1))
+        yield Jobs('core', request, calls, f'A core is counted as {core_calls} force calls.')
+        if study.barrier is not None:
+            yield _barrier(study.barrier, request, core_calls)
+    if study.solutes is not None:
+        yield from _solutes(study, study.solutes, bicrystal, preview)
+
+
+def _cluster(bicrystal: Bicrystal, radii: Array, center: tuple[float, float], periods: int = 1) -> Atoms:
+    """Return the regions without their defect, with as many atoms as the preview has counted."""
+    sites = bicrystal.sites_within(1.5 * radii[2], center)[: int(atom_counts(bicrystal.grains, radii)[2])]
+    return bicrystal.atoms(sites).repeat((1, periods, 1))
+
+
+def _barrier(settings: BarrierSettings, request: Request, core_calls: int) -> Jobs:
+    each = min(counts.IMAGE_CALLS, settings.max_steps)
+    calls = settings.images * each + counts.PEIERLS_CALLS * settings.peierls_stress
+    text = f'A barrier is counted as {each} force calls for each image'
+    text += f', and {counts.PEIERLS_CALLS} for the Peierls stress' * settings.peierls_stress
+    return Jobs('barrier', request, calls + core_calls * (settings.to != 'next'), f'{text}.')
+
+
+def _solutes(study: Study, settings: SoluteSettings, bicrystal: Bicrystal, preview: Preview) -> Iterator[Jobs]:
+    core, center = study.dislocation, center_of(study.dislocation) if study.dislocation else (0.0, 0.0)
+    own, radii = core.periods if core else 1, preview.radii if core else solute_plan._radii(settings, study.radii, None)
+    host = _cluster(bicrystal, radii, center, solute_plan._periods(settings, bicrystal.grains, own))
+    each = counts.HELD_SITE_CALLS if settings.hold_core else counts.SITE_CALLS
+    yield Jobs('solutes', Request([host]), counts.HOST_CALLS)
+    short, unit = _cluster(bicrystal, radii, center, own), packing_distance(bicrystal)
+    half = bicrystal.periods[0, 0] / 2
+    for element in settings.elements:
+        finder = holes if settings.sites == 'interstitial' and element != VACANCY else atom_sites
+        sites = finder(short, np.array(center), settings.radius if core else np.hypot(settings.radius, half), unit)
+        if core is None:  # one period of the interface
+            sites = [s for s in sites if -half < s.position[0] <= half and abs(s.position[2]) <= settings.radius]
+        if not (sites := [site for site in sites if site.atom is None or short[site.atom].symbol != element]):
+            continue
+        # The crystal has one reference for each kind of atom, or for each size of hole.
+        references = len({site.host for site in sites}) * (1 if finder is atom_sites else counts.KINDS_OF_HOLES)
+        count = min(len(sites), settings.best or len(sites))
+        text = (
+            f'{element} is counted on {count} site{"s" * (count > 1)}{", before symmetry," * (count != settings.best)} '
+            f'and {references} in the crystal, with {each:g} force calls for each.'
+        )
+        request = Request([_with_solute(host, element, sites[0].position, sites[0].atom)])
+        yield Jobs('solutes', request, ceil(each * (count + references)), text)
+
+
+def _with_solute(host: Atoms, element: str, position: Array, replaced: int | None) -> Atoms:
+    rest = host[[index for index in range(len(host)) if index != replaced]]
+    if element != VACANCY:
+        names = [*kinds(rest), element]
+        rest.append(Atom(element, position))
+        rest.arrays['kind'] = np.array(names, dtype='U16')
+    return rest
+
+
+def _crack(crack: Crack, bicrystal: Bicrystal, radii: Array, tip_calls: int) -> Iterator[Jobs]:
+    requests: list[Request] = []
+
+    def answer(request: Request) -> list[Result]:
+        requests.append(request)  # an energy that rises from slab to slab makes the work positive
+        return [Result(len(requests), np.zeros((len(atoms), 3)), atoms=atoms) for atoms in request.structures]
+
+    drive(separating(bicrystal, crack.height, min(radii[1], toughness._DEPTH)), answer)
+    yield from (Jobs('crack', request) for request in requests)
+    strained = transformed(bicrystal.grains.lower, np.eye(3) + 0.01 * np.array([[1, 0, 1], [0, 0, 0], [1, 0, -1]]))
+    yield Jobs('crack', Request([strained], 'bulk', 'stress'), counts.STRAINED_CELLS)
+    text = f'A crack is counted as {tip_calls} force calls for its tip'
+    text += f', and {counts.TRAPPING_CALLS} for its trapping range' * crack.trapping
+    calls = tip_calls + counts.TRAPPING_CALLS * crack.trapping
+    yield Jobs('crack', Request([_cluster(bicrystal, radii, (0.0, crack.height or 0.0))]), calls, f'{text}.')
