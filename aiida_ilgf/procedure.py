@@ -43,9 +43,16 @@ class Request:
     settings: Mapping[str, Any] = field(default_factory=dict)
     """Changes to the engine's settings, for this request alone."""
     note: str = ''
-    """A line for the display of progress."""
+    """What the request is for, such as the image or site and the step. It is shown as progress, and labels the jobs."""
     batch: Sequence[Atoms] = ()
     """The whole batch, if ``structures`` are a part of it. DFT gives the like cells of a batch one k-point mesh."""
+    notes: Sequence[str] = ()
+    """What each structure is for, where they serve different images or sites. `together` fills it."""
+
+    @property
+    def labels(self) -> list[str]:
+        """What each structure is for."""
+        return list(self.notes) if len(self.notes) == len(self.structures) else [self.note] * len(self.structures)
 
     @property
     def task(self) -> dict[str, Any]:
@@ -131,9 +138,15 @@ def together(procedures: Iterable[Procedure[T]], limit: int | None = None) -> Pr
         first = next(iter(waiting.values()))[1]
         batch = {index: waiting.pop(index) for index in list(waiting) if _alike(first, waiting[index][1])}
         structures = [atoms for _, request in batch.values() for atoms in request.structures]
-        results = iter((yield replace(first, structures=structures)))
+        notes = [note for _, request in batch.values() for note in request.labels]
+        results = iter((yield replace(first, structures=structures, note=_joined(notes), notes=notes)))
         for index, (procedure, request) in batch.items():
             advance(index, procedure, list(islice(results, len(request.structures))))
+
+
+def _joined(notes: Sequence[str]) -> str:
+    first, *others = dict.fromkeys(filter(None, notes)) or ['']
+    return f'{first} (and {len(others)} more)' if others else first
 
 
 def _alike(one: Request, other: Request) -> bool:

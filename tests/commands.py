@@ -37,15 +37,9 @@ def forget_broker():
 
 def wait_for(condition, daemon):
     """Return the first true result of a condition that the daemon is to bring about."""
-    start = nudged = time.monotonic()
+    start = time.monotonic()
     while not (result := condition()):
         assert time.monotonic() < start + PATIENCE, Path(daemon.daemon_log_file).read_text()[-5000:]
-        # AiiDA's ZeroMQ broker looks for dead workers once after each disconnection, and can look too soon.
-        if time.monotonic() > nudged + 10 and daemon.is_daemon_running:
-            get_manager().get_communicator()
-            time.sleep(0.3)
-            forget_broker()
-            nudged = time.monotonic()
         time.sleep(0.3)
     return result
 

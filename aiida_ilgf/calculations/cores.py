@@ -6,7 +6,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_ilgf.calculations.function import perform, recorded
+from aiida_ilgf.calculations.function import name_call, perform, recorded
 from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.result import ResultData
@@ -22,6 +22,9 @@ from aiida_ilgf.study.chain import core_steps, properties
 
 def _outputs(step: Step, cluster: Cluster, engines: orm.Dict, previous: StepData | None = None) -> dict[str, orm.Data]:
     outputs: dict[str, orm.Data] = {'step': StepData(step, previous)}
+    force, following = step.scalars['max_force'], step.scalars['phase'] if step.status == 'running' else None
+    found = '' if force is None else f'largest force {force:.5f} eV/Å, '
+    name_call(f'Core, step {step.index}: {found}{f"next phase {following}" if following else step.status}')
     if step.structures:
         vacuum = engines[step.engine]['vacuum']
         outputs['request'] = StructuresData(core_steps.boxed(step.structures, step.cluster or cluster, vacuum))

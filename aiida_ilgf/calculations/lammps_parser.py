@@ -42,6 +42,7 @@ class LammpsParser(Parser):
             return ExitCode(0)
         index = inputs['indices'][len(results)] if 'indices' in inputs else len(results)
         if len(results) < len(found) or 'Non-numeric' in screen:
+            self.node.base.caching.is_valid_cache = False
             return self.exit_codes.ERROR_NON_FINITE_FORCES.format(index=index)
         return self.exit_codes.ERROR_JOB_FAILED.format(index=index, reason=self._reason(screen))
 

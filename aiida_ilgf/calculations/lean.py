@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from aiida.engine import Process
+
+from aiida_ilgf import __version__
+
+CACHE_VERSION = int(''.join(number.zfill(3) for number in re.findall(r'\d+', __version__)[:3]))
+"""This release as a number. AiiDA leaves a plugin's version out of a job's hash, but our code decides the result."""
 
 
 class LeanProcess(Process):
     """A process that spares the database needless queries."""
 
+    CACHE_VERSION: int | None = CACHE_VERSION
     _has_news = True
 
     def on_create(self) -> None:

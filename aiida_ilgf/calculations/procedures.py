@@ -3,43 +3,66 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import calcfunction
 
-from aiida_ilgf.calculations.function import nodes_of, recorded
+from aiida_ilgf.calculations.function import current_call, name_call, nodes_of, recorded
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.data.values import arguments_of, inherit
-from aiida_ilgf.errors import IlgfError, IlgfWarning, caught_warnings
+from aiida_ilgf.errors import IlgfWarning, caught_warnings
 from aiida_ilgf.procedure import Procedure, Request, Result
-from aiida_ilgf.study.job import procedure_at
+from aiida_ilgf.study.job import procedure_at, title_of
+from aiida_ilgf.study.replay import Known, parts_of
 
+NOTES = 'ilgf_notes'
+"""The extra of a request that says what each of its structures is for. An attribute would enter the jobs' hashes."""
 _KEPT = 16
-_SAME = 1e-4
-"""How far in Å an atom of a request may lie from where it lay before a stop."""
 
 
 @dataclass
 class _Running:
-    """A procedure that waits for the answer to a request."""
+    """A procedure, with the results that it has been offered and has not used."""
 
+    title: str
     generator: Procedure[Any]
     sources: list[orm.Data]
+    known: Known = field(default_factory=Known)
     warnings: list[str] = field(default_factory=list)
+    calls: int = 0
+    _parts: list[Request] = field(default_factory=list)
+    _results: list[list[Result] | None] = field(default_factory=list)
+    _request: Request | None = None
 
-    def send(self, results: list[Result] | None) -> Any:
-        """Return the next request, or else what the procedure has found."""
-        with caught_warnings() as texts:
-            try:
-                found = self.generator.send(results)  # type: ignore[arg-type]
-            except StopIteration as end:
-                found = end.value
-        self.warnings += texts
-        return found
+    def advance(self) -> Any:
+        """Return the next request for results that are not known, or else what the procedure has found."""
+        while True:
+            answer = None
+            if self._request is not None:
+                pairs = zip(self._parts, self._results, strict=True)
+                self._results = [results or self.known.take(part) for part, results in pairs]
+                if missing := [index for index, results in enumerate(self._results) if results is None]:
+                    return self._rest(self._request, missing)
+                answer = [result for results in self._results for result in results or ()]
+            with caught_warnings() as texts:
+                try:
+                    found = self.generator.send(answer)  # type: ignore[arg-type]
+                except StopIteration as end:
+                    found = end.value
+            self.warnings += texts
+            if not isinstance(found, Request):
+                return found
+            self._request, self._parts = found, parts_of(found)
+            self._results = [None] * len(self._parts)
+
+    def _rest(self, request: Request, missing: list[int]) -> Request:
+        if len(missing) == len(self._parts):
+            return request
+        labels = request.labels
+        return replace(request, structures=[request.structures[i] for i in missing], notes=[labels[i] for i in missing])
 
 
 _waiting: dict[str, _Running] = {}
@@ -50,57 +73,75 @@ _waiting: dict[str, _Running] = {}
 def advance_procedure(**inputs: Any) -> dict[str, orm.Data]:
     """Return a procedure's next ``request``, or else its outputs.
 
-    The first call takes the ``procedure`` by name, with its arguments. Each later one takes the ``previous`` request
-    and its ``results``, which come with the relaxed ``structures`` if it asked for those.
+    The first call takes the ``procedure`` by name, with its arguments. Each later one takes the ``previous`` request,
+    the ``history`` behind it from `history_of`, and its ``results``, with the relaxed ``structures`` if there are any.
     """
 
     def compute() -> dict[str, orm.Data]:
         running = _waiting.pop(inputs['previous'].uuid, None) if 'previous' in inputs else None
         running = running or _replayed(inputs)
-        found = running.send(_results_in(inputs))
+        _offer(running, inputs)
+        found = running.advance()
         if not isinstance(found, Request):
+            name_call(f'{running.title}, result')
             for text in running.warnings:
                 warnings.warn(text, IlgfWarning, stacklevel=1)
             nodes = nodes_of(found)
             inherit([nodes], running.sources)
             return nodes if isinstance(nodes, dict) else {'result': nodes}
+        name_call(f'{running.title}, request {running.calls}' + (f': {found.note}' if found.note else ''))
         request = StructuresData(found.structures)
         request.base.attributes.set_many({'task': found.task, 'role': found.role, 'settings': dict(found.settings)})
         request.description = found.note
+        request.base.extras.set(NOTES, found.labels)
         _waiting[request.uuid] = running
         if len(_waiting) > _KEPT:
             del _waiting[next(iter(_waiting))]
         return {'request': request}
 
+    if not hash_covers(inputs):
+        current_call().base.caching.is_valid_cache = False
     return recorded(compute, [])
 
 
-def _results_in(inputs: dict[str, Any]) -> list[Result] | None:
+def hash_covers(inputs: Any) -> bool:
+    """Return whether the inputs of a call tell all that its result depends on. In version 1.1 only the first's did."""
+    return 'previous' not in inputs or 'history' in inputs
+
+
+def history_of(request: orm.Data) -> orm.Str:
+    """Return a hash of a procedure's arguments and of all results that it was given before it made a request.
+
+    The request alone does not tell these: studies of two solutes begin with the same request for the pure crystal.
+    """
+    call: Any = request.creator
+    return orm.Str((hash_covers(call.inputs) and call.base.caching.get_hash()) or call.uuid)
+
+
+def _offer(running: _Running, inputs: dict[str, Any]) -> None:
+    """Give a procedure the results among the inputs of a call."""
+    running.calls += 1
     if 'previous' not in inputs:
-        return None
+        return
+    structures = inputs['previous'].get_atoms()
+    task, role, settings = inputs['previous'].base.attributes.get_many(['task', 'role', 'settings'])
     stored: ForcesData | None = inputs.get('results')
-    if stored is None:  # all of a batch that may fail has failed
-        return [Result.failed(atoms) for atoms in inputs['previous'].get_atoms()]
-    if 'structures' not in inputs:
-        return stored.get_results()
-    pairs = zip(stored.get_results(), inputs['structures'].get_atoms(), strict=True)
-    return [Result(one.energy, one.forces, one.stress, one.converged, atoms) for one, atoms in pairs]
+    # There are no results if all of a batch that may fail has failed.
+    results = stored.get_results() if stored else [Result.failed(atoms) for atoms in structures]
+    if 'structures' in inputs:
+        pairs = zip(results, inputs['structures'].get_atoms(), strict=True)
+        results = [replace(result, atoms=atoms) for result, atoms in pairs]
+    running.known.add(Request(structures, role=role, settings=settings, **task), results)
 
 
 def _replayed(inputs: dict[str, Any]) -> _Running:
-    """Return the procedure as it was just before the call with these inputs."""
+    """Return a new start of the procedure, which knows the results of all calls before the one with these inputs."""
     calls = [inputs]
     while 'previous' in calls[-1]:
         calls.append(calls[-1]['previous'].creator.base.links.get_incoming(link_type=LinkType.INPUT_CALC).nested())
     arguments = dict(calls[-1])
-    function = procedure_at(arguments.pop('procedure').value)
-    running = _Running(function(**arguments_of(function, arguments)), list(arguments.values()))
-    for call, following in zip(calls[:0:-1], calls[-2::-1], strict=True):
-        request, stored = running.send(_results_in(call)), following['previous'].get_atoms()
-        now = [atoms.positions for atoms in request.structures] if isinstance(request, Request) else []
-        if list(map(len, now)) != list(map(len, stored)) or not all(
-            np.allclose(positions, atoms.positions, rtol=0, atol=_SAME)
-            for positions, atoms in zip(now, stored, strict=True)
-        ):
-            raise IlgfError('The stored forces belong to other structures, as after an upgrade. Run the study again.')
+    function = procedure_at(path := arguments.pop('procedure').value)
+    running = _Running(title_of(path), function(**arguments_of(function, arguments)), list(arguments.values()))
+    for call in calls[:0:-1]:
+        _offer(running, call)
     return running

@@ -30,7 +30,7 @@ class PythonCalculation(LeanProcess, CalcJob):
         """Define the ports and exit codes."""
         super().define(spec)
         spec.input('task', valid_type=orm.Dict, help='The procedure, and under engines the name for each role.')
-        spec.input_namespace('programs', valid_type=orm.Data, help='For each role, its settings and its files.')
+        spec.input_namespace('programs', valid_type=orm.Data, help='For each role: settings, files and versions.')
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='A stopped job to go on from.')
         spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.python')
         spec.inputs.dynamic = spec.outputs.dynamic = True
@@ -58,6 +58,7 @@ class PythonCalculation(LeanProcess, CalcJob):
         command = CodeInfo()
         command.code_uuid, command.cmdline_params = self.inputs.code.uuid, ['-m', job.__name__]
         info.codes_info, info.provenance_exclude_list, info.retrieve_list = [command], [str(job.INPUT)], []
+        info.retrieve_list += [str(job.PROGRESS)] * (procedure != job.BATCH)
         info.retrieve_temporary_list = [str(job.OUTPUT), *[str(job.DONE)] * (procedure in (job.BATCH, job.CORE))]
         if (parent := self.inputs.get('parent_folder')) is not None:
             info.remote_copy_list = [(parent.computer.uuid, f'{parent.get_remote_path()}/{job.DONE}', str(job.DONE))]

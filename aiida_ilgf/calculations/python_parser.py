@@ -11,7 +11,7 @@ from aiida.common import LinkType
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_ilgf.calculations.function import nodes_of
+from aiida_ilgf.calculations.function import holds_nan, nodes_of
 from aiida_ilgf.calculations.lammps_parser import WALL_SECONDS
 from aiida_ilgf.data.core import ClusterData, StepData
 from aiida_ilgf.data.structures import ForcesData, StructuresData
@@ -22,6 +22,14 @@ from aiida_ilgf.study.records import read_record
 
 EVALUATIONS = 'ilgf_evaluations'
 """The extra that holds how many structures a job has evaluated."""
+NON_FINITE = 'ilgf_non_finite'
+"""The extra that marks a job whose engine gave numbers that are not finite. What it has found is never reused."""
+
+
+def _differs(inputs: dict[str, Any], output: dict[str, Any]) -> bool:
+    """Return whether a job has run with other versions than those that its hash covers."""
+    stated = {role: dict(own['versions'].get_list()) for role, own in inputs['programs'].items() if 'versions' in own}
+    return any(own != stated.get(role, {}) for role, own in output.get('versions', {}).items())
 
 
 class PythonParser(Parser):
@@ -49,6 +57,10 @@ class PythonParser(Parser):
             self._warn(inherit([nodes], inputs.values(), output['warnings']))
             for label, node in (nodes if isinstance(nodes, dict) else {'result': nodes}).items():
                 self.out(label, node)
+        if output.get('non_finite'):
+            self.node.base.extras.set(NON_FINITE, True)
+        if output.get('non_finite') or output.get('tolerated') or holds_nan(self.outputs) or _differs(inputs, output):
+            self.node.base.caching.is_valid_cache = False
         if 'failure' in output:
             return self._failure(*output['failure'])
         if not output:

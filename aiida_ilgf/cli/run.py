@@ -45,7 +45,7 @@ def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> N
     if not fresh:
         click.echo('Finished stages are reused, and an unfinished core continues; --fresh starts anew.')
     texts = shown_warnings()
-    node = run_study(builder, verbose=verbose)
+    node = run_study(builder, verbose=verbose, source=study)
     node.base.extras.set(INPUT_WARNINGS, texts)
     again = 'Run the same command' + ' without --fresh' * fresh + ' to continue.'
     if node.is_killed:
@@ -118,11 +118,14 @@ def export(pk: str, out: Path, no_green: bool, lgfcar: bool, lammps: bool, phono
     PK is the PK or UUID of a study or core, finished or failed, or of a Green's function.
     """
     from aiida_ilgf.provenance.graph import load
+    from aiida_ilgf.provenance.trust import MIXED_UP, is_mixed_up
     from aiida_ilgf.report.results import results_of
 
     check_writable(out)
-    results = results_of(load(pk))
+    results = results_of(node := load(pk))
     show_results(results)
+    if is_mixed_up(node):
+        click.echo(f'Warning: Do not use this result. {MIXED_UP}. Run the study again.', err=True)
     if results.failure is not None:
         click.echo(f'The workflow has not succeeded. {results.failure}', err=True)
     save_results(results, out, green=not no_green, lgfcar=lgfcar, lammps=lammps, phonopy=phonopy)

@@ -5,23 +5,25 @@ from __future__ import annotations
 import asyncio
 import gc
 import logging
+import re
 import signal
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, cast
 
 import click
 from aiida import orm
-from aiida.common import AiidaException
-from aiida.engine import ProcessBuilder, ProcessState
+from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_ilgf.data.core import StepData
-from aiida_ilgf.provenance.graph import called_by, starting_at
+from aiida_ilgf.provenance.graph import starting_at
 from aiida_ilgf.study.job import CORE, PROGRESS, STOP
+from aiida_ilgf.workflows.base import orphans
+from aiida_ilgf.workflows.base.caller import RECORD
 
 _SHORTEST, _LONGEST = 0.5, 10.0
 """Seconds between looks at the database. The pause grows while there is no news, as during a DFT job."""
@@ -55,7 +57,9 @@ _Event = tuple[datetime, str]
 class Progress:
     """Prints a line for each stage and step of a study, as they appear in the database."""
 
-    def __init__(self, study: int, *, reports: bool) -> None:
+    def __init__(self, study: int, adopted: list[orm.ProcessNode], *, reports: bool) -> None:
+        self._adopted = adopted
+        """The processes that the run has taken over from a dead one, and that are not yet followed."""
         self._prefixes = {study: ''}
         """What starts the lines of each workflow that is followed."""
         self._last = {'call': 0, 'step': 0, 'report': 0}
@@ -111,6 +115,10 @@ class Progress:
 
     def _lines(self) -> Iterator[_Event]:
         """Yield the lines of progress that jobs on this machine write as they go."""
+        while self._adopted:
+            node = self._adopted.pop()
+            if node.process_label == 'PythonCalculation':
+                self._jobs[cast(int, node.pk)] = '', 0
         for pk, (prefix, shown) in list(self._jobs.items()):
             job = orm.load_node(pk)
             has_ended, folder = job.is_terminated, _local_folder(job)
@@ -139,8 +147,10 @@ class Progress:
         for prefix, _, moment, message, pk in self._newer(
             'report', query.add_filter('report', {'levelname': 'REPORT'})
         ):
-            text = message.partition(']: ')[2]
-            if text != orm.load_node(pk).exit_message and 'Traceback' not in text:
+            origin, _, text = message.partition(']: ')
+            if origin.endswith(f'|{RECORD}'):  # of these, only the requests of a procedure are not shown otherwise
+                text = request[1] if (request := re.fullmatch(r'[\w ]+, request \d+: (.+)', text)) else ''
+            if text and text != orm.load_node(pk).exit_message and 'Traceback' not in text:
                 yield moment, prefix + text
 
 
@@ -149,16 +159,31 @@ def _local_folder(job: Any) -> Path | None:
     return Path(folder) if folder and job.computer.transport_type == 'core.local' and Path(folder).is_dir() else None
 
 
-def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
-    """Run a study to its end, or until Ctrl-C kills it, and return its node."""
+def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = None) -> orm.WorkChainNode:
+    """Run a study to its end, or until Ctrl-C kills it, and return its node.
+
+    It takes over the jobs of dead runs that it needs, and kills any others that were started for its ``source`` file.
+    """
+    name = str(source.resolve()) if source else f'{builder.process_class.__name__} {builder["metadata"].get("label")}'
+    with orphans.owning(name) as owner:
+        orphans.close_dead_runs(None if builder.get('reuse') else name)
+        node = _run(builder, owner, verbose=verbose)
+    # A run that has stopped early may not have reached the stage whose jobs are waiting.
+    for other, count in orphans.close_dead_runs(name if node.is_finished_ok else None).items():
+        click.echo(f'A run of {other} died, and has left {count} job(s). Run it again to take them over.')
+    return node
+
+
+def _run(builder: ProcessBuilder, owner: orphans.Owner, *, verbose: bool) -> orm.WorkChainNode:
     gc.freeze()  # the collector would go through all imported modules again and again
     runner = get_manager().create_runner(communicator=None)
     with _quiet(not verbose):
         process = runner.instantiate_process(builder)
         node = cast(orm.WorkChainNode, process.node)
         pk = cast(int, node.pk)
+        node.base.extras.set(orphans.OWNER, owner.name)
         click.echo(f'Running {node.label} as the workflow {pk}.')
-        progress, loop = Progress(pk, reports=not verbose), runner.loop
+        progress, loop = Progress(pk, owner.adopted, reports=not verbose), runner.loop
 
         timer: asyncio.TimerHandle
 
@@ -189,25 +214,7 @@ def run_study(builder: ProcessBuilder, *, verbose: bool) -> orm.WorkChainNode:
             for number in (signal.SIGINT, signal.SIGTERM):
                 loop.remove_signal_handler(number)
         progress.update()
-        if not node.is_finished:
-            _kill_children(pk)
     return node
-
-
-def _kill_children(study: int) -> None:
-    """End what a study has left behind. Without a broker AiiDA cannot, and they would count as running for good."""
-    for node in starting_at(called_by(study), ['*']).all(flat=True):
-        if node.is_terminated:
-            continue
-        if isinstance(node, orm.CalcJobNode) and (job := node.get_job_id()) and node.computer:
-            with suppress(AiidaException, OSError), node.get_transport() as transport:
-                scheduler = node.computer.get_scheduler()
-                scheduler.set_transport(transport)
-                scheduler.kill_job(job)
-        node.set_process_state(ProcessState.KILLED)
-        node.set_process_status(f'Killed with the workflow {study}')
-        node.delete_checkpoint()
-        node.seal()
 
 
 @contextmanager

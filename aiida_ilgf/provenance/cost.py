@@ -154,7 +154,7 @@ def _requests(graph: Ancestry) -> dict[int, str]:
     """Return the stage of each batch of structures that the chain has asked an engine about."""
     batches = [pk for pk in graph.creator if graph.types.get(pk) == StructuresData.class_node_type]
     makers = {graph.creator[pk] for pk in batches}
-    names = dict(starting_at(makers, ['id', 'attributes.process_label']).all())
+    names = dict(starting_at(makers, ['id', 'attributes.function_name']).all())
     stages = {call: _STAGE_OF[name] for call, name in names.items() if name in _STAGE_OF}
     stages |= _procedure_calls(graph, [call for call, name in names.items() if name == 'advance_procedure'])
     for call in stages:

@@ -9,6 +9,7 @@ from aiida import orm
 from aiida_ilgf.data.core import ClusterData, StepData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.graph import starting_at
+from aiida_ilgf.study.chain.core_steps import ON_THE_CORE
 
 
 def maker_of(step: StepData) -> Any:
@@ -36,7 +37,7 @@ def folder_before(step: StepData) -> orm.RemoteData | None:
     """Return the folder of the engine's last force call on a step's core. That of another cluster is a poor start."""
     while 'results' in (maker := maker_of(step)).inputs and 'cluster' not in maker.outputs:
         step = previous_of(step)
-        if step.base.attributes.get('engine') == 'engine' and step.base.attributes.get('phase') in ('relax', 'probe'):
+        if step.base.attributes.get('engine') == 'engine' and step.base.attributes.get('phase') in ON_THE_CORE:
             batches: list[Any] = maker.inputs.results.base.links.get_incoming(orm.WorkflowNode).all_nodes()
             return next((run.outputs.remote_folder for run in batches if 'remote_folder' in run.outputs), None)
     return None

@@ -1,15 +1,17 @@
 """The program of a Python job: ``python -m aiida_ilgf.study.job``, in a folder that holds `INPUT`.
 
 It needs no AiiDA profile. What it has finished is in the folder `DONE` at once, and a second start goes on from there.
+With the argument ``versions`` it reads an engine's name and settings as JSON, and prints its installed versions.
 """
 
 from __future__ import annotations
 
+import json
 import pkgutil
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +21,7 @@ from aiida_ilgf.errors import IlgfError, InputError, caught_warnings
 from aiida_ilgf.procedure import Answer, Request, Result, drive
 from aiida_ilgf.study.chain.exits import Exit, stage_error
 from aiida_ilgf.study.records import read_record, write_record
+from aiida_ilgf.study.replay import journaled
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -28,6 +31,14 @@ STOP = Path('stop')
 """A file that makes a relaxation end its job after the present step."""
 BATCH, CORE = 'batch', 'core'
 """The two tasks besides a procedure, which is named by its path."""
+_TITLES = {
+    CORE: 'Core',
+    'fit_collective': 'Force constants',
+    'try_regions': 'Regions',
+    'follow_path': 'Barrier',
+    'place_solutes': 'Solutes',
+    'load_crack': 'Crack',
+}
 
 
 def path_of(function: Callable[..., Any]) -> str:
@@ -40,6 +51,12 @@ def procedure_at(path: str) -> Callable[..., Any]:
     if not path.startswith('aiida_ilgf.'):
         raise InputError(f'{path!r} is not a procedure of aiida-ilgf. Name one of those.', 'procedure')
     return pkgutil.resolve_name(path)
+
+
+def title_of(path: str) -> str:
+    """Return what users call the procedure with a name."""
+    name = path.rpartition(':')[2]
+    return _TITLES.get(name, name.replace('_', ' ').capitalize())
 
 
 def finished(folder: Path) -> list[Path]:
@@ -61,45 +78,30 @@ def _batch(answer: Answer, structures: Sequence[Atoms], mode: Any = None, indice
         write_record(DONE / f'{index}.npz', result=result)
 
 
-def _core(answer: Answer, last_call: int, request: Sequence[Atoms] = (), **start: Any) -> None:
+def _core(answer: Answer, output: dict[str, Any], last_call: int, request: Sequence[Atoms] = (), **start: Any) -> None:
     """Take the steps of a relaxation, and keep each."""
-    from aiida_ilgf.relaxation import machine
-    from aiida_ilgf.relaxation.driver import describe, log_entry
     from aiida_ilgf.relaxation.settings import RelaxationSettings
+    from aiida_ilgf.study.chain.core_steps import Relaxation
 
-    green, cluster, steps = (
-        start['green'].green,
-        start['cluster'],
-        {step.index: step for step in start['step'].values()},
-    )
-    settings, earlier = RelaxationSettings.model_validate(start['settings']), iter(finished(Path()))
-    step = replace(steps[max(steps)], structures=list(request)) if request else steps[max(steps)]
-    while step.status == 'running' and step.scalars['force_calls'] < last_call and not STOP.exists():
-        before = log_entry(step)
-        if path := next(earlier, None):
-            step = read_record(path)['step']
+    steps = {step.index: step for step in start['step'].values()}
+    if request:
+        steps[max(steps)] = replace(steps[max(steps)], structures=list(request))
+    settings = RelaxationSettings.model_validate(start['settings'])
+    relaxation = Relaxation(start['green'], start['cluster'], settings, steps)
+    for path in finished(Path()):
+        if (record := read_record(path)).get('is_finite', True):
+            relaxation.add(record['step'])
         else:
-            with caught_warnings() as texts:
-                results = answer(Request(step.structures, role=step.engine))
-                forces, energies = [one.forces for one in results], [one.energy for one in results]
-                step = machine.advance(green, cluster, settings, steps, forces, energies)
-            write_record(DONE / f'{step.index}.npz', step=step, warnings=texts)
-            _tell(describe([before, log_entry(step)]))
-        cluster, steps = step.cluster or cluster, {index: steps.get(index, step) for index in step.needs}
-
-
-def _journaled(answer: Answer) -> Answer:
-    """Return a function that keeps every answer, and gives those that it has kept instead of asking again."""
-    numbers = count()
-
-    def remembering(request: Request) -> list[Result]:
-        if (path := DONE / f'{next(numbers)}.npz').exists():
-            return read_record(path)['results']
-        _tell(request.note)
-        write_record(path, results=(results := answer(request)))
-        return results
-
-    return remembering
+            path.unlink()
+    lines = relaxation.run(answer, {role: own['vacuum'] for role, own in start['engines'].items()}, last_call)
+    while not STOP.exists():
+        with caught_warnings() as texts:
+            line = next(lines, None)
+        if line is None:
+            return
+        step = relaxation.step
+        write_record(DONE / f'{step.index}.npz', step=step, warnings=texts, is_finite=not output['non_finite'])
+        _tell(line)
 
 
 def _run(job: Mapping[str, Any], output: dict[str, Any]) -> None:
@@ -113,19 +115,29 @@ def _run(job: Mapping[str, Any], output: dict[str, Any]) -> None:
 
     def answer(request: Request) -> list[Result]:
         output['evaluations'] += len(request.structures)
-        return runners[request.role](request)
+        results = runners[request.role](request)
+        if not all(result.is_finite for result in results):
+            output['tolerated' if request.mode or request.may_fail else 'non_finite'] += 1
+        return results
 
-    if own := {BATCH: _batch, CORE: _core}.get(job['procedure']):
-        own(answer, **job['arguments'])  # type: ignore[operator]
-        return
-    with caught_warnings() as output['warnings']:
-        output['result'] = drive(procedure_at(job['procedure'])(**job['arguments']), _journaled(answer))
+    def telling(request: Request) -> list[Result]:
+        _tell(request.note)
+        return remembering(request)
+
+    if job['procedure'] == BATCH:
+        _batch(answer, **job['arguments'])
+    elif job['procedure'] == CORE:
+        _core(answer, output, **job['arguments'])
+    else:
+        remembering = journaled(answer, DONE)
+        with caught_warnings() as output['warnings']:
+            output['result'] = drive(procedure_at(job['procedure'])(**job['arguments']), telling)
 
 
 def main() -> None:
     """Run the job of the working directory."""
     started = time.time()
-    output: dict[str, Any] = {'versions': {}, 'evaluations': 0}
+    output: dict[str, Any] = {'versions': {}, 'evaluations': 0, 'non_finite': 0, 'tolerated': 0}
     DONE.mkdir(exist_ok=True)
     try:
         _run(read_record(INPUT), output)
@@ -139,4 +151,8 @@ def main() -> None:
 
 
 if __name__ == '__main__':
-    main()
+    if sys.argv[1:] == ['versions']:
+        name, values = json.load(sys.stdin)
+        print(json.dumps(program_class(name).restored(values, {}).versions()))
+    else:
+        main()

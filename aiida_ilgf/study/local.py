@@ -14,10 +14,22 @@ from aiida_ilgf.engines.contract import Program
 from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.lattice.crystal import kinds
 from aiida_ilgf.procedure import Answer, Request, Result, drive
-from aiida_ilgf.relaxation.driver import relaxing
+from aiida_ilgf.relaxation import machine
 from aiida_ilgf.study.chain import core_steps, properties, to_core, to_green
 from aiida_ilgf.study.chain.exits import Exit, StageError, stage_error
-from aiida_ilgf.study.chain.orders import Batch, Call, Inputs, Iterate, Note, Orders, Outcome, Publish, Substages
+from aiida_ilgf.study.chain.orders import (
+    Batch,
+    Call,
+    Inputs,
+    Iterate,
+    Note,
+    Orders,
+    Outcome,
+    Publish,
+    Relax,
+    Substages,
+    some,
+)
 from aiida_ilgf.study.file import EngineChoice
 
 
@@ -64,24 +76,6 @@ def answering(engines: Mapping[str, Any]) -> Answer:
     return lambda request: engines[request.role](request)
 
 
-def core(inputs: Inputs) -> Orders[None]:
-    """Relax one core. Its WorkChain drives the same state machine, and can also stop and restart it at any step."""
-    green, settings = inputs['green_function'], core_steps.relaxation_of(inputs)
-    parts = {'dislocation': inputs['dislocation'], 'regions': inputs['regions']}
-    cluster = yield Call(core_steps.insert_dislocation, green=green, **parts)
-    parts = {'green': green.green, 'cluster': cluster, 'settings': settings, 'surrogate': 'surrogate' in inputs}
-    relaxed = yield Iterate('relax', relaxing, **parts)
-    yield Publish({'core': relaxed})
-    failure = to_core.core_failure(relaxed.status, relaxed.force_calls, relaxed.max_force, relaxed.reason)
-    try:
-        yield Publish({'analysis': (yield Call(core_steps.analyze_core, green=green, core=relaxed))})
-    except StageError:
-        if failure is None:  # or else the user needs to hear why it has not converged
-            raise
-    if failure is not None:
-        raise failure
-
-
 STAGES: dict[str, Callable[[Inputs], Orders[None]]] = {
     stage.__name__: stage
     for stage in (
@@ -90,7 +84,7 @@ STAGES: dict[str, Callable[[Inputs], Orders[None]]] = {
         to_green.force_constants,
         to_green.green,
         to_core.regions,
-        core,
+        to_core.core,
         to_core.starts,
         properties.barrier,
         properties.solutes,
@@ -132,6 +126,8 @@ class LocalChain:
                 return self.batch(order.request, inputs)
             case Iterate():
                 return self.iterate(order, inputs)
+            case Relax():
+                return self.relax(order, inputs)
             case Substages():
                 return {label: self.run(order.name, own) for label, own in order.runs.items()}
             case Publish():
@@ -162,6 +158,17 @@ class LocalChain:
             return inputs[request.role](request)
 
         return drive(order.function(**order.inputs), answer)
+
+    def relax(self, order: Relax, inputs: Inputs) -> Outcome:
+        """Relax a core."""
+        assert order.cluster is not None  # only a stored step can be continued
+        engines = some(inputs, 'engine', 'surrogate')
+        first = machine.begin(order.green.green, order.cluster, order.settings, surrogate='surrogate' in engines)
+        relaxation = core_steps.Relaxation(order.green, order.cluster, order.settings, {first.index: first})
+        vacuums = {role: engine.vacuum for role, engine in engines.items()}
+        for line in filter(None, relaxation.run(answering(engines), vacuums, order.settings.max_steps)):
+            self._tell(line)
+        return Outcome({'core': relaxation.outcome()})
 
 
 def as_stored(atoms: Atoms) -> Atoms:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from aiida import orm
@@ -14,16 +14,15 @@ from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.steps import cluster_of, folder_before, last_step, maker_of, previous_of
 from aiida_ilgf.study import job
+from aiida_ilgf.study.chain import orders, to_core
 from aiida_ilgf.study.chain.checks import check_core
-from aiida_ilgf.study.chain.core_steps import relaxation_of
+from aiida_ilgf.study.chain.core_steps import may_step, relaxation_of
 from aiida_ilgf.study.chain.exits import Exit, StageError
-from aiida_ilgf.study.chain.to_core import core_failure
 from aiida_ilgf.workflows.base.caller import Waiting, failure_of
 from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.reuse import LIMITS
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.engines import Engine, define_engine
-from aiida_ilgf.workflows.engines.batch import ATTEMPTS
 from aiida_ilgf.workflows.engines.python import runs_in_one_job
 
 __all__ = ['CoreWorkChain', 'last_step']
@@ -60,6 +59,7 @@ class CoreWorkChain(StageWorkChain):
     """
 
     _subject = 'green_function'
+    _stage = staticmethod(to_core.core)
 
     @classmethod
     def define(cls: Any, spec: Any) -> None:
@@ -100,34 +100,38 @@ class CoreWorkChain(StageWorkChain):
             raise InputError('This step was made with a surrogate. Give it again.', 'surrogate')
 
     @classmethod
-    def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
+    def _continue_from(cls, runs: Iterable[orm.WorkChainNode], builder: ProcessBuilder) -> None:
         for step in filter(None, map(last_step, runs)):
             if step.creator.inputs.green.uuid == builder['green_function'].uuid:
                 builder['restart'] = step
                 return
 
-    def _carry_out(self) -> Waiting[None]:
-        settings = relaxation_of(values_of(self.inputs, lambda node: node))
+    def _answer(self, order: Any) -> Waiting[Any]:
+        if not isinstance(order, orders.Relax):
+            return (yield from super()._answer(order))
+        settings = order.settings
         self._constant = {
             'green': self.inputs.green_function,
             'settings': orm.Dict(settings.model_dump(mode='json')).store(),
             'engines': orm.Dict({role: _described(engine) for role, engine in self._engines.items()}).store(),
         }
-        self._step = self._first_step()
+        self._step = self._first_step(order)
         last_call = self._count('force_calls') + settings.max_steps
         if (newest := last_step(self.node)).pk != getattr(self.inputs.get('restart'), 'pk', None):
             self._step = newest  # the steps before a restart need not be gone through again
         self._earlier_calls['advance_relaxation'].clear()
         self._earlier_calls['request_of'].clear()
         take_steps = self._step_in_jobs if runs_in_one_job(self._engines) else self._step_by_step
-        self._finish((yield from take_steps(last_call)))
+        failure = yield from take_steps(last_call)
+        if failure is None and self._count('status') == 'running':
+            again = f'Run it again with reuse, or with the step {self._step.pk} as restart, to continue.'
+            failure = to_core.core_failure('running', self._count('force_calls'), self._count('max_force'), again)
+        return orders.Outcome({'core': self._opened(self._compute(cores.finish_relaxation, **self._memory()))}, failure)
 
-    def _first_step(self) -> StepData:
-        """Insert the dislocation and ask for its first forces, or take up an earlier run."""
+    def _first_step(self, order: orders.Relax) -> StepData:
+        """Ask for the first forces on a new cluster, or take up an earlier run."""
         if (step := self.inputs.get('restart')) is None:
-            inputs = {name: self.inputs[name] for name in ('dislocation', 'regions')}
-            cluster = self._compute(cores.insert_dislocation, green=self.inputs.green_function, **inputs)
-            return self._compute(cores.begin_relaxation, cluster=cluster, **self._constant)['step']
+            return self._compute(cores.begin_relaxation, cluster=self._stored(order.cluster), **self._constant)['step']
         old, new = maker_of(step).inputs.settings.get_dict(), self._constant['settings'].get_dict()
         if old.keys() != new.keys() or any(old[limit] != new[limit] for limit in LIMITS):
             # What ended the run by the old limits need not end it by these, so its last forces are judged again.
@@ -140,7 +144,7 @@ class CoreWorkChain(StageWorkChain):
         return self._step.base.attributes.get(name)
 
     def _may_step(self, last_call: int) -> bool:
-        return self._count('status') == 'running' and self._count('force_calls') < last_call
+        return may_step(self._step.base.attributes.all, last_call)
 
     def _memory(self) -> dict[str, orm.Data]:
         """Return the inputs of the call after the newest step."""
@@ -148,17 +152,17 @@ class CoreWorkChain(StageWorkChain):
 
     def _step_in_jobs(self, last_call: int) -> Waiting[StageError | None]:
         """Take all steps in one job. After a crash or a time-out, another goes on from the last step."""
-        failures = 0
         while self._may_step(last_call):
             inputs = {**self._memory(), 'last_call': orm.Int(last_call)}
             if 'request' in (made := maker_of(self._step).outputs):
                 inputs['request'] = made.request
-            ended = yield from self._job(f'steps_{self._count("index")}_attempt_{failures + 1}', job.CORE, inputs)
+            ended = yield from self._job(f'steps_{self._count("index")}', job.CORE, inputs)
             steps: list[Any] = ended.base.links.get_outgoing(StepData).all_nodes()
             self._step = max(steps, key=lambda step: step.base.attributes.get('index'), default=self._step)
-            failures = 0 if steps else failures + 1
-            if not ended.is_finished_ok and (ended.exit_status != Exit.ERROR_JOB_FAILED or failures == ATTEMPTS):
+            if not (ended.is_finished_ok or (steps and ended.exit_status == Exit.ERROR_JOB_FAILED)):
                 return failure_of(ended)
+            if not steps:  # it was asked to stop before its first, and the same label would give the same job again
+                break
         return None
 
     def _step_by_step(self, last_call: int) -> Waiting[StageError | None]:
@@ -171,7 +175,8 @@ class CoreWorkChain(StageWorkChain):
             if ended is None:
                 parent = folder_before(self._step) if role == 'engine' else None
                 task, label = {'stage': 'core', 'purpose': 'core'}, f'forces_{self._count("index")}'
-                ended = yield from self._batch(label, self._engines[role], request, task, parent)
+                purpose = f'Core, step {self._count("index") + 1}: forces of the {role}, phase {self._count("phase")}'
+                ended = yield from self._batch(label, purpose, self._engines[role], request, task, parent)
             if not ended.is_finished_ok:
                 return failure_of(ended)
             outputs = self._compute(cores.advance_relaxation, results=ended.outputs.results, **self._memory())
@@ -180,24 +185,6 @@ class CoreWorkChain(StageWorkChain):
                 x, z = moved.base.attributes.get('center')
                 self.report(f'The regions follow the core to x = {x:.2f}, z = {z:.2f} Å.')
         return None
-
-    def _finish(self, failure: StageError | None) -> None:
-        """Return the last good state and its analysis, and say why it is the last unless it has converged."""
-        core = self._compute(cores.finish_relaxation, **self._memory())
-        self.out('core', core)
-        status, calls, force = map(self._count, ('status', 'force_calls', 'max_force'))
-        again = f'Run it again with reuse, or with the step {self._step.pk} as restart, to continue.'
-        failure = failure or core_failure(
-            status, calls, force, again if status == 'running' else core.get_relaxed().reason
-        )
-        try:
-            self.out('analysis', self._compute(cores.analyze_core, green=self.inputs.green_function, core=core))
-        except StageError:
-            if failure is None:  # or else the user needs to hear why it has not converged
-                raise
-        if failure is not None:
-            raise failure
-        self.report(f'The core has converged. After {calls} force calls the largest force is {force:.2g} eV/Å.')
 
 
 def _answer_to(request: Any) -> Any:

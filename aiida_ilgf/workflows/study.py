@@ -15,6 +15,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.study.chain import checks, to_core
 from aiida_ilgf.workflows import core, green, properties, starts
 from aiida_ilgf.workflows.base.builders import structures_in
+from aiida_ilgf.workflows.base.caller import Waiting
 from aiida_ilgf.workflows.base.ports import define_ports, read
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.engines import Engine, clean_remote_folders
@@ -73,7 +74,7 @@ class StudyWorkChain(StageWorkChain):
             values['given']['green_function'] = self._opened(stored)
         return values
 
-    def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> orm.ProcessNode:
+    def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
         """Keep the solutes' own files from the other stages, so that those are reused whichever solutes follow."""
         if 'solutes' in self.inputs and 'solutes' not in values:
             hosts = {symbol for atoms in structures_in(self.inputs) for symbol in atoms.symbols}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from pydantic import Field, FiniteFloat, JsonValue, PositiveFloat, field_validator, model_validator
 
 from aiida_ilgf.engines.ase.kpoints import shifts_mesh
-from aiida_ilgf.engines.ase.versions import MODEL_ENDINGS, package_versions
+from aiida_ilgf.engines.ase.versions import MODEL_ENDINGS, imported_versions, package_versions
 from aiida_ilgf.engines.contract import Program, in_folder
 from aiida_ilgf.engines.pw.settings import PwSettings
 from aiida_ilgf.engines.solutes import check_solute_moments, starting_moments
@@ -152,7 +152,9 @@ class AseSettings(Program):
 
     def versions(self) -> dict[str, str]:
         """Return the versions of ASE and of the calculator's package, and the hashes of the models that it ships."""
-        return package_versions('ase') | ({} if self.source.endswith('.py') else package_versions(self.source))
+        return package_versions('ase') | (imported_versions if self.source.endswith('.py') else package_versions)(
+            self.source
+        )
 
     def files(self) -> dict[str, Path]:
         """Return the files that the parameters name, and the calculator's own if it is in one."""

@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from aiida_ilgf.procedure import Procedure, Request
 from aiida_ilgf.study.chain.exits import StageError
+
+if TYPE_CHECKING:
+    from aiida_ilgf.defects.cluster import Cluster
+    from aiida_ilgf.relaxation.settings import RelaxationSettings
+    from aiida_ilgf.study.chain.values import SolvedGreen
 
 Inputs = Mapping[str, Any]
 """Plain values, by the ports of a stage's WorkChain."""
@@ -38,6 +43,18 @@ class Iterate:
     def __init__(self, label: str, function: Callable[..., Procedure[Any]], /, **inputs: Any) -> None:
         self.label, self.function = label, function
         self.inputs = {name: value for name, value in inputs.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Relax:
+    """Relax a core step by step, from a new cluster or else from the stage's input ``restart``.
+
+    The answer is an `Outcome` with the last good state as ``core``, and with the failure of any job that stopped it.
+    """
+
+    green: SolvedGreen
+    cluster: Cluster | None
+    settings: RelaxationSettings
 
 
 @dataclass(frozen=True)
@@ -78,7 +95,7 @@ class Outcome:
 
 
 T = TypeVar('T')
-Orders = Generator[Call | Batch | Iterate | Substages | Publish | Note, Any, T]
+Orders = Generator[Call | Batch | Iterate | Relax | Substages | Publish | Note, Any, T]
 
 
 def substage(label: str, name: str, /, **inputs: Any) -> Orders[Outcome]:

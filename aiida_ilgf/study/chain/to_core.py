@@ -5,7 +5,19 @@ from __future__ import annotations
 from aiida_ilgf.procedure import Request
 from aiida_ilgf.study.chain import core_steps
 from aiida_ilgf.study.chain.exits import Exit, StageError
-from aiida_ilgf.study.chain.orders import Batch, Call, Inputs, Iterate, Note, Orders, Publish, Substages, some, substage
+from aiida_ilgf.study.chain.orders import (
+    Batch,
+    Call,
+    Inputs,
+    Iterate,
+    Note,
+    Orders,
+    Publish,
+    Relax,
+    Substages,
+    some,
+    substage,
+)
 from aiida_ilgf.study.chain.to_green import CONSTANTS
 
 GREEN_PORTS = (*CONSTANTS, 'interface', 'line', 'force_constants', 'green', 'keep', 'given', 'engine')
@@ -40,6 +52,26 @@ def regions(inputs: Inputs) -> Orders[None]:
     sizes = yield Iterate('trials', core_steps.try_regions, green=green, **parts)
     yield Publish((yield Call(core_steps.apply_regions, sizes=sizes, relaxation=inputs.get('relaxation'))))
     yield Note('The regions reach {:.1f}, {:.1f} and {:.1f} Å.'.format(*sizes.radii))
+
+
+def core(inputs: Inputs) -> Orders[None]:
+    """Insert a dislocation, relax its core, and analyze the last good state."""
+    green, cluster = inputs['green_function'], None
+    if 'restart' not in inputs:
+        cluster = yield Call(core_steps.insert_dislocation, green=green, **some(inputs, 'dislocation', 'regions'))
+    ended = yield Relax(green, cluster, core_steps.relaxation_of(inputs))
+    yield Publish(ended.outputs)
+    found = ended.outputs['core']
+    failure = ended.failure or core_failure(found.status, found.force_calls, found.max_force, found.reason)
+    try:
+        yield Publish({'analysis': (yield Call(core_steps.analyze_core, green=green, core=found))})
+    except StageError:
+        if failure is None:  # or else the user needs to hear why it has not converged
+            raise
+    if failure is not None:
+        raise failure
+    calls, force = found.force_calls, found.max_force
+    yield Note(f'The core has converged. After {calls} force calls the largest force is {force:.2g} eV/Å.')
 
 
 def starts(inputs: Inputs) -> Orders[None]:

@@ -5,17 +5,42 @@ Each has a test in tests/workflows/test_aiida_internals.py, and setup.cfg pins t
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessState, WorkChain
+from aiida.manage import get_manager
 
 from aiida_ilgf.calculations.lean import LeanProcess
 
 _SHORTEST, _LONGEST = 0.03, 2.0
+_SENTINEL = """
+import socket, sys, time
+sys.stdin.read()
+for pause in (0.5, 2, 8):
+    time.sleep(pause)
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.connect(sys.argv[1])
+"""
+
+
+@cache
+def watch_worker() -> subprocess.Popen[bytes] | None:
+    """Make sure that AiiDA's ZeroMQ broker will notice the death of this daemon worker.
+
+    The broker looks for dead workers once after each disconnection. It can look too soon, and then the worker's
+    processes wait until some other client happens to disconnect. So a small process outlives the worker to do that.
+    """
+    endpoint = getattr(get_manager().get_broker(), '_router_endpoint', None)
+    if endpoint is None:
+        return None
+    command = [sys.executable, '-I', '-S', '-c', _SENTINEL, endpoint.removeprefix('ipc://')]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 class PromptWorkChain(LeanProcess, WorkChain):
@@ -41,9 +66,30 @@ class PromptWorkChain(LeanProcess, WorkChain):
         if runner.communicator is None:
             runner._poll_process = poll
 
+    def init(self) -> None:
+        """Prepare a workflow that is new, or that was loaded from its checkpoint."""
+        super().init()
+        if self.runner.is_daemon_runner:
+            watch_worker()
+
+    def on_running(self) -> None:
+        """Let ``verdi process status`` show what the workflow is for, in place of its position in the outline."""
+        super().on_running()
+        if text := self._activity():
+            self.node.set_stepper_state_info(text)
+
+    def _activity(self) -> str:
+        return self.node.label
+
 
 class EagerWorkChain(WorkChain):
     """A workflow that wakes when any of the processes that it awaits ends, where AiiDA would wait for all."""
+
+    def init(self) -> None:
+        """Prepare a workflow that is new, or that was loaded from its checkpoint."""
+        super().init()
+        if self.runner.is_daemon_runner:
+            watch_worker()
 
     @cached_property
     def _watched(self) -> set[int]:

@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from functools import cached_property
 from itertools import count
 from typing import Any, TypeVar
 
 from aiida import orm
 from aiida.common import LinkType
+from aiida.common.log import LOG_LEVEL_REPORT
 from aiida.engine import ProcessBuilder
 from plumpy.ports import PortValidationError
 
-from aiida_ilgf.calculations.procedures import advance_procedure
+from aiida_ilgf.calculations.function import holds_nan
+from aiida_ilgf.calculations.lean import CACHE_VERSION
+from aiida_ilgf.calculations.procedures import advance_procedure, history_of
+from aiida_ilgf.data.core import StepData
+from aiida_ilgf.provenance.trust import other_version
 from aiida_ilgf.study.chain.exits import Exit, StageError
-from aiida_ilgf.workflows.base import reuse
+from aiida_ilgf.study.job import CORE, PROGRESS, title_of
+from aiida_ilgf.workflows.base import orphans, reuse
 from aiida_ilgf.workflows.base.aiida_internals import PromptWorkChain
-from aiida_ilgf.workflows.base.submission import ports_of, submit_once
+from aiida_ilgf.workflows.base.submission import name_process, submit_once
 from aiida_ilgf.workflows.engines import Engine, engine_of
 from aiida_ilgf.workflows.engines.batch import ATTEMPTS
-from aiida_ilgf.workflows.engines.python import python_job, runs_in_one_job, stopped_folder
+from aiida_ilgf.workflows.engines.python import kept_results, python_job, runs_in_one_job
 
 T = TypeVar('T')
 Waiting = Generator[orm.ProcessNode, None, T]
 """A generator that yields each process that it waits for."""
+RECORD = 'record'
+"""What marks a line of a workflow's report that the display of progress gets from elsewhere."""
 
 
 def failure_of(node: orm.ProcessNode) -> StageError:
@@ -92,56 +100,124 @@ class CallerWorkChain(PromptWorkChain):
     def _may_reuse(self) -> bool:
         return any(node is not None and getattr(node.inputs, 'reuse', False) for node in (self, self.node.caller))
 
+    @property
+    def _versions(self) -> list[dict[str, str]]:
+        return [engine.versions for engine in self._engines.values()]
+
+    def _record(self, text: str) -> None:
+        """Add a line to ``verdi process report``."""
+        self.logger.log(LOG_LEVEL_REPORT, '[%s|%s|%s]: %s', self.node.pk, type(self).__name__, RECORD, text)
+
+    def _submit(self, label: str, purpose: str, build: Callable[[], ProcessBuilder], key: str) -> orm.ProcessNode:
+        """Launch a job or a batch once, with its purpose as its label and in the report, and its key for reuse."""
+
+        def announced() -> ProcessBuilder:
+            self._record(purpose)
+            return build()
+
+        name_process(node := submit_once(self, label, announced), purpose)
+        node.base.extras.set(reuse.KEY, key)
+        return node
+
+    def _taken(self, purpose: str, run: orm.ProcessNode) -> orm.ProcessNode:
+        """Report a job or a batch that is reused, unless the workflow is only catching up after a restart."""
+        if not any(self._earlier_calls.values()):
+            self._record(f'{purpose} (taken from {run.process_label}<{run.pk}>)')
+        return run
+
+    def _adopt(self, stages: Iterable[orm.ProcessNode]) -> Waiting[None]:
+        """Finish the jobs that dead runs of some stages have left, so that their results can be reused."""
+        for node in (adopted := orphans.adopt(stages, self.runner)):
+            self.report(f'Taking over {node.process_label}<{node.pk}> from a run that died.')
+        for node in adopted:
+            yield from self._ended(node)
+
     def _batch(
-        self, label: str, engine: Engine, structures: Any, task: Mapping[str, Any], parent_folder: Any = None
+        self,
+        label: str,
+        purpose: str,
+        engine: Engine,
+        structures: Any,
+        task: Mapping[str, Any],
+        parent_folder: Any = None,
     ) -> Waiting[orm.ProcessNode]:
-        """Return the ended process that has evaluated or relaxed some structures. No finished DFT job runs again."""
+        """Return the ended process that has evaluated or relaxed some structures. No finished one runs again."""
         builder = engine.process(structures, task, parent_folder)
-        if not engine.program.is_dft:
-            return (yield from self._ended(submit_once(self, label, lambda: builder)))
-        key = reuse.key_of(builder.process_class, ports_of(builder))
+        ports = {'engine': engine.namespace, 'structures': structures, 'task': orm.Dict(dict(task))}
+        key = reuse.key_of(builder.process_class, ports)
         for run in reuse.earlier_runs(builder.process_class, key) if self._may_reuse else ():
-            if run.is_finished_ok and run.outputs.results.converged.all():
-                return run
-        batch = submit_once(self, label, lambda: engine.resumed(builder, key) if self._may_reuse else builder)
-        batch.base.extras.set(reuse.KEY, key)
+            is_whole = run.is_finished_ok and run.outputs.results.converged.all()
+            if is_whole and not holds_nan(run.outputs.results) and not other_version(run, [engine.versions]):
+                return self._taken(purpose, run)
+        batch = self._submit(label, purpose, lambda: engine.resumed(builder, key) if self._may_reuse else builder, key)
         return (yield from self._ended(batch))
 
     def _job(self, label: str, procedure: str, inputs: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
-        """Return the ended Python job for a procedure. It goes on from the folder of one that was stopped."""
+        """Return the ended Python job for a procedure or a core.
+
+        After a crash or a time-out another job goes on, until `ATTEMPTS` in a row have finished nothing new.
+        A job that has stored steps of a core is returned at once, since the next one starts from the last of them.
+        """
+        failures = most = 0
+        for attempt in count(1):
+            job = yield from self._attempt(f'{label}_attempt_{attempt}', procedure, inputs)
+            if job.exit_status != Exit.ERROR_JOB_FAILED or job.base.links.get_outgoing(StepData).first():
+                break
+            kept = kept_results(job)
+            failures, most = (0, kept) if kept > most else (failures + 1, most)
+            if failures == ATTEMPTS:
+                break
+        return job
+
+    def _attempt(self, label: str, procedure: str, inputs: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
+        """Return one ended Python job. It goes on from the folder of an earlier one with the same physical inputs."""
         builder = python_job(self._engines, 'interface' if 'structure' in inputs else 'core', procedure, **inputs)
-        parts = {port: value for port, value in ports_of(builder).items() if port not in ('code', 'last_call')}
-        key = reuse.key_of(builder.process_class, parts)
+        programs = {role: [engine.fingerprint, engine.versions] for role, engine in self._engines.items()}
+        parts = {port: value for port, value in inputs.items() if port != 'last_call'}
+        key = reuse.key_of(builder.process_class, {**parts, 'programs': programs, 'procedure': procedure})
+        runs = reuse.earlier_runs(builder.process_class, key)
+        runs = [run for run in runs if self._may_reuse or (run.caller and run.caller.pk == self.node.pk)]
+        if procedure != CORE and (same := next((run for run in runs if _answers(run, inputs)), None)):
+            return self._taken(title_of(procedure), same)
 
         def build() -> ProcessBuilder:
-            runs = reuse.earlier_runs(builder.process_class, key)
-            own = [run for run in runs if self._may_reuse or (run.caller and run.caller.pk == self.node.pk)]
-            builder.update(stopped_folder(own, builder['code'].computer))
+            here = (run for run in runs if run.computer and run.computer.pk == builder['code'].computer.pk)
+            if earlier := next(filter(kept_results, here), None):
+                builder['parent_folder'] = earlier.outputs.remote_folder
             return builder
 
-        job = submit_once(self, label, build)
-        job.base.extras.set(reuse.KEY, key)
-        return (yield from self._ended(job))
+        job = self._submit(label, f'{title_of(procedure)}, all force calls in one job', build, key)
+        is_news = not job.is_terminated
+        yield from self._ended(job)
+        files = job.outputs.retrieved.base.repository if is_news and 'retrieved' in job.outputs else None
+        if files and str(PROGRESS) in files.list_object_names():
+            lines = files.get_object_content(str(PROGRESS), 'rb').decode().splitlines()
+            self._record('\n    '.join([f'{job.process_label}<{job.pk}> did:', *(x.partition(' ')[2] for x in lines)]))
+        return job
 
     def _iterate(self, label: str, procedure: str, inputs: dict[str, Any]) -> Waiting[dict[str, Any]]:
         """Return the outputs of a procedure, from one job if its engines are cheap and else from one for each call."""
         if runs_in_one_job(self._engines):
-            for attempt in range(1, ATTEMPTS + 1):
-                job = yield from self._job(f'{label}_attempt_{attempt}', procedure, inputs)
-                if job.exit_status != Exit.ERROR_JOB_FAILED:
-                    break
-            return without_files(outputs_of(job))
+            return without_files(outputs_of((yield from self._job(label, procedure, inputs))))
         outputs, folders = self._compute(advance_procedure, procedure=orm.Str(procedure), **inputs), dict[str, Any]()
         for number in count():
             if not isinstance(outputs, dict) or (request := outputs.get('request')) is None:
                 break
             task, role, settings = request.base.attributes.get_many(['task', 'role', 'settings'])
-            if request.description and not any(self._earlier_calls.values()):
-                self.report('%s', request.description)
+            purpose = f'{title_of(procedure)}, request {number + 1}'
+            purpose += f': {request.description}' if request.description else ''
             folder = folders.get(role) if task.get('purpose') == 'core' else None
             engine = self._engines[role].changed(settings)
-            batch = yield from self._batch(f'{label}_{number}', engine, request, task, folder)
+            batch = yield from self._batch(f'{label}_{number}', purpose, engine, request, task, folder)
             answer = outputs_of(batch, checked=batch.is_killed or not task.get('may_fail'))
-            folders[role] = answer.get('remote_folder')
-            outputs = self._compute(advance_procedure, previous=request, **without_files(answer))
+            folders[role], history = answer.get('remote_folder'), history_of(request)
+            outputs = self._compute(advance_procedure, previous=request, history=history, **without_files(answer))
         return outputs if isinstance(outputs, dict) else {'result': outputs}
+
+
+def _answers(job: Any, inputs: Mapping[str, Any]) -> bool:
+    """Return whether a job has found what a new one would. Its key leaves out the limits on steps, and the release."""
+    if not job.is_finished_ok or job.base.attributes.get('cache_version', {}).get('calc_job') != CACHE_VERSION:
+        return False
+    settings = {port: node for port, node in inputs.items() if isinstance(node, orm.Dict)}
+    return job.base.caching.is_valid_cache and all(job.inputs[port] == node for port, node in settings.items())

@@ -7,7 +7,7 @@ it starts again, and its orders are answered by the calls that the workflow has 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -17,14 +17,15 @@ from aiida.plugins import CalculationFactory, WorkflowFactory
 
 from aiida_ilgf.data.values import node_of, value_of
 from aiida_ilgf.errors import IlgfError
+from aiida_ilgf.provenance.trust import objection_to
 from aiida_ilgf.study.chain import orders
 from aiida_ilgf.study.chain.exits import Exit, StageError, stage_error
 from aiida_ilgf.study.job import path_of
-from aiida_ilgf.workflows.base import ports, reuse
+from aiida_ilgf.workflows.base import orphans, ports, reuse
 from aiida_ilgf.workflows.base.aiida_internals import rewind
 from aiida_ilgf.workflows.base.builders import filled_builder
 from aiida_ilgf.workflows.base.caller import CallerWorkChain, Waiting, failure_of, outputs_of, without_files
-from aiida_ilgf.workflows.base.submission import close_cut_calls, ports_of, submit_once
+from aiida_ilgf.workflows.base.submission import close_cut_calls, name_process, ports_of, submit_once
 from aiida_ilgf.workflows.engines import Engine
 
 _COMMON_EXITS = {
@@ -70,7 +71,7 @@ class StageWorkChain(CallerWorkChain):
         """Raise ``InputError`` for whatever can be known to fail before any job has run."""
 
     @classmethod
-    def _continue_from(cls, runs: list[orm.WorkChainNode], builder: ProcessBuilder) -> None:
+    def _continue_from(cls, runs: Iterable[orm.WorkChainNode], builder: ProcessBuilder) -> None:
         """Let a builder take up what earlier runs of its lineage have done, given the newest first."""
 
     @classmethod
@@ -100,6 +101,8 @@ class StageWorkChain(CallerWorkChain):
         rewind(self, saved_state)
         super().load_instance_state(saved_state, load_context)
         close_cut_calls(self.node)
+        if self.runner.is_daemon_runner:
+            orphans.release(self.node)
 
     def is_running(self) -> bool:
         """Return whether the stage has orders left."""
@@ -122,6 +125,10 @@ class StageWorkChain(CallerWorkChain):
         return self._carry_out()
 
     def _carry_out(self) -> Waiting[None]:
+        if self.node.caller is None and self.inputs.get('reuse') and orphans.OWNER in self.node.base.extras:
+            lineage = reuse.lineage_of(type(self), ports_of(self.inputs))
+            self.node.base.extras.set(reuse.LINEAGE, lineage)
+            yield from self._adopt(reuse.earlier_runs(type(self), lineage, reuse.LINEAGE))
         stage, answer, failure = self._stage(self._values()), None, None
         while True:
             try:
@@ -140,7 +147,9 @@ class StageWorkChain(CallerWorkChain):
                 return self._opened(self._compute(function, **self._stored(order.inputs)))
             case orders.Batch(label, request):
                 engine = self._engines[request.role].changed(request.settings)
-                batch = yield from self._batch(label, engine, self._stored(request.structures), request.task)
+                action = 'relax' if request.mode else 'evaluate'
+                purpose = f'{_in_words(label)}: {action} {len(request.structures)} structure(s)'
+                batch = yield from self._batch(label, purpose, engine, self._stored(request.structures), request.task)
                 return self._opened(without_files(outputs_of(batch)))
             case orders.Iterate():
                 outputs = yield from self._iterate(order.label, path_of(order.function), self._stored(order.inputs))
@@ -196,7 +205,7 @@ class StageWorkChain(CallerWorkChain):
             running = [run for run in runs.values() if not run.is_terminated]
             if queue and len(running) < cap:
                 label = queue.popleft()
-                runs[label] = self._launch(label, WorkflowFactory(f'ilgf.{order.name}'), order.runs[label])
+                runs[label] = yield from self._launch(label, WorkflowFactory(f'ilgf.{order.name}'), order.runs[label])
             elif running:
                 yield running[0]
             elif not any(map(self._is_orphan, runs.values())):
@@ -205,7 +214,7 @@ class StageWorkChain(CallerWorkChain):
     def _is_orphan(self, run: orm.ProcessNode) -> bool:
         return run.is_killed and (caller := run.caller) is not None and caller.pk != self.node.pk and caller.is_killed
 
-    def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> orm.ProcessNode:
+    def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
         """Launch another stage or, if ``reuse`` is on, return a run of it with the same physical inputs."""
         taken, may_reuse = self.ctx.setdefault('taken', {}), bool(self.inputs.get('reuse', False))
         if label in taken and not self._is_orphan(run := orm.load_node(taken[label])):  # type: ignore[arg-type]
@@ -214,15 +223,30 @@ class StageWorkChain(CallerWorkChain):
         builder.update(self._stored(values), **({'reuse': may_reuse} if 'reuse' in stage.spec().inputs else {}))
         key, lineage = (hashed(stage, ports_of(builder)) for hashed in (reuse.key_of, reuse.lineage_of))
         may_reuse &= 'restart' not in values  # a step decides which core this is, whatever the other inputs say
+        name = "Green's function" if label == 'green' else label.replace('_', ' ')
+        if may_reuse:
+            yield from self._adopt(reuse.earlier_runs(stage, lineage, reuse.LINEAGE))
         with reuse.one_at_a_time():
-            found = reuse.shared_run(reuse.earlier_runs(stage, key) if may_reuse else [], may_wait=on_daemon)
-            if found is not None:
-                name = "Green's function" if label == 'green' else label.replace('_', ' ')
-                self.report(f'Taking the {name} from {found.process_label}<{found.pk}>.')
-                taken[label] = found.uuid
-                return found
+            runs = reuse.earlier_runs(stage, key) if may_reuse else []
+            while (found := reuse.shared_run(runs, may_wait=on_daemon)) is not None:
+                if (objection := objection_to(found, self._versions)) is None:
+                    self.report(f'Taking the {name} from {found.process_label}<{found.pk}>.')
+                    taken[label] = found.uuid
+                    return found
+                self.report(f'Not taking the {name} from {found.process_label}<{found.pk}>. {objection}.')
+                runs.remove(found)
             if may_reuse:
-                stage._continue_from(reuse.earlier_runs(stage, lineage, reuse.LINEAGE), builder)
-            node = submit_once(self, label, lambda: builder)
+                related = reuse.earlier_runs(stage, lineage, reuse.LINEAGE)
+                stage._continue_from((run for run in related if not objection_to(run, self._versions)), builder)
+
+            def announced() -> ProcessBuilder:
+                self._record(f'Starting the {name}')
+                return builder
+
+            name_process(node := submit_once(self, label, announced), name[0].upper() + name[1:])
             node.base.extras.set_many({reuse.KEY: key, reuse.LINEAGE: lineage, reuse.ON_DAEMON: on_daemon})
         return node
+
+
+def _in_words(label: str) -> str:
+    return label.replace('_', ' ').capitalize()

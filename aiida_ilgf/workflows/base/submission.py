@@ -8,8 +8,10 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessState, WorkChain
 
-_SENT = 'ilgf_sent'
-"""The extra that tells that a child's task has gone to the broker."""
+from aiida_ilgf.calculations.function import LABEL_LENGTH
+
+SENT = 'ilgf_sent'
+"""The extra that tells that a child is sure to start, because the broker or a runner has its task."""
 
 _CUT_SHORT = 'Its daemon worker stopped, and the workflow called it anew.'
 
@@ -22,16 +24,22 @@ def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.
     calls = parent.node.base.links.get_outgoing(orm.ProcessNode, link_label_filter=label)
     child: Any
     for child in calls.all_nodes():
-        if child.process_state in (None, ProcessState.CREATED) and not child.base.extras.get(_SENT, False):
-            _close(child)  # it may never start, and once closed it never will
+        if child.process_state in (None, ProcessState.CREATED) and not child.base.extras.get(SENT, False):
+            close(child)  # it may never start, and once closed it never will
         elif child.process_status != _CUT_SHORT:
             return child
     builder = build()
     builder.metadata.call_link_label = label
     child = parent.submit(builder)
     if parent.runner.is_daemon_runner:
-        child.base.extras.set(_SENT, True)
+        child.base.extras.set(SENT, True)
     return child
+
+
+def name_process(node: orm.ProcessNode, text: str) -> None:
+    """Say in a process's label what it is for. A job from the cache would otherwise keep the label of its source."""
+    if node.label != text[:LABEL_LENGTH]:
+        node.label = text[:LABEL_LENGTH]
 
 
 def ports_of(builder: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,11 +54,12 @@ def close_cut_calls(parent: orm.ProcessNode) -> None:
     query.append(orm.CalcFunctionNode, with_incoming='parent', filters={'attributes': {'!has_key': 'sealed'}})
     for call in query.all(flat=True):
         if not call.is_terminated:
-            _close(call)
+            close(call)
 
 
-def _close(node: orm.ProcessNode) -> None:
-    node.set_process_status(_CUT_SHORT)
+def close(node: orm.ProcessNode, reason: str = _CUT_SHORT) -> None:
+    """Mark a process that nothing is running as killed."""
+    node.set_process_status(reason)
     node.set_process_state(ProcessState.KILLED)
     node.delete_checkpoint()
     node.seal()

@@ -36,6 +36,7 @@ ERROR_JOB_FAILED = int(Exit.ERROR_JOB_FAILED)
 ERROR_NON_FINITE_FORCES = int(Exit.ERROR_NON_FINITE_FORCES)
 ERROR_NOT_CONVERGED = int(Exit.ERROR_NOT_CONVERGED)
 
+_OPTIONAL = ('options', 'max_running', 'versions')
 _CHOICES = {'stage': STAGES, 'purpose': ('displacements', 'stress', 'core'), 'mode': MODES, 'may_fail': (True,)}
 
 
@@ -55,7 +56,7 @@ class Engine:
         self.code: orm.AbstractCode = namespace['code']
         self.settings: orm.Dict = namespace['settings']
         self.files: dict[str, orm.SinglefileData] = dict(namespace.get('files', {}))
-        self._optional = {key: namespace[key] for key in ('options', 'max_running') if namespace.get(key) is not None}
+        self._optional = {key: namespace[key] for key in _OPTIONAL if namespace.get(key) is not None}
 
     @classmethod
     def prepare(
@@ -64,6 +65,16 @@ class Engine:
         """Return the complete settings and the stored files of a program."""
         files = {label: _stored_file(path) for label, path in program.files().items()}
         return program.completed(protocol, structures), files
+
+    @classmethod
+    def installed_versions(cls, code: orm.AbstractCode, program: Program, values: Mapping[str, Any]) -> dict[str, str]:
+        """Return the `Program.versions` that a code has at present, given the program's stored settings."""
+        return {}
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of the packages that compute the forces, as they were when the inputs were made."""
+        return dict(self._optional['versions'].get_list()) if 'versions' in self._optional else {}
 
     @property
     def namespace(self) -> dict[str, Any]:
@@ -91,9 +102,14 @@ class Engine:
             return self
         return type(self)({**self.namespace, 'settings': orm.Dict(merged(self.settings.get_dict(), changes))})
 
-    def without(self, labels: Collection[str]) -> Self:
-        """Return the engine without the files that have some labels."""
-        return type(self)({**self.namespace, 'files': {key: self.files[key] for key in self.files.keys() - labels}})
+    def without(self, solutes: Collection[str]) -> Self:
+        """Return the engine without the files and the starting moments of some solutes."""
+        ports = {**self.namespace, 'files': {key: self.files[key] for key in self.files.keys() - solutes}}
+        settings = self.settings.get_dict()
+        if moments := settings.pop('solute_moments', None):
+            kept = {symbol: moments[symbol] for symbol in moments.keys() - solutes}
+            ports['settings'] = orm.Dict(settings | ({'solute_moments': kept} if kept else {}))
+        return type(self)(ports)
 
     @property
     def has_surface_forces(self) -> bool:

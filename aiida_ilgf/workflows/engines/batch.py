@@ -8,11 +8,12 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
+from aiida_ilgf.calculations.procedures import NOTES
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.study.chain.exits import Exit
 from aiida_ilgf.workflows.base.aiida_internals import PromptWorkChain
-from aiida_ilgf.workflows.base.submission import close_cut_calls, submit_once
+from aiida_ilgf.workflows.base.submission import close_cut_calls, name_process, submit_once
 from aiida_ilgf.workflows.engines import base
 from aiida_ilgf.workflows.engines.inputs import define_engine, engine_of
 
@@ -108,10 +109,19 @@ class BatchWorkChain(PromptWorkChain):
             self.ctx.attempts[indices[0]] += 1
             label = f'structure_{indices[0]}_attempt_{self.ctx.attempts[indices[0]]}'
             job = submit_once(self, label, partial(self.build_job, indices))
+            name_process(job, self._purpose_of(indices))
             self.ctx.running.append([job.uuid, indices])
         if self.ctx.running:
             oldest: Any = orm.load_node(self.ctx.running[0][0])
             self.to_context(oldest=oldest)
+
+    def _purpose_of(self, indices: list[int]) -> str:
+        """Return what the job for some structures does."""
+        count, notes = self.inputs.structures.count, self.inputs.structures.base.extras.get(NOTES, [])
+        if len(indices) > 1 or count == 1:
+            return self.node.label
+        own = notes[indices[0]] if len(set(notes)) > 1 else self.node.label
+        return f'{own or "Batch"}, structure {indices[0] + 1} of {count}'
 
     def job_limit(self) -> int:
         """Return how many jobs may run now."""
@@ -121,6 +131,10 @@ class BatchWorkChain(PromptWorkChain):
         """Queue a failed structure alone if another attempt may help, and else record its failure."""
         ending = job.exit_message or f'it ended as {job.process_state and job.process_state.value}'
         reason = f'{job.process_label}<{job.pk}>' + ('' if reason == '' else f': {reason or ending}')
+        if status == base.ERROR_NON_FINITE_FORCES:
+            for run in (job, *job.called_descendants):
+                run.base.caching.is_valid_cache = False
+                retry |= run.base.caching.is_created_from_cache or run.ctime < self.node.ctime  # it was reused
         if retry and not job.is_killed and self.ctx.attempts[index] < ATTEMPTS:
             self.report(f'Trying structure {index} again after {reason}')
             self.ctx.queue.insert(0, [index])

@@ -49,6 +49,12 @@ def define_engine(spec: Any, name: str = 'engine', required: bool = True) -> Non
         help='Scheduler options, MPI and k-point pools. Those under bulk, interface or core hold for that stage.',
     )
     spec.input(f'{name}.max_running', valid_type=orm.Int, required=False, help='The most jobs of a batch at once.')
+    spec.input(
+        f'{name}.versions',
+        valid_type=orm.List,
+        required=False,
+        help='Each package of a calculator with its version. Results of other versions are not reused.',
+    )
 
 
 def engine_of(namespace: Mapping[str, Any]) -> Engine:
@@ -89,6 +95,8 @@ def engine_inputs(
     if max_running is not None:
         namespace['max_running'] = orm.Int(max_running)
     _check(namespace)
+    if versions := half_of(name).installed_versions(code, program, complete):
+        namespace['versions'] = orm.List(sorted(map(list, versions.items())))
     return namespace
 
 

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import json
+import shlex
+import sys
+import time
+import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from aiida import orm
@@ -11,10 +17,12 @@ from aiida import orm
 from aiida_ilgf.calculations.python import PythonCalculation
 from aiida_ilgf.engines.contract import Program
 from aiida_ilgf.engines.registry import name_of
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.study import job
 from aiida_ilgf.workflows.engines.base import Engine
 from aiida_ilgf.workflows.engines.codes import PYTHON
 from aiida_ilgf.workflows.engines.grouped_batch import GroupedBatchWorkChain
+from aiida_ilgf.workflows.engines.remote import listing
 
 if TYPE_CHECKING:
     from aiida.engine import ProcessBuilder
@@ -41,6 +49,21 @@ class PythonEngine(Engine):
         values, files = super().prepare(program, structures, protocol)
         return {**values, 'engine': name_of(program)}, files
 
+    @classmethod
+    def installed_versions(cls, code: orm.AbstractCode, program: Program, values: Mapping[str, Any]) -> dict[str, str]:
+        """Return the versions in the code's Python. Any but this one is asked, at most once a minute."""
+        is_here = code.computer is not None and code.computer.transport_type == 'core.local'
+        if is_here and str(code.get_executable()) == sys.executable:
+            return program.versions()
+        question = json.dumps([values['engine'], {key: values[key] for key in values if key != 'engine'}])
+        if (versions := _asked(code.uuid, question, time.time() // 60)) is None:
+            message = (
+                f'The code {code.label} did not tell the version of its calculator, so stored results of any version '
+                'may be reused. Check that it runs on its computer, or use --fresh after upgrading the calculator.'
+            )
+            warnings.warn(message, IlgfWarning, stacklevel=2)
+        return versions or {}
+
     @property
     def values(self) -> dict[str, Any]:
         """The settings of the program."""
@@ -60,6 +83,17 @@ class PythonEngine(Engine):
         return 1
 
 
+@lru_cache
+def _asked(uuid: str, question: str, _minute: float) -> dict[str, str] | None:
+    """Return the versions that a code reports in the environment of its jobs, or None if it cannot."""
+    code: Any = orm.load_node(uuid)
+    command = shlex.join([str(code.get_executable()), '-m', job.__name__, 'versions'])
+    script = '\n'.join([code.computer.get_prepend_text(), code.prepend_text, command])
+    with suppress(Exception), code.computer.get_transport() as transport:  # each transport has its own errors
+        return json.loads(transport.exec_command_wait(script, stdin=question)[1].splitlines()[-1])
+    return None
+
+
 class PythonBatchWorkChain(GroupedBatchWorkChain):
     """Evaluate or relax structures with an engine that runs in Python."""
 
@@ -77,7 +111,8 @@ def python_job(engines: Mapping[str, Engine], stage: str, procedure: str, /, **a
     builder: Any = PythonCalculation.get_builder()
     options = {key: value for key, value in main.job_options(stage).items() if key != 'npool'}
     programs: dict[str, dict[str, Any]] = {
-        role: {'settings': engine.settings, 'files': engine.files} for role, engine in engines.items()
+        role: {port: value for port, value in engine.namespace.items() if port in ('settings', 'files', 'versions')}
+        for role, engine in engines.items()
     }
     builder.update(
         code=main.python or main.code,
@@ -89,12 +124,9 @@ def python_job(engines: Mapping[str, Engine], stage: str, procedure: str, /, **a
     return builder
 
 
-def stopped_folder(runs: Iterable[Any], computer: orm.Computer) -> dict[str, orm.RemoteData]:
-    """Return, as ``parent_folder``, the folder of the first of some jobs that has stopped with work done."""
-    for run in runs:
-        folder = getattr(run.outputs, 'remote_folder', None)
-        if folder and run.is_terminated and not run.is_finished_ok and folder.computer.pk == computer.pk:
-            with suppress(OSError):
-                if not folder.is_cleaned and folder.listdir(str(job.DONE)):
-                    return {'parent_folder': folder}
-    return {}
+def kept_results(run: Any) -> int:
+    """Return how many results or steps an ended job has left in its folder, for another job to go on from."""
+    folder = getattr(run.outputs, 'remote_folder', None)
+    if not folder or not run.is_terminated or folder.is_cleaned:
+        return 0
+    return len(listing(folder, str(job.DONE)) or ())

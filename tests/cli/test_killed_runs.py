@@ -1,0 +1,121 @@
+"""After kill -9 of ``aiida-ilgf run``, the same command repeats no force call and leaves no process active."""
+
+import json
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+from aiida import orm
+
+from aiida_ilgf import solve_study
+from aiida_ilgf.calculations.python_parser import EVALUATIONS
+from aiida_ilgf.study.job import DONE
+from tests.commands import PATIENCE, invoke, start
+from tests.fixtures.make_archive_2 import IRON
+from tests.workflows import chain
+
+pytestmark = pytest.mark.slow
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return result
+
+
+class Study:
+    """A core, a barrier and a solute map that no other test computes."""
+
+    def __init__(self, folder, profile, home, seed, **engine):
+        values = yaml.safe_load(IRON) | {'barrier': {'images': 3}, 'relaxation': {'max_force': 0.05, 'seed': seed}}
+        values['relaxation'] |= chain.PLAIN
+        values['regions'] = [6 + seed / 2, 11.5, 17.5]
+        values['engine'] |= engine
+        self.path, self.out, self.profile, self.home = folder / 'study.yaml', folder / 'out', profile, home
+        self.path.write_text(yaml.safe_dump(values))
+        self.first = orm.Int(0).store().pk
+
+    def processes(self, kind=orm.ProcessNode):
+        query = orm.QueryBuilder().append(kind, filters={'id': {'>': self.first}}, tag='process')
+        return query.order_by({'process': 'id'}).all(flat=True)
+
+    def jobs(self, stage):
+        return [job for job in self.processes(orm.CalcJobNode) if job.label.startswith(stage)]
+
+    def kill_when(self, condition):
+        with start('run', self.path, '--out', self.out, '-p', self.profile, home=self.home) as process:
+            try:
+                return until(lambda: condition() or (process.poll() is not None and pytest.fail(process.stdout.read())))
+            finally:
+                process.kill()
+
+    def finish(self):
+        """Run it to its end, and check it against an undisturbed run."""
+        invoke('run', self.path, '--out', self.out, '--no-green')
+        assert [node for node in self.processes() if not node.is_sealed] == []
+        summary, expected = json.loads((self.out / 'summary.json').read_text('utf-8')), solve_study(self.path)
+        assert summary['barrier']['profile'] == pytest.approx(expected.barrier.profile, abs=1e-4)
+        found = orm.load_node(summary['pk']).outputs.solutes.get_result()
+        energies = [row.binding_energy for row in expected.solutes.bindings]
+        assert [row.binding_energy for row in found.bindings] == pytest.approx(energies, abs=1e-4)
+
+
+@pytest.fixture
+def new_study(tmp_path, aiida_config, aiida_profile):
+    return lambda seed, **engine: Study(tmp_path, aiida_profile.name, aiida_config.dirpath, seed, **engine)
+
+
+def test_a_job_of_many_force_calls_is_adopted_and_one_that_died_too_is_continued(new_study):
+    study = new_study(1)
+
+    def running(stage):
+        return lambda: next((job for job in study.jobs(stage) if job.get_job_id()), None)
+
+    study.kill_when(running('Core'))
+    study.kill_when(running('Barrier'))
+    job = study.kill_when(running('Solutes'))
+    shell, done = psutil.Process(int(job.get_job_id())), Path(job.get_remote_workdir()) / DONE
+    until(lambda: list(done.glob('*.npz')))
+    for process in [*shell.children(recursive=True), shell]:  # as when the machine goes down
+        process.kill()
+    kept = len(list(done.glob('*.npz')))
+    study.finish()
+
+    assert [[job.exit_status for job in study.jobs(stage)] for stage in ('Core', 'Barrier')] == [[0], [0]]
+    dead, continued = study.jobs('Solutes')
+    total = len(list((Path(continued.get_remote_workdir()) / DONE).glob('*.npz')))
+    assert (dead.exit_status, continued.base.extras.get(EVALUATIONS)) == (301, total - kept)
+
+
+def test_with_a_job_for_each_force_call_none_runs_twice(new_study, tmp_path):
+    """A job waits at the gate until the next run has started, and is still running when that adopts it."""
+    wait = 'if [ -e "$folder/hold" ]; then pwd > "$folder/held"; while [ -e "$folder/held" ]; do sleep 0.1; done; fi'
+    code = chain.scripted_code(tmp_path, 'cksum < in.lammps >> "$folder/inputs"\n' + wait)
+    study, hold, held = new_study(2, code=str(code.pk)), tmp_path / 'hold', tmp_path / 'held'
+
+    def holding(stage):
+        """Let the jobs pass one by one, up to the second of a stage."""
+        if not (held.exists() and (folder := held.read_text().strip())):
+            return False
+        if [job for job in study.jobs(stage)[1:] if job.get_remote_workdir() == folder]:
+            return study.jobs(stage)[-1].get_job_id()
+        if len(study.processes(orm.WorkChainNode)) > started:
+            held.unlink()
+        return False
+
+    try:
+        hold.touch()
+        for stage in ('Core', 'Barrier', 'Solutes'):
+            started = len(study.processes(orm.WorkChainNode))
+            study.kill_when(lambda stage=stage: holding(stage))
+    finally:
+        hold.unlink()
+        held.unlink(missing_ok=True)
+    study.finish()
+    jobs, inputs = study.processes(orm.CalcJobNode), (tmp_path / 'inputs').read_text().splitlines()
+    assert all(job.is_finished_ok for job in jobs)
+    assert len(jobs) == len(inputs) == len(set(inputs))
