@@ -67,6 +67,8 @@ EXTRA: dict[str, dict[str, Any]] = {
 }
 STEP = 1e-4
 """The length in Å of the displacement over which the slope of the energy is taken."""
+LIMIT = 0.01
+"""The largest share by which the forces may differ from that slope. Tables and sharp cutoffs explain less."""
 
 
 def potentials() -> Iterator[tuple[str, list[str], dict[str, Any]]]:
@@ -74,7 +76,7 @@ def potentials() -> Iterator[tuple[str, list[str], dict[str, Any]]]:
     for path in sorted(FOLDER.iterdir()):
         name = path.name
         style = next((style for pattern, style in STYLES.items() if fnmatchcase(name, pattern)), None)
-        if style is None or name.startswith('library'):
+        if style is None or name.startswith('lib'):
             continue
         files = [name]
         if style in ('meam', 'meam/ms'):
@@ -138,7 +140,7 @@ def outcome(elements: list[str], settings: dict[str, Any]) -> tuple[str, str]:
             mismatch = slope_error(elements, program)
         except IlgfError as error:
             return 'FAILS', str(error)
-    verdict = 'FAILS' if np.isnan(mismatch) else 'warned' if texts else 'runs'
+    verdict = 'FAILS' if not mismatch < LIMIT else 'warned' if texts else 'runs'
     return verdict, ' '.join([f'{mismatch:.0e}', *texts[:1]])
 
 
