@@ -61,5 +61,5 @@ def _indices(vector: Array, grains: Grains) -> str:
         indices = np.array([2 * u - v, 2 * v - u, -u - v, 3 * w]) / 3
     for denominator in range(1, 25):
         if abs(indices - (whole := (indices * denominator).round()) / denominator).max() < 5e-4:  # the decimals shown
-            return f'1/{denominator} {spelled(whole)}'.removeprefix('1/1 ')
-    return spelled(indices.round(3))
+            return f'1/{denominator} {spelled(whole.tolist())}'.removeprefix('1/1 ')
+    return spelled(indices.round(3).tolist())
