@@ -19,11 +19,11 @@ from tests.workflows import chain
 pytestmark = pytest.mark.slow
 
 
-def until(condition):
+def until(condition, pause=0.25):
     deadline = time.monotonic() + PATIENCE
     while not (result := condition()):
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(pause)
     return result
 
 
@@ -39,12 +39,12 @@ class Study:
         self.path.write_text(yaml.safe_dump(values))
         self.first = orm.Int(0).store().pk
 
-    def processes(self, kind=orm.ProcessNode):
-        query = orm.QueryBuilder().append(kind, filters={'id': {'>': self.first}}, tag='process')
+    def processes(self, kind=orm.ProcessNode, **filters):
+        query = orm.QueryBuilder().append(kind, filters={'id': {'>': self.first}, **filters}, tag='process')
         return query.order_by({'process': 'id'}).all(flat=True)
 
     def jobs(self, stage):
-        return [job for job in self.processes(orm.CalcJobNode) if job.label.startswith(stage)]
+        return self.processes(orm.CalcJobNode, label={'like': f'{stage}%'})
 
     def kill_when(self, condition):
         with start('run', self.path, '--out', self.out, '-p', self.profile, home=self.home) as process:
@@ -58,7 +58,8 @@ class Study:
         invoke('run', self.path, '--out', self.out, '--no-green')
         assert [node for node in self.processes() if not node.is_sealed] == []
         summary, expected = json.loads((self.out / 'summary.json').read_text('utf-8')), solve_study(self.path)
-        assert summary['barrier']['profile'] == pytest.approx(expected.barrier.profile, abs=1e-4)
+        error = summary['barrier']['error'] + expected.barrier.error
+        assert summary['barrier']['energy'] == pytest.approx(expected.barrier.energy, abs=error)
         found = orm.load_node(summary['pk']).outputs.solutes.get_result()
         energies = [row.binding_energy for row in expected.solutes.bindings]
         assert [row.binding_energy for row in found.bindings] == pytest.approx(energies, abs=1e-4)
@@ -79,7 +80,7 @@ def test_a_job_of_many_force_calls_is_adopted_and_one_that_died_too_is_continued
     study.kill_when(running('Barrier'))
     job = study.kill_when(running('Solutes'))
     shell, done = psutil.Process(int(job.get_job_id())), Path(job.get_remote_workdir()) / DONE
-    until(lambda: list(done.glob('*.npz')))
+    until(lambda: list(done.glob('*.npz')), 0.005)
     for process in [*shell.children(recursive=True), shell]:  # as when the machine goes down
         process.kill()
     kept = len(list(done.glob('*.npz')))
