@@ -1,16 +1,19 @@
 """Each use of AiiDA's private parts still does its job, and there are no others."""
 
 import re
+import tempfile
 from pathlib import Path
 
 import plumpy
+import pytest
 from aiida import orm
+from aiida.brokers.zeromq.server import ZeromqBrokerServer
 from aiida.engine import WorkChain, append_, if_
 from aiida.manage import get_manager
 from ase.build import bulk
 
 import aiida_ilgf
-from aiida_ilgf.workflows.base.aiida_internals import EagerWorkChain, PromptWorkChain
+from aiida_ilgf.workflows.base.aiida_internals import EagerWorkChain, PromptWorkChain, watch_worker
 from aiida_ilgf.workflows.crystal import CrystalWorkChain
 from tests.workflows.chain import builder, jobs_of
 
@@ -75,7 +78,30 @@ def test_a_checkpoint_from_another_outline_goes_on():
     assert (loaded.node.exit_status, len(jobs_of(loaded.node))) == (0, 1)
 
 
+@pytest.mark.slow
+def test_the_broker_is_made_to_look_again_after_a_worker_has_died(tmp_path, monkeypatch):
+    """The first look comes too soon only now and then, so the test watches a broker of its own for the second."""
+    with tempfile.TemporaryDirectory() as sockets:
+        server, broker, looks = ZeromqBrokerServer(tmp_path, sockets), get_manager().get_broker(), []
+        assert hasattr(broker, '_router_endpoint')
+        monkeypatch.setattr(broker, '_get_sockets_path', lambda: sockets)
+        monkeypatch.setattr(server, '_probe_workers', lambda: looks.append(True))
+        server.start()
+        with watch_worker.__wrapped__() as sentinel:
+            try:
+                server.run_once(1)
+                assert not looks
+                sentinel.stdin.close()  # as the death of the worker does
+                while not looks and sentinel.poll() is None:
+                    server.run_once(0.1)
+            finally:
+                sentinel.kill()
+                server.stop()
+    assert looks
+
+
 def test_no_other_module_touches_a_private_part():
     private = r'_poll_process|_awaitable|_compute_hash|__code__|\._inputs\(|\._clean\(|_flat_outputs|_killing|_STEPPER'
+    private += '|_router_endpoint'
     sources = Path(aiida_ilgf.__file__).parent.rglob('*.py')
     assert [path.name for path in sources if re.search(private, path.read_text('utf-8'))] == ['aiida_internals.py']

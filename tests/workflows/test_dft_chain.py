@@ -60,7 +60,7 @@ def test_flexible_steps_lower_the_force_on_a_screw_at_the_aluminum_twin(pw_code,
     for name in ('startingpot', 'startingwfc'):
         assert [job.inputs.parameters['ELECTRONS'].get(name) for job in core_jobs] == [None, None, 'file']
     assert not moved.get_scheduler_stderr().count('Traceback')
-    calls = [call for call in stages[-1].called + later.called if call.process_label == 'advance_relaxation']
+    calls = [call for call in stages[-1].called + later.called if call.process_type.endswith('.advance_relaxation')]
     _, before, after = (call.outputs.step for call in sorted(calls, key=lambda call: call.pk))
     assert after.base.attributes.get('max_force') < before.base.attributes.get('max_force')
     moves = moved.inputs.structure.get_ase().positions - start.inputs.structure.get_ase().positions

@@ -147,8 +147,10 @@ class StageWorkChain(CallerWorkChain):
                 return self._opened(self._compute(function, **self._stored(order.inputs)))
             case orders.Batch(label, request):
                 engine = self._engines[request.role].changed(request.settings)
-                action = 'relax' if request.mode else 'evaluate'
-                purpose = f'{_in_words(label)}: {action} {len(request.structures)} structure(s)'
+                count, name = len(request.structures), label.replace('_', ' ')
+                purpose = (
+                    f'{"Relaxing" if request.mode else "Evaluating"} {count} structure{"s" * (count > 1)} ({name})'
+                )
                 batch = yield from self._batch(label, purpose, engine, self._stored(request.structures), request.task)
                 return self._opened(without_files(outputs_of(batch)))
             case orders.Iterate():
@@ -246,7 +248,3 @@ class StageWorkChain(CallerWorkChain):
             name_process(node := submit_once(self, label, announced), name[0].upper() + name[1:])
             node.base.extras.set_many({reuse.KEY: key, reuse.LINEAGE: lineage, reuse.ON_DAEMON: on_daemon})
         return node
-
-
-def _in_words(label: str) -> str:
-    return label.replace('_', ' ').capitalize()
