@@ -74,6 +74,8 @@ class Result:
     converged: bool = True
     atoms: Atoms | None = None
     """The structure, after a relaxation."""
+    moments: np.ndarray | None = None
+    """(N,) in μB: the magnetic moments that DFT has ended with, or None without collinear spin."""
 
     @classmethod
     def failed(cls, atoms: Atoms) -> Result:

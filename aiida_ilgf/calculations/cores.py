@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
@@ -18,6 +20,7 @@ from aiida_ilgf.relaxation import machine
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Step
 from aiida_ilgf.study.chain import core_steps, properties
+from aiida_ilgf.study.dft.moments import Evaluation, with_moments
 
 
 def _outputs(step: Step, cluster: Cluster, engines: orm.Dict, previous: StepData | None = None) -> dict[str, orm.Data]:
@@ -83,6 +86,19 @@ def request_of(step: StepData) -> StructuresData:
     return StructuresData(step.get_step().structures)
 
 
+def _magnetic(step: Any) -> list[Evaluation]:
+    """Return the engine's evaluations that have led to a step, if it runs with spin."""
+    found: list[Evaluation] = []
+    while step.creator is not None and 'results' in step.creator.inputs:
+        step, results = step.creator.inputs.step, step.creator.inputs.results.get_results()
+        if step.base.attributes.get('engine') == 'engine':
+            if all(result.moments is None for result in results):
+                break
+            structures = step.get_step().structures or step.creator.outputs.request.get_atoms()
+            found += zip(structures, results, strict=True)
+    return found
+
+
 @calcfunction
 def finish_relaxation(
     green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict, step: StepData
@@ -91,7 +107,7 @@ def finish_relaxation(
 
     def compute() -> CoreData:
         function = green.get_green_function()
-        relaxed = machine.outcome(function, cluster.get_cluster(), step.get_steps())
+        relaxed = with_moments(machine.outcome(function, cluster.get_cluster(), step.get_steps()), _magnetic(step))
         names = {role: engines.get(role, {}).get('name') for role in ('engine', 'surrogate')}
         position = core_position(relaxed.cluster, function.constants.bicrystal)
         system = {**names, 'method': settings['method']}

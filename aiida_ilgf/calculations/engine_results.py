@@ -17,6 +17,8 @@ from aiida_ilgf.engines.pw.namelists import PROJECTORS, hubbard_terms, line_firs
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Result
 
+_PER_STEP = ('energy', 'forces', 'atomic_magnetic_moments')
+
 
 @calcfunction
 def join_lammps_results(structures: StructuresData, **parts: Any) -> dict:
@@ -70,9 +72,8 @@ def join_pw_results(structures: StructuresData, task: orm.Dict, **parts: Any) ->
             atoms = with_relaxed_cell(atoms, moved.positions, moved.cell.array, mode)
         # pw.x reports the pressure tensor, whose sign is opposite.
         stress = -trajectory.get_array('stress')[-1] * units.GPa if atoms.pbc.all() else np.zeros((3, 3))
-        found[index] = Result(
-            trajectory.get_array('energy')[-1], trajectory.get_array('forces')[-1], stress, True, atoms
-        )
+        last = {name: trajectory.get_array(name)[-1] for name in _PER_STEP if name in trajectory.get_arraynames()}
+        found[index] = Result(last['energy'], last['forces'], stress, True, atoms, last.get('atomic_magnetic_moments'))
     return _outputs(given, found, relaxed=bool(mode))
 
 

@@ -114,6 +114,7 @@ class CoreData(RecordData):
             name: getattr(relaxed, name) for name in (*counts, 'exterior_calls', 'reason', 'error', 'advice')
         }
         self._write({'relaxed': relaxed}, core=[float(value) for value in position], **attributes)
+        self._note_moments(relaxed)
 
     def get_relaxed(self) -> Relaxed:
         """Return the cluster with its forces."""

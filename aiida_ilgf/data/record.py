@@ -56,6 +56,13 @@ class RecordData(VersionedData):
         self._write_arrays(**packed(objects))
         self.base.attributes.set_many({'system': {}, 'warnings': [], **attributes})
 
+    def _note_moments(self, found: Any) -> None:
+        """Keep the range of each kind's final magnetic moments as the attribute ``moments``, if there are any."""
+        from aiida_ilgf.study.dft.moments import moment_ranges
+
+        if ranges := moment_ranges(found):
+            self.base.attributes.set('moments', ranges)
+
     def _read(self, name: str) -> Any:
         return unpacked(self._read_arrays(), name)[name]
 

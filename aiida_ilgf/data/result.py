@@ -22,6 +22,7 @@ class ResultData(RecordData):
         # A database holds no infinities.
         summary = json.loads(json.dumps(summary, default=lambda value: value.tolist()), parse_constant=lambda _: None)
         self._write({'result': result}, kind=type(result).__name__, summary=summary)
+        self._note_moments(result)
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -86,7 +86,13 @@ class ForcesData(_BatchData):
     """What an engine found for each of S structures, in their own axes and order of atoms."""
 
     def __init__(
-        self, energies: Any, forces: Sequence[Array], stresses: Any = None, converged: Any = None, **kwargs: Any
+        self,
+        energies: Any,
+        forces: Sequence[Array],
+        stresses: Any = None,
+        converged: Any = None,
+        moments: Sequence[Array | None] = (),
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         count = len(forces)
@@ -96,23 +102,31 @@ class ForcesData(_BatchData):
         shapes = (energies.shape, stresses.shape, converged.shape, {np.shape(block)[1:] for block in forces})
         if shapes != ((count,), (count, 3, 3), (count,), {(3,)}):
             raise InputError('The results differ in shape. Give an energy, (N, 3) forces and a (3, 3) stress for each.')
+        magnetic = {}  # left out without spin, so that those nodes keep the layout and the hash of earlier releases
+        if any(block is not None for block in moments):
+            blocks = zip(forces, moments, strict=True)
+            magnetic['moments'] = np.concatenate(
+                [np.full(len(f), np.nan if m is None else m, float) for f, m in blocks]
+            )
         self._write(
             [len(block) for block in forces],
             energies=energies,
             forces=np.concatenate(forces, dtype=float),
             stresses=stresses,
             converged=converged,
+            **magnetic,
         )
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> ForcesData:
         """Return the node of some results."""
-        return cls(*zip(*((one.energy, one.forces, one.stress, one.converged) for one in results), strict=True))
+        rows = ((one.energy, one.forces, one.stress, one.converged, one.moments) for one in results)
+        return cls(*zip(*rows, strict=True))
 
     def get_results(self) -> list[Result]:
         """Return the result of each structure."""
         rows = zip(self.energies.tolist(), self.forces, self.stresses, self.converged.tolist(), strict=True)
-        return [Result(*row) for row in rows]
+        return [Result(*row, moments=moments) for row, moments in zip(rows, self.moments, strict=True)]
 
     @property
     def energies(self) -> Array:
@@ -129,6 +143,13 @@ class ForcesData(_BatchData):
     def stresses(self) -> Array:
         """(S, 3, 3): the stresses in eV/Å³, tension positive. Zero unless all three axes are periodic."""
         return self._read_arrays()['stresses']
+
+    @property
+    def moments(self) -> list[Array | None]:
+        """An (N,) array for each structure: the final magnetic moments in μB, or None if it had no spin."""
+        if 'moments' not in (arrays := self._read_arrays()):
+            return [None] * self.count
+        return [None if np.isnan(block).all() else block for block in _split(arrays['moments'], arrays['counts'])]
 
     @property
     def converged(self) -> Array:

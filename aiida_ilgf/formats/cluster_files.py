@@ -46,6 +46,8 @@ def write_extxyz(
     }
     if atoms.get_initial_magnetic_moments().any():
         columns['initial_magmoms'] = atoms.get_initial_magnetic_moments()
+    if 'magmoms' in atoms.arrays:  # those that DFT has ended with
+        columns['magmoms'] = atoms.arrays['magmoms']
     if forces is not None:
         if np.shape(forces) != (len(atoms), 3):
             raise InputError(f'forces needs three values for each of the {len(atoms)} atoms.', 'forces')

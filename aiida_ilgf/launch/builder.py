@@ -8,6 +8,7 @@ from aiida.engine import ProcessBuilder
 
 from aiida_ilgf.data.lattice import ForceConstantsData
 from aiida_ilgf.inputs.model import under_key
+from aiida_ilgf.launch.connections import without_broker
 from aiida_ilgf.launch.profile import find_code
 from aiida_ilgf.study.chain.inputs import STRUCTURE_PORTS, study_inputs
 from aiida_ilgf.study.chain.to_green import CONSTANTS
@@ -16,6 +17,7 @@ from aiida_ilgf.workflows.base.submission import ports_of
 from aiida_ilgf.workflows.study import StudyWorkChain
 
 
+@without_broker()
 def study_builder(study: Study, *, reuse: bool = True) -> ProcessBuilder:
     """Return the checked builder of a study, or raise ``InputError``. A profile must be loaded."""
     overrides: dict[str, Any] = study_inputs(study) | {'reuse': reuse, 'clean_workdir': study.clean_workdir}

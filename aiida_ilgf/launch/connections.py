@@ -32,5 +32,5 @@ def without_broker() -> Iterator[None]:
         profile.unset_option(_ATTEMPTS)
         if before is not None:
             profile.set_option(_ATTEMPTS, before)
-        if runner.communicator is None:
+        if runner.communicator is None and not runner.loop.is_running():
             manager.reset_runner()

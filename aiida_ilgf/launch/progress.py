@@ -20,6 +20,7 @@ from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_ilgf.data.core import StepData
+from aiida_ilgf.launch.connections import without_broker
 from aiida_ilgf.provenance.graph import starting_at
 from aiida_ilgf.study.job import CORE, PROGRESS, STOP
 from aiida_ilgf.workflows.base import orphans
@@ -159,6 +160,7 @@ def _local_folder(job: Any) -> Path | None:
     return Path(folder) if folder and job.computer.transport_type == 'core.local' and Path(folder).is_dir() else None
 
 
+@without_broker()
 def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = None) -> orm.WorkChainNode:
     """Run a study to its end, or until Ctrl-C kills it, and return its node.
 

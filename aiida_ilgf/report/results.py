@@ -102,6 +102,11 @@ class Results:
             summary['ranking'] = self.nodes['ranking'].get_dict()
         for node in self.properties.values():
             summary |= node.summary
+        sources = {'core': self.core, **self.properties}
+        if moments := {
+            name: own for name, node in sources.items() if node and (own := node.base.attributes.get('moments', None))
+        }:
+            summary['moments'] = moments
         stored = {name: node.uuid for name, node in self.nodes.items() if getattr(node, 'is_stored', False)}
         return summary | {
             'warnings': self.warnings,
@@ -142,7 +147,13 @@ class Results:
         for row in summary.get('ranking', {}).get('cores', ()):
             energy = 'unknown' if row['energy'] is None else f'{row["energy"]:+.4f} eV per period'
             lines.append((row['name'], f'group {row["group"]} at {_place(row["core"])}, energy {energy}'))
-        return lines + property_lines(summary)
+        moments = [(f'Moments ({name})', _ranges(own)) for name, own in summary.get('moments', {}).items()]
+        return lines + property_lines(summary) + moments
+
+
+def _ranges(moments: dict[str, list[float]]) -> str:
+    texts = {kind: ' to '.join(dict.fromkeys(f'{end:z.2f}' for end in ends)) for kind, ends in moments.items()}
+    return '; '.join(f'{kind} {text} μB' for kind, text in texts.items())
 
 
 def _place(point: list[float]) -> str:

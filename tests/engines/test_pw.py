@@ -148,6 +148,14 @@ def test_forces_and_stress_are_the_slopes_of_the_energy():
 
 
 @pytest.mark.pw
+def test_a_lone_atom_of_aluminum_ends_with_a_part_of_its_one_unpaired_spin():
+    atoms = [Atoms('Al', cell=[6, 6, 6], pbc=True, magmoms=moments) for moments in ([-1], None)]
+    magnet, plain = tiny(kpoints_distance=2, degauss=0.005, conv_thr=1e-6).runner()(Request(atoms, 'bulk', 'stress'))
+    assert -1 < magnet.moments[0] < -0.3
+    assert plain.moments is None
+
+
+@pytest.mark.pw
 def test_a_request_can_change_the_settings_and_may_fail():
     answer, broken = tiny().runner(), {'parameters': {'SYSTEM': {'nbnd': 1}}}
     plain, better = (answer(Request([bulk('Al')], settings=keys))[0] for keys in ({}, {'ecutwfc': 12, 'ecutrho': 48}))

@@ -11,6 +11,7 @@ from aiida.engine import run_get_node
 from ase.build import bulk
 
 from aiida_ilgf.data.structures import StructuresData
+from aiida_ilgf.engines.pw.files import final_moments
 from aiida_ilgf.engines.pw.settings import PwSettings
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.procedure import Request
@@ -163,5 +164,6 @@ def test_a_ferromagnet_keeps_its_moment_and_u_raises_it(pw7):
         outputs, node = evaluate(engine_of(engine_inputs(pw7, [nickel], 'fast', settings | more)), [nickel], 'core')
         assert outputs['results'].forces[0][0, 0] < -0.05
         found.append(moments_of(node))
+        assert outputs['results'].moments[0].tolist() == found[-1] == final_moments(output_of(node), 2).tolist()
     assert 0.3 < min(found[0]) < min(found[1]) < 1.2
     assert 'Hubbard energy' in output_of(node)

@@ -54,7 +54,8 @@ class AseRunner:
         return [self._result(atoms, mesh, request) for atoms, mesh in zip(structures, meshes, strict=True)]
 
     def _result(self, atoms: Atoms, mesh: list[int] | None, request: Request) -> Result:
-        answer = calculator_runner(self._calculator(mesh), **self.limits)
+        calculator = self._calculator(mesh)
+        answer = calculator_runner(calculator, **self.limits)
         given = with_kinds(atoms)
         if (moments := initial_moments(atoms, self.solute_moments)).any():
             given.set_initial_magnetic_moments(moments)
@@ -71,6 +72,9 @@ class AseRunner:
         # Many models work in single precision, which must not spread to the sums of their results.
         forces, stress = (np.array(values, dtype=float) for values in (result.forces, result.stress))
         result = replace(result, energy=float(result.energy), forces=forces, stress=stress)
+        final = np.array(calculator.results.get('magmoms', ()) if self.is_dft else (), dtype=float)
+        if final.shape == (len(atoms),) and (final.any() or moments.any()):
+            result = replace(result, moments=final)
         if atoms.pbc.all():
             return result
         relaxed = result.atoms and placed(atoms, result.atoms.positions)

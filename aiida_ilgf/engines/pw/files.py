@@ -78,6 +78,12 @@ def read_result(xml: str, atoms: Atoms, mode: str | None) -> Result:
     return Result(float(numbers('total_energy/etot')[0] * units.Hartree), forces, stress, True, moved)
 
 
+def final_moments(output: str, count: int) -> Array | None:
+    """Return the last moments in μB that pw.x has printed for some number of atoms, or None without collinear spin."""
+    _, title, table = output.rpartition('Magnetic moment per site')
+    return np.array(re.findall(r'magn[:=] *(\S+)', table)[:count], dtype=float) if title else None
+
+
 def with_relaxed_cell(atoms: Atoms, positions: Array, cell: Array, mode: str) -> Atoms:
     """Return a structure at new positions, with those vectors of a new cell that a mode frees."""
     fixed = {'cell': 0, 'normal': 2, 'atoms': 3}[mode]

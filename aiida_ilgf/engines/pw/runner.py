@@ -9,6 +9,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -146,7 +147,8 @@ class PwRunner:
             density.carry(saved, text)
         self._run(text)
         self._saved = None if mode else state
-        return files.read_result((saved / 'data-file-schema.xml').read_text(), atoms, mode)
+        result = files.read_result((saved / 'data-file-schema.xml').read_text(), atoms, mode)
+        return replace(result, moments=files.final_moments(self.output, len(atoms)))
 
     def _run(self, text: str) -> None:
         (self.folder / 'pw.in').write_text(text)

@@ -24,6 +24,7 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed, Step
 from aiida_ilgf.study.chain.orders import Inputs
 from aiida_ilgf.study.chain.values import SolvedGreen
+from aiida_ilgf.study.dft.moments import Evaluation, with_moments
 
 T = TypeVar('T')
 ON_THE_CORE = ('relax', 'probe')
@@ -86,6 +87,7 @@ class Relaxation:
     ) -> None:
         self.green, self.cluster, self.settings, self.steps = green.green, cluster, settings, dict(steps)
         self._history: list[float] = []
+        self._magnetic: list[Evaluation] = []
 
     @property
     def step(self) -> Step:
@@ -103,13 +105,18 @@ class Relaxation:
         """Take steps, with the vacuum of each role's engine, and yield the line of progress after each."""
         while may_step(before := log_entry(step := self.step), last_call):
             results = answer(Request(boxed(step.structures, self.cluster, vacuums[step.engine]), role=step.engine))
+            if step.engine == 'engine':
+                self._magnetic += [
+                    pair for pair in zip(step.structures, results, strict=True) if pair[1].moments is not None
+                ]
             forces, energies = [one.forces for one in results], [one.energy for one in results]
             self.add(machine.advance(self.green, self.cluster, self.settings, self.steps, forces, energies))
             yield describe([before, log_entry(self.step)])
 
     def outcome(self) -> Relaxed:
         """Return the last good state."""
-        return replace(machine.outcome(self.green, self.cluster, self.steps), history=tuple(self._history))
+        relaxed = replace(machine.outcome(self.green, self.cluster, self.steps), history=tuple(self._history))
+        return with_moments(relaxed, self._magnetic)
 
 
 def in_order(cores: Mapping[str, T]) -> dict[str, T]:

@@ -21,6 +21,7 @@ from aiida_ilgf.study.chain.core_steps import relaxation_of
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.study.chain.orders import Call, Inputs, Iterate, Orders, Publish, some
 from aiida_ilgf.study.chain.values import SolvedGreen
+from aiida_ilgf.study.dft.moments import keeping_moments
 
 _LEAST_GAP = 0.8
 """The share of the vacuum that a cluster may leave before its box is enlarged."""
@@ -62,7 +63,7 @@ def follow_path(
     end: Relaxed | None = None,
 ) -> Procedure[Barrier]:
     """Find the minimum-energy path from a core."""
-    return in_one_box(finding_barrier(green.green, core, barrier, relaxation, end), vacuum)
+    return keeping_moments(in_one_box(finding_barrier(green.green, core, barrier, relaxation, end), vacuum))
 
 
 def barrier(inputs: Inputs) -> Orders[None]:
@@ -91,7 +92,7 @@ def place_solutes(
     procedure = binding_solutes(
         green=green.green, settings=solutes, core=core, relaxation=relaxation, regions=regions, surrogate=surrogate
     )
-    return in_one_box(procedure, vacuum)
+    return keeping_moments(in_one_box(procedure, vacuum))
 
 
 def solutes(inputs: Inputs) -> Orders[None]:
@@ -114,7 +115,7 @@ def load_crack(
 ) -> Procedure[Toughness]:
     """Find Griffith's K, the tip, and the range in which the lattice traps it."""
     procedure = find_crack(green=green.green, crack=crack, regions=regions, settings=relaxation, surrogate=surrogate)
-    return in_one_box(procedure, vacuum)
+    return keeping_moments(in_one_box(procedure, vacuum))
 
 
 def finish_crack(green: SolvedGreen, crack: Toughness, engine: str) -> Relaxed:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ from aiida_ilgf.study.chain.values import (
     OrientedGrains,
     SolvedGreen,
 )
+from aiida_ilgf.study.dft.moments import keeping_moments, warn_of_changes
 from aiida_ilgf.study.settings import ForceConstantSettings, GreenSettings
 
 _LEFT_STRESS = 0.2
@@ -180,6 +182,7 @@ def collect_force_constants(
     """Return the force constants from the results of `displace`, and elastic constants from those of `strain`."""
     rest, *moved = results
     plan = _displacements(structure, size, amplitude)
+    warn_of_changes(zip(repeat(plan.undisplaced()), results))
     constants = plan.force_constants([result.forces - rest.forces for result in moved], rest.stress)
     measured = MeasuredConstants(constants, None, structure.system if isinstance(structure, LocatedInterface) else {})
     return add_stress_strain(measured, strained) if strained else measured
@@ -194,8 +197,9 @@ def fit_collective(
 ) -> Procedure[MeasuredConstants]:
     """Displace all atoms of an interface at once, and fit how its force constants differ from its crystals'."""
     crystals = {'lower': lower.constants, 'upper': (upper or lower).constants}
-    fit = yield from fitting(
-        bicrystal=structure.bicrystal, cell=structure.cell, size=size, amplitude=amplitude, **crystals
+    fit = yield from keeping_moments(
+        fitting(bicrystal=structure.bicrystal, cell=structure.cell, size=size, amplitude=amplitude, **crystals),
+        'interface',
     )
     if fit.warning:
         _warn(fit.warning)

@@ -16,7 +16,6 @@ from typing import Any
 
 import psutil
 from aiida import orm
-from aiida.common import AiidaException
 from aiida.common.datastructures import CalcJobState
 from aiida.manage import get_config, get_manager
 from plumpy import LoadSaveContext
@@ -166,7 +165,7 @@ def _kill(nodes: Iterable[Any], reason: str) -> None:
             node.seal()
             continue
         if isinstance(node, orm.CalcJobNode) and (job := node.get_job_id()) and node.computer and not _is_gone(node):
-            with suppress(AiidaException, OSError), node.get_transport() as transport:
+            with suppress(Exception), node.get_transport() as transport:  # each transport has errors of its own
                 scheduler = node.computer.get_scheduler()
                 scheduler.set_transport(transport)
                 scheduler.kill_job(job)

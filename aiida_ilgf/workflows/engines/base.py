@@ -18,7 +18,7 @@ from aiida.plugins import WorkflowFactory
 from aiida.schedulers.datastructures import NodeNumberJobResource
 
 from aiida_ilgf.engines.contract import Program, for_stage
-from aiida_ilgf.engines.options import JobOptions
+from aiida_ilgf.engines.options import DEFAULT_WALLCLOCK, JobOptions
 from aiida_ilgf.engines.registry import program_class
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.model import merged
@@ -211,7 +211,7 @@ class Engine:
             resources.setdefault('tot_num_mpiprocs', self._default_processes(default))
         with_mpi = self.code.with_mpi
         options.setdefault('withmpi', self._process_count(resources) > 1 if with_mpi is None else with_mpi)
-        options.setdefault('max_wallclock_seconds', 12 * 3600)
+        options.setdefault('max_wallclock_seconds', DEFAULT_WALLCLOCK)
         return options
 
     def _default_processes(self, per_machine: int) -> int:
@@ -273,6 +273,6 @@ def clean_remote_folders(node: orm.ProcessNode) -> int:
                     clean_remote(transport, folder.get_remote_path())
                     folder.base.extras.set(folder.KEY_EXTRA_CLEANED, True)
                     count += 1
-        except OSError as error:
+        except Exception as error:  # each transport has errors of its own
             node.logger.warning(f'Some working folders could not be cleaned: {error}')
     return count
