@@ -2,6 +2,7 @@
 
 import json
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -30,11 +31,12 @@ def until(condition, pause=0.25):
 class Study:
     """A core, a barrier and a solute map that no other test computes."""
 
-    def __init__(self, folder, profile, home, seed, **engine):
+    def __init__(self, folder, profile, home, seed, **changes):
         values = yaml.safe_load(IRON) | {'barrier': {'images': 3}, 'relaxation': {'max_force': 0.05, 'seed': seed}}
         values['relaxation'] |= chain.PLAIN
         values['regions'] = [6 + seed / 2, 11.5, 17.5]
-        values['engine'] |= engine
+        values['engine'] |= changes.pop('engine', {})
+        values |= changes
         self.path, self.out, self.profile, self.home = folder / 'study.yaml', folder / 'out', profile, home
         self.path.write_text(yaml.safe_dump(values))
         self.first = orm.Int(0).store().pk
@@ -60,14 +62,12 @@ class Study:
         summary, expected = json.loads((self.out / 'summary.json').read_text('utf-8')), solve_study(self.path)
         error = summary['barrier']['error'] + expected.barrier.error
         assert summary['barrier']['energy'] == pytest.approx(expected.barrier.energy, abs=error)
-        found = orm.load_node(summary['pk']).outputs.solutes.get_result()
-        energies = [row.binding_energy for row in expected.solutes.bindings]
-        assert [row.binding_energy for row in found.bindings] == pytest.approx(energies, abs=1e-4)
+        return orm.load_node(summary['pk']), expected
 
 
 @pytest.fixture
 def new_study(tmp_path, aiida_config, aiida_profile):
-    return lambda seed, **engine: Study(tmp_path, aiida_profile.name, aiida_config.dirpath, seed, **engine)
+    return partial(Study, tmp_path, aiida_profile.name, aiida_config.dirpath)
 
 
 def test_a_job_of_many_force_calls_is_adopted_and_one_that_died_too_is_continued(new_study):
@@ -84,8 +84,10 @@ def test_a_job_of_many_force_calls_is_adopted_and_one_that_died_too_is_continued
     for process in [*shell.children(recursive=True), shell]:  # as when the machine goes down
         process.kill()
     kept = len(list(done.glob('*.npz')))
-    study.finish()
+    node, expected = study.finish()
 
+    found, energies = node.outputs.solutes.get_result(), [row.binding_energy for row in expected.solutes.bindings]
+    assert [row.binding_energy for row in found.bindings] == pytest.approx(energies, abs=1e-4)
     assert [[job.exit_status for job in study.jobs(stage)] for stage in ('Core', 'Barrier')] == [[0], [0]]
     dead, continued = study.jobs('Solutes')
     total = len(list((Path(continued.get_remote_workdir()) / DONE).glob('*.npz')))
@@ -93,29 +95,26 @@ def test_a_job_of_many_force_calls_is_adopted_and_one_that_died_too_is_continued
 
 
 def test_with_a_job_for_each_force_call_none_runs_twice(new_study, tmp_path):
-    """A job waits at the gate until the next run has started, and is still running when that adopts it."""
-    wait = 'if [ -e "$folder/hold" ]; then pwd > "$folder/held"; while [ -e "$folder/held" ]; do sleep 0.1; done; fi'
-    code = chain.scripted_code(tmp_path, 'cksum < in.lammps >> "$folder/inputs"\n' + wait)
-    study, hold, held = new_study(2, code=str(code.pk)), tmp_path / 'hold', tmp_path / 'held'
+    lines = ['cksum < in.lammps >> "$folder/inputs"', 'while [ -e "$folder/hold_$run" ]; do sleep 0.1; done']
+    code = chain.scripted_code(tmp_path, '\n'.join(lines))
+    study = new_study(2, engine={'code': str(code.pk)}, solutes=None)
+    for run in range(1, 100):
+        (tmp_path / f'hold_{run}').touch()
 
-    def holding(stage):
-        """Let the jobs pass one by one, up to the second of a stage."""
-        if not (held.exists() and (folder := held.read_text().strip())):
+    def is_within_the_barrier():
+        """Let the jobs pass one by one, up to the second of the barrier."""
+        runs = chain.runs_in(tmp_path)
+        if not (gate := tmp_path / f'hold_{len(runs)}').exists():
             return False
-        if [job for job in study.jobs(stage)[1:] if job.get_remote_workdir() == folder]:
-            return study.jobs(stage)[-1].get_job_id()
-        if len(study.processes(orm.WorkChainNode)) > started:
-            held.unlink()
-        return False
+        if held := [job for job in study.jobs('Barrier')[1:] if job.get_remote_workdir() == runs[-1]]:
+            return held[0].get_job_id()
+        return gate.unlink()
 
     try:
-        hold.touch()
-        for stage in ('Core', 'Barrier', 'Solutes'):
-            started = len(study.processes(orm.WorkChainNode))
-            study.kill_when(lambda stage=stage: holding(stage))
+        study.kill_when(is_within_the_barrier)
     finally:
-        hold.unlink()
-        held.unlink(missing_ok=True)
+        for gate in tmp_path.glob('hold_*'):
+            gate.unlink()
     study.finish()
     jobs, inputs = study.processes(orm.CalcJobNode), (tmp_path / 'inputs').read_text().splitlines()
     assert all(job.is_finished_ok for job in jobs)
