@@ -19,7 +19,9 @@ def column_tree(positions: Array, period: float) -> KDTree:
 
 def along_line(vectors: Array, period: float) -> Array:
     """Return the shortest images of vectors (N, 3) under the period along y."""
-    return vectors - np.outer(np.rint(vectors[:, 1] / period), [0, period, 0])
+    shortest = vectors.astype(float)
+    shortest[:, 1] -= period * np.rint(vectors[:, 1] / period)
+    return shortest
 
 
 def nearest_distance(bicrystal: Bicrystal) -> float:

@@ -49,8 +49,9 @@ def _mesh_size(constants: BicrystalForceConstants, tolerance: float, reach: floa
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
-    """Sites arranged by row and column, where column 0 of every row lies near x = 0."""
+    """Sites arranged by row and column, where column 0 of every row lies near x = 0, and their Fourier transforms."""
 
+    phases: Array
     rows: Array
     drift: Array
     """The column of each row's cell 0."""
@@ -59,15 +60,38 @@ class _Grid:
     column: Array
 
     @classmethod
-    def of(cls, constants: BicrystalForceConstants, sites: Array) -> _Grid:
+    def of(cls, response: Response, sites: Array) -> _Grid:
         rows, row = np.unique(sites[:, 0], return_inverse=True)
-        bicrystal = constants.bicrystal
+        bicrystal = response.constants.bicrystal
         drift = np.rint(bicrystal.row_positions(rows)[:, 0] / bicrystal.periods[0, 0]).astype(int)
-        return cls(rows, drift, row, sites[:, 1] + drift[row])
+        return cls(response.phases, rows, drift, row, sites[:, 1] + drift[row])
 
-    @property
-    def columns(self) -> Array:
-        return np.arange(self.column.min(), self.column.max() + 1)
+    @cached_property
+    def shifts(self) -> Array:
+        """exp(i θ drift), (K, rows, 1)."""
+        return np.exp(1j * np.outer(self.phases, self.drift))[..., None]
+
+    @cached_property
+    def _waves(self) -> Array:
+        """cos(n θ) above −sin(n θ) for each column n, (2 K, columns). Real products take half the time."""
+        angles = np.outer(self.phases, np.arange(self.column.min(), self.column.max() + 1))
+        return np.vstack([np.cos(angles), -np.sin(angles)])
+
+    @cached_property
+    def _places(self) -> Array:
+        """The index of each component of each site in an array (columns, rows, 3), (3 N,)."""
+        return (3 * ((self.column - self.column.min()) * len(self.rows) + self.row)[:, None] + np.arange(3)).ravel()
+
+    def analyze(self, forces: Array) -> Array:
+        """Return Σ f exp(−i n θ) over the cells n of each row, (K, rows, 3)."""
+        load = np.bincount(self._places, np.ravel(forces), self._waves.shape[1] * len(self.rows) * 3)
+        real, imaginary = (self._waves @ load.reshape(-1, 3 * len(self.rows))).reshape(2, len(self.phases), -1, 3)
+        return (real + 1j * imaginary) * self.shifts
+
+    def synthesize(self, spectrum: Array) -> Array:
+        """Return the real part of Σ u exp(i n θ) over the mesh at each site, (N, 3), given u (K, rows, 3)."""
+        values = (spectrum * self.shifts.conj()).reshape(len(self.phases), -1)
+        return (self._waves.T @ np.vstack([values.real, values.imag])).take(self._places).reshape(-1, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,16 +194,16 @@ class ExactGreenFunction(GreenFunction):
         return self.reaching(targets, sources)._matrix(targets, sources)
 
     def _matrix(self, targets: Array, sources: Array) -> Array:
-        here, there = _Grid.of(self.constants, targets), _Grid.of(self.constants, sources)
+        here, there = _Grid.of(self.response, targets), _Grid.of(self.response, sources)
         phases, count = self.phases, len(self.phases)
         gaps = np.arange(here.column.min() - there.column.max(), here.column.max() - there.column.min() + 1)
         waves = self.weights * np.exp(1j * np.outer(gaps, phases))
-        shifts = np.exp(-1j * np.outer(phases, here.drift))[..., None, None]
+        shifts = here.shifts.conj()[..., None]
         result = np.empty((len(targets), 3, len(sources), 3))
         chunks = min(9 * count * len(here.rows) * len(there.rows) // _CHUNK + 1, len(there.rows))
         for part in np.array_split(np.arange(len(there.rows)), chunks):
             unit = np.eye(3 * len(part)).reshape(len(part), 3, -1)
-            forces = np.exp(1j * np.outer(phases, there.drift[part]))[..., None, None] * unit
+            forces = there.shifts[:, part, None] * unit
             values = (self.response.solve(here.rows, there.rows[part], forces) * shifts).reshape(count, -1)
             table = np.hstack([waves.real, -waves.imag]) @ np.vstack([values.real, values.imag])
             table = table.reshape(len(gaps), len(here.rows), 3, len(part), 3) + self.constant[:, None]
@@ -194,25 +218,21 @@ class ExactGreenFunction(GreenFunction):
         if not (len(targets) and len(sources)):
             return super().operator(targets, sources)
         green = self.reaching(targets, sources)
-        return lambda forces: (
-            green.synthesize(targets, *green.analyze(sources, forces)) + green.constant @ forces.sum(0)
-        )
+        here, there, constant = _Grid.of(green.response, targets), _Grid.of(green.response, sources), green.constant
+        return lambda forces: green._field(here, there.rows, there.analyze(forces)) + constant @ forces.sum(0)
 
     def analyze(self, sources: Array, forces: Array) -> tuple[Array, Array]:
         """Return the rows of the sources, and the transform Σ f exp(−i n θ) of their forces, (K, rows, 3)."""
-        grid = _Grid.of(self.constants, sources)
-        load = np.zeros((len(grid.columns), len(grid.rows), 3))
-        np.add.at(load, (grid.column - grid.columns[0], grid.row), forces)
-        spectrum = np.tensordot(np.exp(-1j * np.outer(self.phases, grid.columns)), load, 1)
-        return grid.rows, spectrum * np.exp(1j * np.outer(self.phases, grid.drift))[..., None]
+        grid = _Grid.of(self.response, sources)
+        return grid.rows, grid.analyze(forces)
 
     def synthesize(self, targets: Array, rows: Array, spectrum: Array) -> Array:
         """Return the displacements (N, 3) under transformed forces, as the plain sum over the mesh."""
-        grid = _Grid.of(self.constants, targets)
-        values = self.response.solve(grid.rows, rows, spectrum[..., None])[..., 0]
-        values *= np.exp(-1j * np.outer(self.phases, grid.drift))[..., None]
-        field = np.tensordot(self.weights * np.exp(1j * np.outer(grid.columns, self.phases)), values, 1).real
-        return field[grid.column - grid.columns[0], grid.row]
+        return self._field(_Grid.of(self.response, targets), rows, spectrum)
+
+    def _field(self, grid: _Grid, rows: Array, spectrum: Array) -> Array:
+        weighted = (self.weights[:, None, None] * spectrum)[..., None]
+        return grid.synthesize(self.response.solve(grid.rows, rows, weighted)[..., 0])
 
 
 def extrapolated(values: Array) -> tuple[Array, float]:

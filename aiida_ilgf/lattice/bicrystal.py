@@ -134,11 +134,11 @@ class Bicrystal:
         """Return the site (N, 2) nearest to each point (N, 3), and the vector in Å from that site to the point."""
         points = np.asarray(points, dtype=float)
         margin = max(self.below.cell[2, 2], self.above.cell[2, 2], 5.0)
-        rows = self.rows_between(points[:, 2].min() - margin, points[:, 2].max() + margin)
-        origins, (t1, t2) = self.row_positions(rows), self.periods
+        t1, t2 = self.periods
         sites, residuals = np.empty((len(points), 2), dtype=int), np.empty_like(points)
-        for part in np.array_split(np.arange(len(points)), len(points) * len(rows) // 500_000 + 1):
-            gaps = points[part, None] - origins
+        for part in np.array_split(np.argsort(points[:, 2]), len(points) // 500 + 1):  # each slice needs few rows
+            rows = self.rows_between(points[part[0], 2] - margin, points[part[-1], 2] + margin)
+            gaps = points[part, None] - self.row_positions(rows)
             cells = np.rint(gaps[..., 0] / t1[0])
             gaps -= cells[..., None] * t1
             gaps[..., 1] -= np.rint(gaps[..., 1] / t2[1]) * t2[1]

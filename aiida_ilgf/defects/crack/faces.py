@@ -12,7 +12,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline
-from scipy.signal import fftconvolve
 from scipy.special import eval_legendre, roots_legendre, sici, spherical_jn
 
 from aiida_ilgf.defects.crack.cut import between_rows, first_columns
@@ -56,6 +55,8 @@ class Faces:
 
     @cached_property
     def _overlaps(self) -> Array:
+        from scipy.signal import fftconvolve  # slow to import
+
         weights = _weights(self._count(self.rows), len(self.basis) - 1)
         return np.array([self.basis.T @ fftconvolve(weights, shape[:, None], 'valid', 0) for shape in self.basis.T])
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from ase import Atoms
-from ase.build.supercells import lattice_points_in_supercell
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from aiida_ilgf.errors import InputError
@@ -101,6 +100,8 @@ class Displacements:
 
     def undisplaced(self) -> Atoms:
         """Return the supercell, with the crystal's kinds and moments. The crystal's own atoms come first."""
+        from ase.build.supercells import lattice_points_in_supercell  # slow to import
+
         crystal, matrix = with_kinds(self.crystal), np.asarray(self.supercell)
         cells = np.rint(lattice_points_in_supercell(matrix) @ matrix)
         cells = cells[np.argsort(np.abs(cells).sum(axis=1), kind='stable')] @ crystal.cell.array
