@@ -41,9 +41,9 @@ class PythonParser(Parser):
         inputs = self.node.base.links.get_incoming(link_type=LinkType.INPUT_CALC).nested()
         output = read_record(folder / job.OUTPUT) if (folder / job.OUTPUT).is_file() else {}
         if output:
-            self.node.base.extras.set_many(
-                {WALL_SECONDS: round(output['seconds'], 3), EVALUATIONS: output['evaluations']}
-            )
+            # One by one, since `set_many` would overwrite an extra that someone else has set while the job ran.
+            self.node.base.extras.set(WALL_SECONDS, round(output['seconds'], 3))
+            self.node.base.extras.set(EVALUATIONS, output['evaluations'])
         if versions := [[role, *pair] for role, own in output.get('versions', {}).items() for pair in own.items()]:
             self.out('versions', orm.List(versions))
         records = map(read_record, job.finished(folder))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -23,6 +24,8 @@ _COMMANDS = {
     'report': 'report',
 }
 """The module of each command, in the order of the help."""
+_ALLOCATIONS = 50_000
+"""New objects between two garbage collections. Python's own few hundred slow down imports and database queries."""
 
 
 class _Main(click.Group):
@@ -33,6 +36,7 @@ class _Main(click.Group):
         return getattr(import_module(f'{__name__}.{_COMMANDS[cmd_name]}'), cmd_name) if cmd_name in _COMMANDS else None
 
     def invoke(self, ctx: click.Context) -> Any:
+        gc.set_threshold(_ALLOCATIONS)
         with plain_messages():
             return super().invoke(ctx)
 

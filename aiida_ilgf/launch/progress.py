@@ -24,9 +24,10 @@ from aiida_ilgf.launch.connections import without_broker
 from aiida_ilgf.provenance.graph import starting_at
 from aiida_ilgf.study.job import CORE, PROGRESS, STOP
 from aiida_ilgf.workflows.base import orphans
+from aiida_ilgf.workflows.base.aiida_internals import fewer_reloads
 from aiida_ilgf.workflows.base.caller import RECORD
 
-_SHORTEST, _LONGEST = 0.5, 10.0
+_SHORTEST, _LONGEST = 1.0, 10.0
 """Seconds between looks at the database. The pause grows while there is no news, as during a DFT job."""
 
 _GRACE = 30.0
@@ -66,6 +67,8 @@ class Progress:
         self._last = {'call': 0, 'step': 0, 'report': 0}
         self._jobs: dict[int, tuple[str, int]] = {}
         """The prefix of each job that takes many steps, and how many of its lines have been shown."""
+        self._queries: dict[str, orm.QueryBuilder] = {}
+        """The latest query of each kind. Building one takes longer than running it, so it is kept until it changes."""
         self._force_calls: dict[str, int] = {}
         self._reports = reports
         self._start = self._news = time.time()
@@ -82,7 +85,10 @@ class Progress:
 
     def _newer(self, kind: str, query: orm.QueryBuilder) -> Iterator[list]:
         """Yield the unseen rows of a query that start with a workflow and an ID. The prefix replaces the workflow."""
-        for workflow, pk, *rest in query.add_filter(kind, {'id': {'>': self._last[kind]}}).all():
+        query.add_filter(kind, {'id': {'>': self._last[kind]}})
+        if self._queries.setdefault(kind, query).as_dict() != query.as_dict():
+            self._queries[kind] = query
+        for workflow, pk, *rest in self._queries[kind].all():
             self._last[kind] = max(self._last[kind], pk)
             yield [self._prefixes[workflow], pk, *rest]
 
@@ -167,7 +173,7 @@ def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = N
     It takes over the jobs of dead runs that it needs, and kills any others that were started for its ``source`` file.
     """
     name = str(source.resolve()) if source else f'{builder.process_class.__name__} {builder["metadata"].get("label")}'
-    with orphans.owning(name) as owner:
+    with fewer_reloads(), orphans.owning(name) as owner:
         orphans.close_dead_runs(None if builder.get('reuse') else name)
         node = _run(builder, owner, verbose=verbose)
     # A run that has stopped early may not have reached the stage whose jobs are waiting.

@@ -3,6 +3,7 @@
 import re
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import plumpy
 import pytest
@@ -13,6 +14,7 @@ from aiida.manage import get_manager
 from ase.build import bulk
 
 import aiida_ilgf
+from aiida_ilgf.workflows.base import aiida_internals
 from aiida_ilgf.workflows.base.aiida_internals import EagerWorkChain, PromptWorkChain, watch_worker
 from aiida_ilgf.workflows.crystal import CrystalWorkChain
 from tests.workflows.chain import builder, jobs_of
@@ -61,6 +63,30 @@ def test_an_eager_workflow_wakes_when_one_of_two_processes_ends():
     assert run(Impatient).base.extras.get('has_woken')
 
 
+def test_the_scheduler_is_asked_less_often_as_the_newest_job_grows_older(lammps_code, monkeypatch):
+    runner, now = get_manager().create_runner(communicator=None), [1.0]
+    runner.instantiate_process(Parent)
+    monkeypatch.setattr(aiida_internals, 'time', SimpleNamespace(monotonic=lambda: now[0]))
+    authinfo = lammps_code.computer.get_authinfo(orm.User.collection.get_default())
+    jobs = runner.job_manager.get_jobs_list(authinfo)
+    monkeypatch.setattr(jobs, '_ensure_updating', lambda: None)
+    monkeypatch.setattr(orm.Computer, 'get_minimum_job_poll_interval', lambda _: 0.1)
+    pauses = []
+    for now[0], job in [(1.0, 'old'), (11.0, 'old'), (1000.0, 'old'), (1000.0, 'new')]:
+        with jobs.request_job_info_update(authinfo, job):
+            pauses.append(jobs.get_minimum_update_interval())
+    assert pauses == pytest.approx([0.1, 1, 2, 0.1])
+
+
+def test_a_change_by_another_process_is_seen_with_fewer_reloads():
+    with aiida_internals.fewer_reloads():
+        node = orm.Int(1).store()
+        node.label = 'ours'
+        with get_manager().get_profile_storage().get_session().get_bind().begin() as other:
+            other.exec_driver_sql(f"UPDATE db_dbnode SET label = 'theirs' WHERE id = {node.pk}")
+        assert node.label == 'theirs'
+
+
 def test_a_checkpoint_from_another_outline_goes_on():
     class Earlier(Child):
         @classmethod
@@ -102,6 +128,6 @@ def test_the_broker_is_made_to_look_again_after_a_worker_has_died(tmp_path, monk
 
 def test_no_other_module_touches_a_private_part():
     private = r'_poll_process|_awaitable|_compute_hash|__code__|\._inputs\(|\._clean\(|_flat_outputs|_killing|_STEPPER'
-    private += '|_router_endpoint'
+    private += '|_router_endpoint|_job_manager|disable_expire'
     sources = Path(aiida_ilgf.__file__).parent.rglob('*.py')
     assert [path.name for path in sources if re.search(private, path.read_text('utf-8'))] == ['aiida_internals.py']

@@ -8,17 +8,22 @@ from __future__ import annotations
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessState, WorkChain
+from aiida.engine.processes.calcjobs.manager import JobManager, JobsList
 from aiida.manage import get_manager
+from aiida.storage.psql_dos.orm.utils import disable_expire_on_commit
 
 from aiida_ilgf.calculations.lean import LeanProcess
 
 _SHORTEST, _LONGEST = 0.03, 2.0
+_LOOKS = 10
+"""The wait so far over the pause before the next look. A process is then noticed 5% late on average."""
 _SENTINEL = """
 import socket, sys, time
 sys.stdin.read()
@@ -43,6 +48,44 @@ def watch_worker() -> subprocess.Popen[bytes] | None:
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
+@contextmanager
+def fewer_reloads() -> Iterator[None]:
+    """Keep the database session from reloading every node after each commit.
+
+    AiiDA still reads a field that can change from the database whenever it is asked for it.
+    """
+    storage: Any = get_manager().get_profile_storage()
+    with disable_expire_on_commit(storage.get_session()):
+        yield
+
+
+def _pause(since: float) -> float:
+    """Return the seconds until the next look at a process that has been awaited since a time of `time.monotonic`."""
+    return min(max((time.monotonic() - since) / _LOOKS, _SHORTEST), _LONGEST)
+
+
+class _PatientJobs(JobsList):
+    """The jobs on one computer. The scheduler is asked about them less often as the newest of them grows older."""
+
+    @cached_property
+    def _starts(self) -> dict[Hashable, float]:
+        return {}
+
+    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Any:
+        self._starts.setdefault(job_id, time.monotonic())
+        return super().request_job_info_update(authinfo, job_id)
+
+    def get_minimum_update_interval(self) -> float:
+        return max(super().get_minimum_update_interval(), _pause(max(self._starts.values())))
+
+
+class _PatientManager(JobManager):
+    def get_jobs_list(self, authinfo: Any) -> JobsList:
+        if authinfo.pk not in self._job_lists:
+            self._job_lists[authinfo.pk] = _PatientJobs(authinfo, self._transport_queue)
+        return self._job_lists[authinfo.pk]
+
+
 class PromptWorkChain(LeanProcess, WorkChain):
     """A workflow that notices soon, outside the daemon, that a child has ended.
 
@@ -60,11 +103,10 @@ class PromptWorkChain(LeanProcess, WorkChain):
                 runner.loop.call_soon(callback)
                 return
             since = since or time.monotonic()
-            pause = min(max((time.monotonic() - since) / 20, _SHORTEST), _LONGEST)
-            runner.loop.call_later(pause, poll, node, callback, since)
+            runner.loop.call_later(_pause(since), poll, node, callback, since)
 
-        if runner.communicator is None:
-            runner._poll_process = poll
+        if runner.communicator is None and not isinstance(runner.job_manager, _PatientManager):
+            runner._poll_process, runner._job_manager = poll, _PatientManager(runner.transport)
 
     def init(self) -> None:
         """Prepare a workflow that is new, or that was loaded from its checkpoint."""
