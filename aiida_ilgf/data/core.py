@@ -64,7 +64,7 @@ class StepData(RecordData):
     each would cost more time than a LAMMPS job does.
     """
 
-    _version = 2
+    _version = 3
 
     def __init__(
         self, step: Step, previous: StepData | None = None, *, with_request: bool = False, **kwargs: Any
@@ -101,7 +101,7 @@ def _stored_step(uuid: str) -> Step:
 class CoreData(RecordData):
     """The last good state of a relaxation, converged or not, with the core's position (x, z) in Å."""
 
-    _version = 2
+    _version = 3
 
     def __init__(
         self, relaxed: Relaxed, position: tuple[float, float], system: dict[str, Any] | None = None, **kwargs: Any
@@ -111,7 +111,7 @@ class CoreData(RecordData):
         attributes['system'] |= system or {}
         counts = ('status', 'converged', 'max_force', 'force_calls', 'surrogate_calls', 'recenterings')
         attributes |= {
-            name: getattr(relaxed, name) for name in (*counts, 'exterior_calls', 'reason', 'error', 'advice')
+            name: getattr(relaxed, name) for name in (*counts, 'exterior_calls', 'reason', 'error', 'advice', 'noise')
         }
         self._write({'relaxed': relaxed}, core=[float(value) for value in position], **attributes)
         self._note_moments(relaxed)

@@ -15,6 +15,8 @@ NAMES = ('barrier', 'solutes', 'crack')
 class ResultData(RecordData):
     """A result such as a barrier or a map of solutes. The attributes hold its ``kind`` and its ``summary``."""
 
+    _version = 2
+
     def __init__(self, result: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         summary = result.summary() if hasattr(result, 'summary') else {}

@@ -51,7 +51,7 @@ class Program(Model):
 
     def runner(self) -> Answer:
         """Return the function that answers requests in this process. The settings must be `completed`."""
-        from aiida_ilgf.engines.calculators import calculator_runner
+        from aiida_ilgf.lattice.calculators import calculator_runner
 
         limits = {key: getattr(self, key, None) for key in ('max_force', 'max_stress')}
         return calculator_runner(self.ase_calculator(), **{key: limit for key, limit in limits.items() if limit})

@@ -16,7 +16,7 @@ KINDS_OF_HOLES = 2
 """The distinct interstitial sites of a crystal, each of which is a reference."""
 STRAINED_CELLS = 42
 """For the anharmonic correction of a crack's far field."""
-TRAPPING_CALLS = 120
+TRAPPING_CALLS = 60
 """For the range in which the lattice traps a crack."""
 RELAXATION_CYCLES, MOST_RELAXATION_CYCLES = 6, 35
 """The relaxation of a periodic cell takes the first, and one more for each coordinate that symmetry leaves free."""

@@ -15,7 +15,7 @@ VACANCY = 'vacancy'
 
 
 class BarrierSettings(Model):
-    """The minimum-energy path from the core to another one. Its tolerance is ``relaxation.max_force``."""
+    """The minimum-energy path from the core to another one."""
 
     to: Literal['next'] | tuple[Length, Length] = 'next'
     """Where the path ends: the next equivalent position along +x, or the core that relaxes from a center [x, z]."""
@@ -27,6 +27,9 @@ class BarrierSettings(Model):
     """Also find the resolved shear stress at which the core starts to move along the path."""
     stress_tolerance: float = Field(default=0.02, ge=1e-4, le=0.5)
     """Relative tolerance of the search for the Peierls stress."""
+    energy_tolerance: float | None = Field(default=None, gt=0)
+    """An image is done when less than this is left to gain, in eV for each period, or when its forces are below
+    ``relaxation.max_force``. The default is 0.2% of the barrier."""
 
     @field_validator('to', mode='before')
     @classmethod
@@ -57,6 +60,8 @@ class SoluteSettings(Model):
     """That estimate: a relaxation with the surrogate, which is the default if there is one, or the misfit volume."""
     max_running: int = Field(default=16, ge=1, le=10_000)
     """Largest number of sites that are relaxed side by side."""
+    energy_tolerance: float = Field(default=0.001, gt=0)
+    """A site is done when less than this is left to gain, in eV."""
 
     @field_validator('elements', mode='before')
     @classmethod

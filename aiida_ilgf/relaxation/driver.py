@@ -13,6 +13,7 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.procedure import Procedure, Request, drive, evaluating
 from aiida_ilgf.relaxation.machine import advance, begin, outcome
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed, Step
 
@@ -60,10 +61,15 @@ def describe(log: list[dict[str, Any]]) -> str:
 
 
 def relaxing(
-    green: GreenFunction, cluster: Cluster, settings: RelaxationSettings = _DEFAULTS, *, surrogate: bool = False
+    green: GreenFunction,
+    cluster: Cluster,
+    settings: RelaxationSettings = _DEFAULTS,
+    *,
+    surrogate: bool = False,
+    model: Knowledge | None = None,
 ) -> Procedure[Relaxed]:
     """Relax a core, in at most ``settings.max_steps`` force calls."""
-    first = begin(green, cluster, settings, surrogate=surrogate)
+    first = begin(green, cluster, settings, surrogate=surrogate, model=model)
     done = yield from stepping(green, cluster, settings, {first.index: first}, settings.max_steps)
     history = [
         entry['max_force']
@@ -80,6 +86,7 @@ def relax(
     settings: RelaxationSettings = _DEFAULTS,
     *,
     surrogate: BaseCalculator | None = None,
+    model: Knowledge | None = None,
 ) -> Relaxed:
     """Relax a core with flexible boundaries. Check ``converged`` on the result.
 
@@ -88,6 +95,7 @@ def relax(
     :param calculator: An ASE calculator, whose forces decide convergence.
     :param settings: The method, the tolerance in eV/Å, and the limit ``max_steps`` on force calls.
     :param surrogate: A cheap calculator that relaxes the core first.
+    :param model: The ``model`` of an earlier result for the same material and calculator, to start from.
     """
-    procedure = relaxing(green, cluster, settings, surrogate=surrogate is not None)
+    procedure = relaxing(green, cluster, settings, surrogate=surrogate is not None, model=model)
     return drive(procedure, evaluating(calculator, surrogate))

@@ -24,14 +24,11 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
+from aiida_ilgf.relaxation.progress import MOVED
 
 TOLERANCE = 0.005
 """The error in eV per period up to which an energy is reliable in any case."""
-
-_SAME = 0.1
-"""Two cores are equal if no atom of theirs differs by this much, in Å."""
-_SURFACE_ERROR = 0.2
-"""The share of the surface's forces that their subtraction misses."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +104,6 @@ def rank_cores(
     surface = np.zeros((count, 3))
     if subtract_surface_forces and paths.moves:
         surface = forces[needed - 1][undislocated(green, start)[1]]
-    distances = start.distances(start.reference[:count, ::2])
-    rim = distances > (start.radii[0] + 2 * start.radii[1]) / 3
 
     values, parts = np.full(paths.groups.max() + 1, np.nan), np.full((paths.groups.max() + 1, 3), np.nan)
     values[paths.origin] = parts[paths.origin] = 0
@@ -116,9 +111,9 @@ def rank_cores(
         works = np.array([(forces[index] * move).sum(axis=1) for index in (0, 2 * number + 1, 2 * number + 2)])
         simpson, push = np.array([1, 4, 1]) / 6 @ works, (surface * move[:count]).sum(axis=1)
         values[group] = energies[2 * number + 2] - energies[0] + simpson[count:].sum() + push.sum()
-        # Simpson's rule is far closer than the trapezoid's, and the rim of region 2 shows what lies beyond it.
-        quadrature = 0.1 * abs((simpson - works[::2].mean(axis=0))[count:].sum())
-        parts[group] = quadrature, abs((simpson[:count] - push)[rim].sum()), _SURFACE_ERROR * np.linalg.norm(push)
+        # Simpson's rule is far closer than the trapezoidal rule.
+        quadrature = abs((simpson - works[::2].mean(axis=0))[count:].sum()) / 10
+        parts[group] = quadrature, *boundary_errors(start, simpson[:count] - push, push).values()
         if not np.isfinite(values[group]):
             reasons.append(f'The engine gave no finite result on the path to group {group}.')
 
@@ -164,7 +159,7 @@ def _equal(bicrystal: Bicrystal, core: Cluster, place: Array, other: Cluster, ot
     points = core.atoms.positions[near]
     for along in np.outer(np.arange(core.periods) / core.periods, [0, period, 0]):
         gaps, twins = column_tree(_aligned(points, other.atoms.positions + shift + along, period), period).query(points)
-        if gaps.max() < _SAME and (core.atoms.numbers[near] == other.atoms.numbers[twins]).all():
+        if gaps.max() < MOVED and (core.atoms.numbers[near] == other.atoms.numbers[twins]).all():
             return True
     return False
 

@@ -2,25 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import numpy as np
 from ase import Atoms
-from numpy.typing import ArrayLike
 
 from aiida_ilgf.defects.cluster import Cluster
-from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Role
+from aiida_ilgf.relaxation.accuracy.exterior import Balance
+from aiida_ilgf.relaxation.minimizer.classic import Cycle
+from aiida_ilgf.relaxation.minimizer.search import Search, Trial
+from aiida_ilgf.relaxation.minimizer.state import State
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.progress import Watch
 
 Status = Literal['running', 'converged', 'diverged', 'escaped', 'stalled']
+Phase = Literal['scale', 'surface', 'relax', 'exterior', 'probe', 'edge_surface', 'edge']
+"""What a request is for:
 
-VERSION = 2
-"""The version of what a step holds in its scalars and arrays. Steps of all earlier versions can be continued."""
-_EARLIER_NAMES = {'damping': 'doubt', 'secant_change': 'secant_fall'}
-"""What version 1 called some arrays."""
+- ``scale``: the surrogate's lattice constant;
+- ``surface``: the forces on the undislocated cluster;
+- ``relax``: the forces on the core, first the surrogate's and then the engine's;
+- ``exterior``: the forces on a large cylinder around the trial, before the engine sees the trial itself;
+- ``probe``: the curvature along the softest mode of a core that is at rest;
+- ``edge_surface`` and ``edge``: the undislocated and the converged cluster with another outer edge, which show what the
+  subtraction of the surface's forces has missed.
+"""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The whole state of a core's relaxation."""
+
+    trial: Trial
+    """The move whose forces are wanted next."""
+    search: Search
+    phase: Phase = 'relax'
+    status: Status = 'running'
+    surface: Array | float = 0.0
+    """The forces (M, 3) that are subtracted."""
+    edge_surface: Array | float = 0.0
+    """The same with another outer edge."""
+    scale: float | None = None
+    """The factor on all lengths that the surrogate needs, for as long as that is at work."""
+    cycle: Cycle = field(default_factory=Cycle)
+    balance: Balance = field(default_factory=Balance)
+    watch: Watch = field(default_factory=Watch)
+    at_rest: bool = False
+    """Whether the lowest state has met the tolerance."""
+    rests: int = 0
+    """How many times it has, before the exterior or the pull on its partials moved the core on."""
+    located: Array | None = None
+    """The displacements with which the core was last located."""
+    wide: bool = False
+    """Whether its partials were then far apart."""
+    retreats: int = 0
+    """How many times in a row a step has been shortened because of its forces."""
+    probes: int = 0
+    """How many times a core at rest has been probed."""
+    curvature: float | None = None
+    """What the latest probe has found, as a share of the harmonic crystal's, if the core has not moved since."""
+    max_force: float | None = None
+    noise: float = 0.0
+    force_calls: int = 0
+    surrogate_calls: int = 0
+    exterior_calls: int = 0
+    recenterings: int = 0
+    reason: str = ''
+    error: dict[str, float] = field(default_factory=dict)
+    advice: str = ''
+    """These last fields are those of `Relaxed`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +88,15 @@ class Step:
     needs: tuple[int, ...]
     """The steps, this one included, that ``advance`` and ``outcome`` must be given."""
     scalars: dict[str, Any]
-    """JSON values, among them ``force_calls``, ``surrogate_calls``, ``max_force``, ``recenterings`` and ``phase``."""
+    """The ``version`` of the step, what is shown of it, and the steps that hold the ``states`` of its search."""
     arrays: dict[str, Array]
+    """What a step of version 1 or 2 holds in place of ``run`` and ``state``."""
     cluster: Cluster | None = None
     """Set when the regions have moved. It replaces the earlier cluster in all later calls."""
+    run: Run | None = None
+    """Without the states of its search, each of which is stored once."""
+    state: State | None = None
+    """The state that this step has added."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,74 +124,12 @@ class Relaxed:
     """The setting that would lower the largest part of ``error``, as a sentence."""
     exterior_calls: int = 0
     """How often the engine has evaluated the large cylinder of the exterior. ``force_calls`` does not count these."""
+    noise: float = 0.0
+    """The standard deviation of the engine's forces in eV/Å, if the last steps were short enough to show any noise."""
+    model: Knowledge | None = None
+    """What the force calls have taught the learned model. Barriers, solutes and other cores can start from it."""
 
     @property
     def converged(self) -> bool:
         """Whether the core is at a minimum, within the force tolerance."""
         return self.status == 'converged'
-
-
-class Ledger:
-    """The state of a relaxation, spread over its steps so that each array is stored once.
-
-    A name stands for a short series of arrays, at most one from each step. Real numbers that steer the run are
-    arrays too, since a database may round those in JSON.
-    """
-
-    def __init__(self, steps: Mapping[int, Step]) -> None:
-        self.steps, self.index = steps, max(steps, default=-1) + 1
-        self.scalars: dict[str, Any] = {'version': VERSION, 'holders': {}}
-        self.arrays: dict[str, Array] = {}
-        if steps:
-            newest = steps[self.index - 1]
-            self.scalars = dict(newest.scalars)
-            if self.scalars.get('version') not in range(1, VERSION + 1):
-                raise InputError('These steps come from another version of the package. Start the core anew.', 'steps')
-            if missing := sorted(set(newest.needs) - set(steps)):
-                raise InputError(f'Step {newest.index} needs the steps {missing} too. Pass them as well.', 'steps')
-        self.scalars['version'], names = VERSION, {old: new for new, old in _EARLIER_NAMES.items()}
-        self._holders = {names.get(name, name): list(indices) for name, indices in self.scalars['holders'].items()}
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._holders
-
-    def __getitem__(self, name: str) -> Array:
-        return self.series(name)[-1]
-
-    def __setitem__(self, name: str, value: ArrayLike) -> None:
-        self.append(name, value, 1)
-
-    def get(self, name: str, default: Any) -> Any:
-        """Return the newest value under a name, or ``default`` if there is none."""
-        return self[name] if name in self else default  # noqa: SIM401
-
-    def series(self, name: str) -> list[Array]:
-        """Return the values kept under a name, oldest first."""
-        held = (self.arrays if at == self.index else self.steps[at].arrays for at in self._holders.get(name, []))
-        return [arrays[name if name in arrays else _EARLIER_NAMES[name]] for arrays in held]
-
-    def append(self, name: str, value: ArrayLike, limit: int) -> None:
-        """Add a value to a series, and keep the newest ``limit`` of them."""
-        self.arrays[name] = np.array(value, order='C')
-        self._holders[name] = sorted({*self._holders.get(name, []), self.index})[-limit:]
-
-    def forget(self, *names: str) -> None:
-        """Drop the names that are given."""
-        for name in names:
-            self._holders.pop(name, None)
-            self.arrays.pop(name, None)
-
-    def keep(self, *names: str) -> None:
-        """Drop all names but those that are given."""
-        self.forget(*(set(self._holders) - set(names)))
-
-    def ask(self, phase: str, engine: Role, structures: list[Atoms]) -> Step:
-        """Return the step that holds all that was added, with a request."""
-        needs = tuple(sorted({self.index}.union(*self._holders.values())))
-        scalars = {**self.scalars, 'phase': phase, 'sizes': [len(a) for a in structures], 'holders': self._holders}
-        return Step(self.index, 'running', engine, structures, needs, scalars, self.arrays)
-
-    def end(self, status: Status, reason: str = '') -> Step:
-        """Return the last step, with the ``reason`` for a status other than converged."""
-        self.scalars['reason'] = reason
-        return replace(self.ask(status, 'engine', []), status=status)

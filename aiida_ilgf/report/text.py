@@ -71,7 +71,12 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(('Solutes', f'{counts}; {solutes["periods"]} periods apart'))
         for element, site in solutes['strongest'].items():
             energy = f'{site["binding_energy"]:+.4f} ± {site["error"]:.4f} eV'
-            lines.append((f'Strongest, {element}', f'{energy} at x = {site["x"]:z.2f}, z = {site["z"]:z.2f} Å'))
+            place = f'at x = {site["x"]:z.2f}, z = {site["z"]:z.2f} Å'
+            lines.append((f'Strongest, {element}', f'{energy} relative to the bulk crystal, {place}'))
+            if (flat := site.get('flat_interface')) is not None:
+                gap = site['binding_energy'] - flat
+                verdict = f'{abs(gap):.4f} eV {"more" if gap < 0 else "less"} strongly'
+                lines.append((f'Flat interface, {element}', f'{flat:+.4f} eV at best, so the core binds {verdict}'))
     if crack := summary.get('crack'):
         lines.append(('Work of separation', f'{crack["work_of_separation"]:.0f} mJ/m²'))
         lines.append(("Griffith's K", f'{crack["k_griffith"]:.4f} MPa√m'))

@@ -17,6 +17,7 @@ import numpy as np
 
 # Modules are imported on first use, because `verdi` loads this one.
 _MODULES = {
+    'Balance': 'relaxation.accuracy.exterior',
     'Barrier': 'properties.barrier.path',
     'BarrierSettings': 'properties.settings',
     'Bicrystal': 'lattice.bicrystal',
@@ -28,15 +29,18 @@ _MODULES = {
     'CoreAnalysis': 'analysis.structure',
     'Couplings': 'lattice.harmonic.couplings',
     'Crack': 'defects.crack.description',
+    'Cycle': 'relaxation.minimizer.classic',
     'Dislocation': 'defects.dislocation.description',
     'Emitted': 'defects.crack.tip',
     'ForceConstants': 'lattice.harmonic.force_constants',
     'Grains': 'lattice.bicrystal',
     'Interface': 'lattice.interface',
     'Joined': 'lattice.harmonic.joining',
+    'Knowledge': 'relaxation.model.fit',
     'LocatedInterface': 'study.chain.values',
     'MeasuredConstants': 'study.chain.values',
     'Mode': 'green.stability',
+    'Move': 'relaxation.minimizer.state',
     'PeierlsStress': 'properties.barrier.peierls',
     'PlacedCrack': 'defects.crack.description',
     'RelaxationSettings': 'relaxation.settings',
@@ -44,12 +48,17 @@ _MODULES = {
     'SoluteSettings': 'properties.settings',
     'Solutes': 'properties.solutes.results',
     'Result': 'procedure',
+    'Run': 'relaxation.step',
+    'Search': 'relaxation.minimizer.search',
     'Separation': 'properties.crack.separation',
     'SolvedGreen': 'study.chain.values',
+    'State': 'relaxation.minimizer.state',
     'Step': 'relaxation.step',
     'Tip': 'defects.crack.tip',
     'Toughness': 'properties.crack.toughness',
     'Trapping': 'properties.crack.trapping',
+    'Trial': 'relaxation.minimizer.search',
+    'Watch': 'relaxation.progress',
 }
 MIGRATIONS: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """By the name of a class, what turns its fields as an earlier format stored them into today's."""

@@ -19,7 +19,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.lattice.harmonic.couplings import site_indices
-from aiida_ilgf.relaxation.compliance import flexible
+from aiida_ilgf.relaxation.minimizer.compliance import flexible
 from tests import harmonic, springs
 
 BONDS = np.array([[0, 1], [1, 0], [1, 1], [1, -1]])

@@ -7,7 +7,7 @@ from aiida_ilgf.analysis import analyze
 from aiida_ilgf.defects.cluster import recentered, repeated, shared_atoms, undislocated
 from aiida_ilgf.defects.columns import column_tree
 from aiida_ilgf.defects.edits import substituted, with_atom, without_atom
-from aiida_ilgf.relaxation import compliance
+from aiida_ilgf.relaxation.minimizer import compliance
 from tests import cores, harmonic, systems
 
 RADII = (7, 14, 21)

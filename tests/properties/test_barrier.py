@@ -151,7 +151,7 @@ def test_the_screw_in_iron_has_the_barrier_and_the_peierls_stress_of_a_large_cyl
     assert found.profile[4] < found.energy / 2
     assert found.peierls.stress == pytest.approx(IRON_STRESS, rel=0.03)
     assert found.summary()['peierls_stress'] == found.peierls.stress
-    assert found.force_calls < 90
+    assert found.force_calls <= 27 + 15
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from aiida_ilgf.defects.crack.tip import analyze_tip
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.procedure import drive
+from aiida_ilgf.properties import find_crack
 from aiida_ilgf.properties.crack import trapping
 from aiida_ilgf.properties.crack.exterior import nonlinearity
 from aiida_ilgf.properties.crack.loading import Trial
@@ -105,20 +106,26 @@ def test_the_cubic_part_of_j_is_the_work_of_the_anharmonic_forces():
 
 
 class Scripted:
-    """A tip that the lattice holds between two K, unless K leaps."""
+    """A tip that the lattice holds between two K. Each branch of its equilibria ends after some ``span`` of K."""
 
     green = nonlinearity = None
 
-    def __init__(self, low, high, above='cleaves', thrown_by=np.inf):
-        self.low, self.high, self.above, self.thrown_by = low, high, above, thrown_by
+    def __init__(self, low, high, above='cleaves', span=np.inf):
+        self.low, self.high, self.above, self.span = low, high, above, span
 
-    def at(self, k, leap=0.0):
-        fate = 'heals' if k < self.low else self.above if k > self.high - 0.05 * (leap > self.thrown_by) else 'holds'
-        core = SimpleNamespace(cluster=None, force_calls=1)
-        return Trial(k, fate, core, SimpleNamespace(position=np.zeros(2)), leap)
+    def at(self, k):
+        fate = 'heals' if k < self.low else self.above if k > self.high else 'holds'
+        return Trial(k, fate, SimpleNamespace(cluster=None, force_calls=1), SimpleNamespace(position=np.zeros(2)))
+
+    def following(self, held, longest, farthest, tolerance):
+        k = held.k + np.copysign(min(farthest, self.span), longest)
+        if held.fate == 'holds' and self.at(k).fate != 'holds':
+            k = np.clip(k, min(self.low + tolerance / 3, held.k), max(self.high - tolerance / 3, held.k))
+        return self.at(k)
+        yield
 
     def trying(self, k, before):
-        return self.at(k, abs(k - before.k) if before else 0.0)
+        return self.at(k)
         yield
 
 
@@ -128,8 +135,9 @@ class Scripted:
         (Scripted(0.61, 1.37), 1.0, (0.61, 1.37)),
         (Scripted(0.99, 1.003), 1.5, (0.99, 1.003)),
         (Scripted(1.031, 1.036), 1.0, (1.031, 1.036)),
-        (Scripted(0.7, 1.33, thrown_by=0.1), 1.0, (0.7, 1.33)),
+        (Scripted(0.7, 1.33, span=0.1), 1.0, (0.7, 1.33)),
         (Scripted(0.6, 1.4, 'blunts'), 1.0, (0.6, 1.4)),
+        (Scripted(0.6, 0.9, 'blunts'), 1.0, (0.6, 0.9)),
         (Scripted(0.9, 0.8, 'emits a dislocation'), 1.0, (0.9, 0.9)),
         (Scripted(0.0, 9.0, 'holds'), 1.0, (None, None)),
     ],
@@ -140,6 +148,16 @@ def test_the_search_brackets_both_ends(tip, first, expected, monkeypatch):
     assert (found.k_minus, found.k_plus) == pytest.approx(expected, abs=0.0025)
     assert found.outcome == tip.above
     assert len(found.ks) < 35
+
+
+@pytest.mark.slow
+def test_a_calculator_gives_the_crack_that_the_generator_gives():
+    arguments = {'green': silicon().green, 'crack': Crack(k=0.6, height=0), 'regions': [6, 11, 18]}
+    found = find_crack(**arguments, calculator=LammpsCalculator('sw', 'Si.sw'))
+    driven = drive(find_crack(**arguments), Study.model_validate(SILICON).engine.settings.runner())
+    assert (found.fate, found.core.converged) == ('holds', True)
+    assert found.k_griffith == pytest.approx(driven.k_griffith, rel=1e-4)
+    assert found.tip.position == pytest.approx(driven.tip.position, abs=0.01)
 
 
 @pytest.mark.slow

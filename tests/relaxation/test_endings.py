@@ -9,10 +9,11 @@ import pytest
 from aiida_ilgf import load_study, solve_study
 from aiida_ilgf.defects.cluster import build_cluster
 from aiida_ilgf.defects.dislocation.density import partial_positions
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.procedure import drive
 from aiida_ilgf.relaxation.driver import relax, relaxing
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from tests.relaxation.tools import Altered, largest_force, screw
+from tests.relaxation.tools import Altered, core_distance, largest_force, screw
 
 pytestmark = pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
 
@@ -106,19 +107,23 @@ def test_a_potential_that_jumps_at_its_cutoff_stalls_and_is_named(relaxed):
     assert 0.02 < float(re.search(r'jumps by (\S+) eV', core.reason)[1]) < 0.13
 
 
-def test_noise_above_the_tolerance_stalls_and_is_named():
+@pytest.mark.parametrize('seed', range(3))
+def test_a_run_stops_at_the_noise_and_states_its_size_and_its_effect(seed):
     green, cluster, calculator = screw(radii=(5, 9, 16))
-    rng = np.random.default_rng(0)
+    rng, settings = np.random.default_rng(seed), RelaxationSettings(max_force=1e-3)
     noisy = Altered(calculator, lambda forces, atoms, call: forces + rng.normal(size=forces.shape) * 3e-3)
-    core = relax(green, cluster, noisy, RelaxationSettings(max_force=1e-3))
-    assert core.status == 'stalled'
-    assert core.force_calls < 40
-    assert 0.004 < float(re.search(r'noisy, by up to (\S+) eV', core.reason)[1]) < 0.02
+    with pytest.warns(IlgfWarning, match=r'noise of about 0\.00[234] eV/Å'):
+        core = relax(green, cluster, noisy, settings)
+    exact = relax(green, cluster, calculator, settings)
+    assert core.converged
+    assert core.force_calls <= 2 * exact.force_calls
+    assert (core.noise, exact.noise) == (pytest.approx(3e-3, rel=0.3), 0)
+    assert 1 / 3 < core.error['residual_force'] / core_distance(core.cluster, exact.cluster) < 3
     assert largest_force(core.cluster, calculator) < 0.02
 
 
 @pytest.mark.slow
 def test_the_steep_walls_of_a_tersoff_potential_are_passed(relaxed):
-    """The path depends on round-off, and takes 30 to 80 force calls."""
-    core, _ = relaxed(GAN_EDGE, max_steps=150)
+    """The path depends on round-off, and takes 30 to 60 force calls."""
+    core, _ = relaxed(GAN_EDGE, max_steps=80)
     assert core.converged

@@ -1,6 +1,5 @@
 """The error that a core states, against the one that is measured."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,8 @@ from aiida_ilgf.defects.cluster import recentered
 from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.relaxation.accuracy.estimate import FREE_MODE
 from aiida_ilgf.relaxation.driver import relax
-from aiida_ilgf.relaxation.machine import advance, outcome
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from tests.relaxation.tools import Altered, all_steps, core_distance, evaluate, screw
+from tests.relaxation.tools import Altered, core_distance, screw
 
 SOURCES = 80
 """The tail acts on so many of the innermost atoms, which is more than regions 1 and 2 hold."""
@@ -51,30 +49,6 @@ def test_the_residual_force_leaves_the_stated_error():
     measured = core_distance(loose.cluster, tight.cluster)
     assert measured / 2 < loose.error['residual_force'] < 2 * measured
     assert loose.error['positions'] ** 2 == pytest.approx(sum(np.square([*loose.error.values()])) / 2)
-
-
-def test_a_run_of_version_1_gets_its_error_when_continued():
-    green, cluster, calculator = screw(radii=(7, 11, 17))
-    settings = RelaxationSettings(subtract_surface_forces=True)
-    steps = all_steps(green, cluster, calculator, settings)
-    last = max(step.index for step in steps if step.scalars['phase'] == 'relax')
-
-    def renamed(values):
-        return {'doubt' if name == 'damping' else name: value for name, value in values.items()}
-
-    def of_version_1(step):
-        kept = ['force_calls', 'surrogate_calls', 'max_force', 'recenterings', 'probes', 'uphill', 'phase', 'sizes']
-        scalars = {name: step.scalars[name] for name in kept if name in step.scalars}
-        scalars |= {'version': 1, 'holders': renamed(step.scalars['holders'])}
-        return replace(step, scalars=scalars, arrays=renamed(step.arrays))
-
-    old = {step.index: of_version_1(step) for step in steps[: last + 1]}
-    assert 'doubt' in old[last].arrays
-    while (step := old[max(old)]).status == 'running':
-        old[len(old)] = advance(green, cluster, settings, old, *evaluate(step.structures, calculator))
-    continued = outcome(green, cluster, old)
-    assert continued.error['surface'] == pytest.approx(steps[-1].scalars['error']['surface'], rel=0.2)
-    assert continued.error['surface'] > 0
 
 
 @pytest.mark.slow

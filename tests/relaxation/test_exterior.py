@@ -12,7 +12,7 @@ from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.relaxation.accuracy.bonds import HarmonicBonds
 from aiida_ilgf.relaxation.accuracy.exterior import warn_of_anharmonic_exterior
 from aiida_ilgf.relaxation.driver import relax
-from aiida_ilgf.relaxation.machine.trial import Trial
+from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from tests.relaxation.tools import Altered, case, core_distance
 
@@ -88,17 +88,13 @@ def test_a_fit_that_region_2_does_not_bear_out_is_not_used():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('flaw', [np.nan, 1.0])
-def test_an_exterior_that_runs_away_is_taken_back(flaw):
+def test_an_exterior_that_runs_away_is_taken_back():
     """The large cylinder's forces are right at first, and then wild."""
     green, cluster, calculator = case(radii=RADII)
 
     def flawed(forces, atoms, call):
-        return (
-            forces + flaw
-            if sum(len(seen) > len(cluster.atoms) for seen in engine.seen) > 1 and len(atoms) > len(cluster.atoms)
-            else forces
-        )
+        large = [len(seen) > len(cluster.atoms) for seen in engine.seen]
+        return forces + (sum(large) > 1 and large[-1])
 
     engine = Altered(calculator, flawed)
     core, harmonic = relax(green, cluster, engine, settings('engine')), relaxed('harmonic')[0]
@@ -108,22 +104,31 @@ def test_an_exterior_that_runs_away_is_taken_back(flaw):
 
 
 @pytest.mark.slow
-def test_a_load_that_was_given_up_stays_away_when_the_next_step_seems_uphill(monkeypatch):
-    (green, cluster, calculator), released, seen = case(radii=RADII), Trial.released, set()
+def test_a_load_that_was_given_up_stays_away_when_the_next_step_is_taken_back(monkeypatch):
+    (green, cluster, calculator), after, seen = case(radii=RADII), Search.after, set()
 
-    def misjudging(trial, forces):
-        if 'trial_exterior' in trial.ledger:
+    def misjudging(search, problem, trial, state, max_step, keep):
+        if np.any(state.move.exterior):
             seen.add('loaded')
-        if trial.ledger.scalars.get('unbalanced') and 'misjudged' not in seen:
+        elif seen == {'loaded'}:
             seen.add('misjudged')
-            return -1e-6
-        return released(trial, forces)
+            trial, keep = replace(trial, gain=-1.0), False
+        return after(search, problem, trial, state, max_step, keep=keep)
 
-    monkeypatch.setattr(Trial, 'released', misjudging)
+    monkeypatch.setattr(Search, 'after', misjudging)
     engine = Altered(calculator, lambda forces, atoms, _: forces + (bool(seen) and len(atoms) > len(cluster.atoms)))
-    core = relax(green, cluster, engine, settings('engine'))
+    core = relax(green, cluster, engine, settings('engine', max_force=2e-5))
     assert seen == {'loaded', 'misjudged'}
     assert core_distance(core.cluster, relaxed('harmonic')[0].cluster) < 1e-3
+
+
+def test_forces_on_the_large_cylinder_that_are_no_numbers_end_the_run_and_are_named():
+    green, cluster, calculator = case(radii=RADII)
+    engine = Altered(calculator, lambda forces, atoms, _: forces * (np.nan if len(atoms) > len(cluster.atoms) else 1))
+    core = relax(green, cluster, engine, settings('engine'))
+    assert (core.status, core.exterior_calls) == ('diverged', 1)
+    assert 'large cylinder' in core.reason
+    assert 'NaN' in core.reason
 
 
 def test_harmonic_bonds_give_the_engines_forces_across_the_cut():

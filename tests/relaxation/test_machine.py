@@ -3,21 +3,23 @@
 import copy
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from aiida_ilgf.errors import InputError
-from aiida_ilgf.relaxation import stalling
+from aiida_ilgf.errors import InputError, caught_warnings
+from aiida_ilgf.relaxation import progress
 from aiida_ilgf.relaxation.driver import relax
 from aiida_ilgf.relaxation.machine import advance, begin, outcome
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from tests.relaxation.tools import Altered, all_steps, case, evaluate, largest_force, screw
+from aiida_ilgf.study.records import packed, read_record, unpacked
+from tests.relaxation.tools import Altered, all_steps, case, core_distance, evaluate, largest_force, screw
 
 
 def stored(step):
     scalars = json.loads(json.dumps(step.scalars, allow_nan=False))
-    return replace(step, structures=[], scalars=scalars, arrays=copy.deepcopy(step.arrays))
+    return unpacked(packed({'step': replace(step, structures=[], scalars=scalars)}))['step']
 
 
 @pytest.mark.parametrize('method', ['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'])
@@ -37,24 +39,27 @@ def test_a_stored_run_continues_with_the_same_bits(method):
 
 @pytest.mark.parametrize('method', ['lbfgs', 'sinclair'])
 def test_storage_stays_flat_in_a_run_that_never_ends(method, monkeypatch):
-    monkeypatch.setattr(stalling, 'PATIENCE', 100)
+    monkeypatch.setattr(progress, 'PATIENCE', 100)
     green, cluster, calculator = screw(radii=(4, 7, 14))
     rng = np.random.default_rng(0)
-    noisy = Altered(calculator, lambda forces, atoms, call: forces + rng.normal(size=forces.shape) * 1e-3)
+    one_atom = np.eye(len(cluster.atoms), 1)  # noise on all atoms would end the run
+    noisy = Altered(calculator, lambda forces, atoms, call: forces + one_atom * rng.normal(size=3) * 1e-2)
     settings = RelaxationSettings(method=method, max_force=1e-6, max_steps=60, subtract_surface_forces=True)
     steps = all_steps(green, cluster, noisy, settings)
-    sizes = [sum(array.nbytes for array in step.arrays.values()) for step in steps]
+    sizes = [sum(array.nbytes for array in packed({'step': step}).values()) for step in steps]
     assert (steps[-1].status, len(steps)) == ('running', 61)
-    assert max(len(step.needs) for step in steps) <= 40
-    assert max(sizes[30:]) <= max(sizes[:10])
+    assert max(len(step.needs) for step in steps) <= 8
+    assert max(sizes[30:]) <= 1.01 * max(sizes[:30])  # numbers in its text differ in length
 
 
+@pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
 @pytest.mark.parametrize('flaw', [np.nan, np.inf, 1e3])
 def test_bad_forces_keep_the_last_good_state(flaw):
     green, cluster, calculator = screw()
     engine = Altered(calculator, lambda forces, atoms, call: forces + (flaw if call >= 3 else 0))
     result = relax(green, cluster, engine)
     assert (result.status, result.converged, result.force_calls) == ('diverged', False, 7)
+    assert ('not finite' in result.reason) == (not np.isfinite(flaw))
     np.testing.assert_array_equal(result.cluster.atoms.positions, engine.seen[1].positions)
     assert result.max_force == pytest.approx(largest_force(result.cluster, calculator))
 
@@ -64,7 +69,9 @@ def test_bad_forces_keep_the_last_good_state(flaw):
 def test_a_step_that_makes_the_forces_explode_is_shortened(method, flaw):
     green, cluster, calculator = case(radii=(5, 9, 16))
     engine = Altered(calculator, lambda forces, atoms, call: forces + (flaw if call == 2 else 0))
-    result = relax(green, cluster, engine, RelaxationSettings(method=method, max_force=0.05, estimate_error=False))
+    with caught_warnings() as texts:
+        result = relax(green, cluster, engine, RelaxationSettings(method=method, max_force=0.05, estimate_error=False))
+    assert any('not finite in force call 2' in text for text in texts) == np.isnan(flaw)
     start, exploded, shortened = (atoms.positions for atoms in engine.seen[:3])
     np.testing.assert_allclose(shortened - start, (exploded - start) / 3, atol=1e-12)
     assert result.converged
@@ -106,3 +113,27 @@ def test_misuse_is_refused():
         advance(green, cluster, settings, dict(enumerate(steps)), *results)
     with pytest.raises(InputError, match='another version'):
         outcome(green, cluster, {0: replace(steps[0], scalars={**steps[0].scalars, 'version': 0})})
+
+
+@pytest.mark.parametrize('version', [1, 2])
+@pytest.mark.parametrize('phase', ['relax', 'midpoint'])
+def test_a_run_that_an_earlier_release_left_unfinished_continues_from_its_last_positions(version, phase):
+    """The file holds what release 1.1 stored after three force calls. Version 1 has the same arrays of positions."""
+    (green, _, calculator), settings = screw(radii=(5, 9, 16)), RelaxationSettings(subtract_surface_forces=True)
+    old = read_record(Path(__file__).parents[1] / 'fixtures' / 'unfinished_1.1.npz')
+    steps = {
+        one.index: replace(one, scalars={**one.scalars, 'version': version, 'phase': phase}) for one in old['steps']
+    }
+    cluster, last, engine = old['cluster'], steps[max(steps)], Altered(calculator)
+    found = outcome(green, cluster, steps)
+    assert (found.status, found.force_calls, found.max_force) == ('running', 3, old['outcome'].max_force)
+    np.testing.assert_allclose(found.cluster.atoms.positions, old['outcome'].cluster.atoms.positions, atol=1e-12)
+    np.testing.assert_array_equal(found.forces, old['outcome'].forces)
+    while (step := steps[max(steps)]).status == 'running':
+        steps[step.index + 1] = advance(green, cluster, settings, steps, *evaluate(step.structures, engine))
+    found, fresh = outcome(green, cluster, steps), relax(green, cluster, calculator, settings)
+    assert engine.seen[0] == last.structures[0]
+    assert found.force_calls == 3 + len(engine.seen)
+    assert len(engine.seen) <= fresh.force_calls - (phase == 'relax')
+    assert core_distance(found.cluster, fresh.cluster) < 0.02
+    assert found.error['surface'] == pytest.approx(fresh.error['surface'], rel=0.2)

@@ -12,8 +12,8 @@ from aiida_ilgf.defects.cluster import shared_atoms
 from aiida_ilgf.defects.dislocation.density import core_position, partial_positions
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.errors import IlgfWarning, InputError
-from aiida_ilgf.relaxation import compliance
 from aiida_ilgf.relaxation.driver import relax
+from aiida_ilgf.relaxation.minimizer import compliance
 from aiida_ilgf.relaxation.ranking import group_cores
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from tests.relaxation.tools import Altered, case, largest_force, screw

@@ -5,9 +5,17 @@ import pytest
 
 from aiida_ilgf.relaxation.accuracy.estimate import FREE_MODE
 from aiida_ilgf.relaxation.machine import advance, begin
+from aiida_ilgf.relaxation.machine.storage import run_of
+from aiida_ilgf.relaxation.model.forces import Model
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from aiida_ilgf.relaxation.step import Ledger
 from tests.relaxation.tools import case, evaluate
+
+
+@pytest.fixture(autouse=True)
+def _unsure_model(monkeypatch):
+    """The model fits this potential so well that it would vouch for the minimum."""
+    build = Model.__init__
+    monkeypatch.setattr(Model, '__init__', lambda model, *more: build(model, *more) or setattr(model, 'doubt', 1.0))
 
 
 def run_with(curvature, net_force=0.0, **more):
@@ -16,13 +24,16 @@ def run_with(curvature, net_force=0.0, **more):
     settings = RelaxationSettings(max_steps=20, max_recenterings=0, exterior='harmonic', **more)
     steps, rng = [begin(green, cluster, settings)], np.random.default_rng(1)
     while steps[-1].status == 'running' and len(steps) <= settings.max_steps:
-        ledger = Ledger(dict(enumerate(steps)))
+        known = dict(enumerate(steps))
         (forces,), energies = evaluate(steps[-1].structures, calculator)
         forces = forces + 3e-4 * rng.normal(size=forces.shape)
         if steps[-1].scalars['phase'] == 'probe':
-            forces = ledger['forces'] + [net_force, 0, 0]
-            forces[: cluster.source_count] -= curvature * (ledger['trial_load'] - ledger['load'])
-        steps.append(advance(green, cluster, settings, ledger.steps, [forces], energies))
+            run = run_of(green, cluster, known)
+            rest = run.search.state
+            forces[: cluster.source_count] = (
+                np.add(rest.forces, [net_force, 0, 0]) - curvature * (run.trial.move - rest.move).load
+            )
+        steps.append(advance(green, cluster, settings, known, [forces], energies))
     assert steps[-1].status == 'converged'
     return steps
 

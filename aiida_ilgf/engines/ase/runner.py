@@ -17,10 +17,10 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 
 from aiida_ilgf.engines.ase.kpoints import mesh_parameters
-from aiida_ilgf.engines.calculators import calculator_runner
 from aiida_ilgf.engines.pw.namelists import batch_meshes, periodic_box
 from aiida_ilgf.engines.solutes import initial_moments
 from aiida_ilgf.errors import IlgfError, InputError
+from aiida_ilgf.lattice.calculators import calculator_runner
 from aiida_ilgf.lattice.crystal import placed, with_kinds
 from aiida_ilgf.procedure import Request, Result
 

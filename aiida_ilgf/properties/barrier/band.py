@@ -1,214 +1,163 @@
-"""A chain of images that settles on the minimum-energy path, with an image climbing to each saddle.
+"""The images of a path between two cores.
 
-Each step relaxes the whole chain on the images' learned models, and then has the engine evaluate those that moved.
-There are no springs: the images are spaced by sliding them along a spline.
+Each image is held in a plane across the chord, and relaxed by the one minimizer. The force that holds it is the slope
+of the energy. A further image is put where the spline through these energies and slopes peaks, until the top of each
+hump is known. There the holding force vanishes, so that image is a saddle. All images share one learned model.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
+from scipy.interpolate import CubicHermiteSpline
 from scipy.signal import find_peaks
 
-from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.defects.shake import shaken
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure
-from aiida_ilgf.properties.barrier.ends import Chord
-from aiida_ilgf.properties.walker import State, Walker, across, energy_change, evaluated, largest
-from aiida_ilgf.relaxation import compliance
-from aiida_ilgf.relaxation.lbfgs import without_drift
+from aiida_ilgf.procedure import Procedure, together
+from aiida_ilgf.relaxation.minimizer.descent import Descent, evaluating
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search
+from aiida_ilgf.relaxation.minimizer.state import Move, energy_change
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
-_SHAKE = 0.05
-"""Length of the shake, as a share of the spacing."""
-_UNEVEN = 0.3
-"""By this share of the spacing an image may be out of place."""
-_STRAY = 0.6
-"""By this share of it an image may move across a path that has taken shape. More could take it over a ridge."""
-_MINOR = 0.1
-"""Share of the profile's range below which a further hump gets no climbing image."""
-_NEAR_TOP = 0.001
-"""Share of that range by which a climbing image may stay below its top."""
-_ROUGH = 0.5
-"""While a step changes energies by this share of that range, no image climbs or slides."""
-_FLAT = 1e-6
-"""An energy in eV that is not worth a force call."""
+_TOLERANCE = 0.002
+"""The default tolerance of the energies, as a share of their range."""
 
 
+@dataclass(frozen=True, eq=False)
 class Band:
-    """The images, the two ends among them. The ends relax only across the path."""
+    """The images, the two ends among them. An image's *share* is how far it lies along the chord, from 0 to 1."""
 
-    def __init__(self, green: GreenFunction, chord: Chord, count: int, settings: RelaxationSettings) -> None:
-        self.settings, self.count, start = settings, chord.start.source_count, chord.start
-        self.images = [
-            Walker(green, start, settings, start.atoms.positions + share * chord.moves, share * chord.load)
-            for share in np.linspace(0, 1, count)
+    chord: Move
+    images: list[Descent]
+    knowledge: Knowledge
+    energy_tolerance: float | None
+    """In eV for the whole cluster."""
+
+    @classmethod
+    def starting(
+        cls,
+        problem: Problem,
+        chord: Move,
+        count: int,
+        settings: RelaxationSettings,
+        model: Knowledge,
+        tolerance: float | None,
+    ) -> Procedure[Band]:
+        """Evaluate the straight path. The inner images are shaken, or a mirror plane could keep them on a ridge."""
+        shake = problem.shift(shaken(problem.cluster, settings.shake, settings.seed) - problem.cluster.atoms.positions)
+        shake = problem.equivalent(shake.shifts)
+        shake -= shake.work(chord.load) / chord.work(chord.load) * chord
+        moves = [share * chord + float(0 < share < 1) * shake for share in np.linspace(0, 1, count)]
+        states = yield from together(evaluating(problem, move, _note(n, count, 1)) for n, move in enumerate(moves))
+        searches = [Search.at(problem, state, model, settings.max_step) for state in states]
+        # Each image also learns from the step to its neighbor, along which the core changes most.
+        pairs = [
+            search.learning(problem, other) for search, other in zip(searches, [*states[1:], states[-2]], strict=True)
         ]
-        self.respond, self.direction = compliance.flexible(green, start), _unit(chord.moves[: self.count])
-        # Without a shake, a mirror could hold the path on a ridge. A large one would blur the tangents.
-        rng, core = np.random.default_rng(settings.seed), start.regions == 1
-        spacing = np.linalg.norm(chord.moves[: self.count]) / (count - 1)
-        size = min(settings.shake, _SHAKE * spacing / np.sqrt(core.sum()))
-        for image in self.images[1:-1]:
-            image.positions[core] += rng.uniform(-size, size, (core.sum(), 3))
+        knowledge = model.pooled([search.knowledge for search in pairs])
+        images = [Descent.of(problem, settings, replace(search, knowledge=knowledge)) for search in searches]
+        return cls(chord, images, knowledge, tolerance)
 
-    @property
-    def states(self) -> list[State]:
-        """What the engine has last seen of each image."""
-        return [image.state for image in self.images]
+    @cached_property
+    def shares(self) -> Array:
+        """The share of each image."""
+        return np.array([image.state.move.work(self.chord.load) for image in self.images]) / self.chord.work(
+            self.chord.load
+        )
+
+    @cached_property
+    def profile(self) -> CubicHermiteSpline:
+        """The energy in eV above the first image, against the share. It includes what each image is still to gain."""
+        seen = np.cumsum([0, *(energy_change(one.state, other.state) for one, other in pairwise(self.images))])
+        energies = seen - [image.trial.gain for image in self.images]
+        slopes = [-self.chord.work(image.trial.forces) for image in self.images]
+        return CubicHermiteSpline(self.shares, energies - energies[0], slopes)
 
     @property
     def energies(self) -> Array:
-        """The energies of those states in eV, from the first."""
-        return np.cumsum([0, *(energy_change(*pair) for pair in pairwise(self.states))])
+        """The energy of each image."""
+        return self.profile(self.shares)
 
-    def starting(self, surface: Array) -> Procedure[None]:
-        """Evaluate the straight path. Each image's model also learns from its neighbors."""
-        states = yield from evaluated(self.images, surface, f'Path: {len(self.images)} images')
-        for index, image in enumerate(self.images):
-            for neighbor in states[max(index - 1, 0) : index] + states[index + 1 : index + 2]:
-                image.study(neighbor)
-            image.take(states[index])
+    @property
+    def tolerance(self) -> float:
+        """The energy in eV that is not worth a force call."""
+        return self.energy_tolerance or _TOLERANCE * float(np.ptp(self.energies))
 
-    def settling(self, surface: Array, limit: int) -> Procedure[bool]:
-        """Take at most ``limit`` steps, and return whether the path has converged."""
-        climbing = False
-        for step in range(limit):
-            if not (restless := self._restless()):
-                return True
-            note = f'Path, step {step + 1:2d}: largest force {self.max_force:.5f} eV/Å'
-            slid, climbing = self._step(restless, climbing)
-            moved = [index for index, image in enumerate(self.images) if image.positions is not image.state.positions]
-            energies = self.energies
-            states = yield from evaluated([self.images[index] for index in moved], surface, note)
-            for index, state in zip(moved, states, strict=True):
-                self.images[index].take(state, None if index in slid else self.tangent(index, energies))
-        return not self._restless()
+    def tops(self) -> dict[int, float]:
+        """Return the highest image of each hump, with the share at which the profile peaks beside it.
 
-    def arcs(self) -> Array:
-        """Return the length of the path up to each image, in Å."""
-        return np.cumsum([0, *(np.linalg.norm(self._gap(a.positions, b.positions)) for a, b in pairwise(self.images))])
-
-    def curve(self) -> tuple[CubicSpline, CubicSpline]:
-        """Return the positions and the load as functions of that length."""
-        arcs = self.arcs()
-        positions, loads = zip(*((image.positions, image.load) for image in self.images), strict=True)
-        return CubicSpline(arcs, positions), CubicSpline(arcs, loads)
-
-    def profile(self) -> CubicHermiteSpline:
-        """Return the energy as a function of that length. The models speak for images that have moved."""
-        seen, energies, slopes = self.energies, self.energies, []
-        for index, image in enumerate(self.images):
-            forces, moves = image.predicted(), image.positions - image.state.positions
-            energies[index] -= np.vdot(forces + image.state.forces, moves[: self.count]) / 2
-            slopes.append(-float(np.vdot(forces, self.tangent(index, seen))))
-        return CubicHermiteSpline(self.arcs(), energies, slopes)
-
-    def climbers(self, energies: Array) -> list[int]:
-        """Return the images that are the tops of the humps. A hump lower than what is left to relax is none."""
-        peaks, shapes = find_peaks(energies, prominence=max(self.slack().max(), _FLAT))
-        return peaks[(shapes['prominences'] > _MINOR * np.ptp(energies)) | (energies[peaks] == energies.max())].tolist()
-
-    def tangent(self, index: int, energies: Array) -> Array:
-        """Return the unit tangent (M, 3) at an image.
-
-        It points to the higher neighbor, which keeps the path from kinking, and turns smoothly at an extremum.
+        A hump that is lower than what its images are still to gain is none.
         """
-        if index in (0, len(self.images) - 1):
-            return self.direction
-        here = self.images[index].positions
-        rises = energies[[index - 1, index + 1]] - energies[index]
-        weights = (rises > 0) * 1.0 if rises.prod() < 0 else np.sort(abs(rises))[rises.argsort()] + 1e-30
-        before, after = (self._gap(here, self.images[index + side].positions) for side in (-1, 1))
-        return _unit(weights[1] * after - weights[0] * before)
+        peaks = find_peaks(self.energies, prominence=max(self.tolerance, *(one.trial.gain for one in self.images)))[0]
+        level, shares = self.profile.derivative().roots(extrapolate=False), self.shares
+        return {
+            int(index): max(
+                [shares[index], *level[(shares[index - 1] < level) & (level < shares[index + 1])]], key=self.profile
+            )
+            for index in peaks
+        }
 
-    def slack(self) -> Array:
-        """Return the energy in eV that each image may still lose across the path: twice G's, as cores are soft."""
-        energies = self.energies
-        left = [across(image.predicted(), self.tangent(index, energies)) for index, image in enumerate(self.images)]
-        return np.array([np.vdot(forces, self.respond(forces)[: self.count]) for forces in left])
+    def restless(self) -> list[int]:
+        """Return the images whose energies are not known yet. The highest saddle must also be at rest."""
+        top = None if self.missing() else self.energies.argmax()
+        known = (one.is_at_rest or (n != top and one.knows_energy(self.tolerance)) for n, one in enumerate(self.images))
+        return [index for index, is_known in enumerate(known) if not is_known]
+
+    def missing(self) -> dict[int, float]:
+        """Return those of the `tops` that lie farther above their image than that and the tolerance are uncertain."""
+        rises = {index: (share, self.profile(share) - self.energies[index]) for index, share in self.tops().items()}
+        return {n: share for n, (share, rise) in rises.items() if rise > max(self.tolerance, self.images[n].trial.gain)}
+
+    @property
+    def converged(self) -> bool:
+        """Whether the energies of all images and saddles are known."""
+        return not (self.restless() or self.missing())
+
+    def stepping(self) -> Procedure[Band]:
+        """Evaluate the next trial of each restless image and each missing saddle, side by side."""
+        images, restless, count = self.images, self.restless(), len(self.images)
+        moving = [images[index] for index in restless]
+        runs = [images[index].learning(_note(index, count, images[index].calls + 1)) for index in restless]
+        for index, share in self.missing().items():
+            other = index + int(np.sign(share - self.shares[index]))
+            way = (share - self.shares[index]) / (self.shares[other] - self.shares[index])
+            moving.append(images[index].shifted(way * (images[other].trial.move - images[index].trial.move)))
+            runs.append(moving[-1].learning(f'Path: saddle beside image {index + 1} of {count}', keep=True))
+        searches = yield from together(runs)
+        knowledge = self.knowledge.pooled([search.knowledge for search in searches])
+        images = [
+            replace(one, search=replace(one.search, knowledge=knowledge))
+            for n, one in enumerate(images)
+            if n not in restless
+        ]
+        for image, search in zip(moving, searches, strict=True):
+            images.append(
+                Descent.of(image.problem, image.settings, replace(search, knowledge=knowledge), image.calls + 1)
+            )
+        images.sort(key=lambda image: image.state.move.work(self.chord.load))
+        return replace(self, images=images, knowledge=knowledge)
+
+    def thinned(self, count: int) -> list[int]:
+        """Return ``count`` of the images. Each saddle that was added takes the place of its nearest neighbor."""
+        kept, needed = list(range(len(self.images))), {0, len(self.images) - 1, int(self.energies.argmax())}
+        while len(kept) > count:
+            gaps = {
+                n: min(abs(self.shares[n] - self.shares[m]) for m in kept if m != n) for n in kept if n not in needed
+            }
+            kept.remove(min(gaps, key=lambda n: (n in self.tops(), gaps[n])))
+        return kept
 
     @property
     def max_force(self) -> float:
-        """The largest force component in eV/Å: across the path, or in any direction on a climbing image."""
-        return float(self._forces().max())
-
-    def _gap(self, start: Array, end: Array) -> Array:
-        return without_drift(end - start, self.count)[: self.count]
-
-    def _forces(self) -> Array:
-        energies = self.energies
-        climbers = self.climbers(energies)
-        normals = [self.tangent(index, energies) * (index not in climbers) for index in range(len(self.images))]
-        return np.array([largest(state.forces, normal) for state, normal in zip(self.states, normals, strict=True)])
-
-    def _curvature(self, index: int, energies: Array) -> float:
-        """Return the curvature in eV/Å² of the parabola through a climbing image and its neighbors."""
-        around = slice(index - 1, index + 2)
-        return min(2 * np.polyfit(self.arcs()[around], energies[around], 2)[0], -_FLAT)
-
-    def _restless(self) -> set[int]:
-        """Return the images that have not converged. On a wide core, small forces can hide a long way to climb."""
-        energies, restless = self.energies, set(np.flatnonzero(self._forces() >= self.settings.max_force).tolist())
-        near = np.maximum(self.slack(), max(_NEAR_TOP * np.ptp(energies), _FLAT))
-        for index in self.climbers(energies):
-            slope = np.vdot(self.states[index].forces, self.tangent(index, energies))
-            if slope**2 > 2 * near[index] * abs(self._curvature(index, energies)):
-                restless.add(index)
-        return restless
-
-    def _step(self, restless: set[int], climbing: bool) -> tuple[set[int], bool]:
-        """Move the trials. Return those that have moved along the path, and whether the next step should climb."""
-        seen = self.energies
-        climbers = self.climbers(seen) if climbing else []
-        self._relax(restless.difference(climbers), _STRAY if climbing else np.inf)
-        for index in restless.intersection(climbers):
-            self._climb(index, seen)
-        profile = self.profile()
-        arcs, energies = profile.x, profile(profile.x)
-        if not climbing:
-            return set(), abs(energies - seen).max() < _ROUGH * np.ptp(seen)
-        knots, (positions, loads) = [0, *climbers, len(arcs) - 1], self.curve()
-        wanted = np.interp(range(len(arcs)), knots, arcs[knots])
-        uneven = set(np.flatnonzero(abs(wanted - arcs) > _UNEVEN * np.gradient(wanted)).tolist())
-        for index in uneven:
-            self.images[index].positions, self.images[index].load = positions(wanted[index]), loads(wanted[index])
-        self._relax(uneven, _STRAY)
-        return uneven.union(climbers), True
-
-    def _climb(self, index: int, energies: Array) -> None:
-        """Move an image to its model's saddle: up along the unstable mode, and down along all others.
-
-        Where the path bends at the saddle, the tangent is too far from that mode to stand in for it.
-        """
-        before, image, after = self.images[index - 1 : index + 2]
-        curvature, (moves, load) = image.softest_mode(after.load - before.load)
-        normal = load
-        if curvature >= 0:
-            moves, load = without_drift(after.positions - before.positions, self.count), after.load - before.load
-            normal = moves[: self.count]
-        size = np.linalg.norm(moves[: self.count])
-        curvature = min(curvature, self._curvature(index, energies) * size**2 / (2 if curvature < 0 else 1))
-        reach = _UNEVEN * np.gradient(self.arcs())[index]
-        for _ in range(2):
-            image.shift(image.descent(normal, limit=reach))
-            step = np.clip(np.vdot(image.predicted(), moves[: self.count]) / curvature, -reach / size, reach / size)
-            image.shift((step * moves, step * load))
-        image.shift(image.descent(normal, limit=reach))
-
-    def _relax(self, indices: set[int], stray: float) -> None:
-        """Relax images across the path, by at most the share ``stray`` of their spacing."""
-        energies, spacings, moves = self.energies, np.gradient(self.arcs()), {}
-        for index in indices:
-            image, tangent = self.images[index], self.tangent(index, energies)
-            # The spring stands for the turning of the tangent as the image moves. Without it a steep path would ring.
-            spring = abs(np.vdot(image.predicted(), tangent)) / spacings[index]
-            moves[index] = image.descent(tangent, spring, stray * spacings[index])
-        for index, move in moves.items():
-            self.images[index].shift(move)
+        """The largest force component across the path, in eV/Å."""
+        return max(image.force for image in self.images)
 
 
-def _unit(vector: Array) -> Array:
-    return vector / np.linalg.norm(vector)
+def _note(index: int, count: int, step: int) -> str:
+    return f'Path: image {index + 1} of {count}, step {step}'

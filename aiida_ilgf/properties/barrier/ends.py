@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from aiida_ilgf.defects.cluster import Cluster, build_cluster, recentered
 from aiida_ilgf.defects.dislocation.burgers import character_of
@@ -19,7 +18,6 @@ from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.properties.settings import BarrierSettings
-from aiida_ilgf.relaxation import compliance
 from aiida_ilgf.relaxation.driver import relaxing
 from aiida_ilgf.relaxation.ranking import group_cores, straight_moves, translation
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -37,8 +35,6 @@ class Chord:
     """The first core, in regions around the middle of the path."""
     moves: Array
     """What takes its atoms to the second core, (N, 3)."""
-    load: Array
-    """The forces (M, 3) under which G moves the sources so."""
     origin: Array
     """x and z of the first core."""
     hop: Array
@@ -126,16 +122,4 @@ def _chord(green: GreenFunction, core: Cluster, end: Cluster, shift: Array | Non
         raise InputError(
             'The core would have to climb, which takes or gives atoms. Give an end in its glide plane.', 'barrier.to'
         )
-    return Chord(start, moves, balanced_load(green, start, moves), origin, hop, periodic)
-
-
-def balanced_load(green: GreenFunction, cluster: Cluster, moves: Array) -> Array:
-    """Return the balanced forces (M, 3) under which G gives the sources their ``moves``, whose mean is zero."""
-    respond, count = compliance.flexible(green, cluster), cluster.source_count
-
-    def product(load: Array) -> Array:
-        response = respond(load.reshape(-1, 3))[:count]
-        return (response - response.mean(axis=0)).ravel()
-
-    operator = LinearOperator((3 * count, 3 * count), product, dtype=float)
-    return cg(operator, moves[:count].ravel(), rtol=1e-6, maxiter=500)[0].reshape(-1, 3)
+    return Chord(start, moves, origin, hop, periodic)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
+from scipy.integrate import cumulative_trapezoid
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.dislocation.density import core_position
@@ -19,15 +20,22 @@ from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.procedure import Procedure, drive, evaluating
 from aiida_ilgf.properties.barrier.band import Band
 from aiida_ilgf.properties.barrier.ends import Chord, joining
-from aiida_ilgf.properties.barrier.peierls import Drive, PeierlsStress, finding_stress
+from aiida_ilgf.properties.barrier.peierls import PeierlsStress, Shear, finding_stress
+from aiida_ilgf.properties.requests import counted
 from aiida_ilgf.properties.settings import BarrierSettings
-from aiida_ilgf.properties.walker import SURFACE_ERROR, State, counted, energy_change, surface_forces
+from aiida_ilgf.relaxation.minimizer.descent import surface_forces
+from aiida_ilgf.relaxation.minimizer.problem import Problem, boundary_errors
+from aiida_ilgf.relaxation.minimizer.state import energy_change
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 
 _SETTINGS, _RELAXATION = BarrierSettings(), RelaxationSettings()
+_CURVE = 20
+"""The number of points of the smooth profile for each image."""
 _CURES = {
-    'forces': 'Lower relaxation.max_force',
+    'forces': 'Lower relaxation.max_force and barrier.energy_tolerance',
     'images': 'Give more images',
     'exterior': 'Enlarge regions 1 and 2',
     'surface': 'Thicken region 3',
@@ -43,7 +51,7 @@ class Barrier:
     errors: dict[str, float]
     """The estimated error of the barrier from the ``forces`` left, the few ``images``, ``exterior`` and ``surface``."""
     distances: Array
-    """The length of the path up to each image, scaled to end at the distance between the two cores, (K,) in Å."""
+    """The reaction coordinate of each image, scaled to end at the distance between the two cores, (K,) in Å."""
     cores: Array
     """x and z of each image's core, (K, 2)."""
     curve: Array
@@ -53,13 +61,15 @@ class Barrier:
     positions: Array
     """The positions of its atoms in each image, (K, N, 3)."""
     converged: bool
-    """Whether the forces across the path, and all forces on the saddle, are below the tolerance."""
+    """Whether the energy of each image and saddle is known to the tolerance, and the highest is at rest."""
     max_force: float
-    """The largest of them, in eV/Å."""
+    """The largest force component that is left across the path, in eV/Å."""
     force_calls: int = 0
     """All evaluations by the engine, those for the Peierls stress included."""
     peierls: PeierlsStress | None = None
     """If it was asked for."""
+    model: Knowledge | None = None
+    """What the force calls of the core and of the path have taught the learned model."""
 
     @property
     def energy(self) -> float:
@@ -108,7 +118,7 @@ def finding_barrier(
     if not (core.converged and (end is None or end.converged)):
         raise InputError('A path needs ends that have converged. Relax them further.', 'barrier')
     other = None if end is None else end.cluster
-    barrier, calls = yield from counted(_finding(green, core.cluster, other, settings, relaxation))
+    barrier, calls = yield from counted(_finding(green, core.cluster, other, settings, relaxation, core.model))
     return replace(barrier, force_calls=calls)
 
 
@@ -134,79 +144,81 @@ def find_barrier(
 
 
 def _finding(
-    green: GreenFunction, core: Cluster, end: Cluster | None, settings: BarrierSettings, relaxation: RelaxationSettings
+    green: GreenFunction,
+    core: Cluster,
+    end: Cluster | None,
+    settings: BarrierSettings,
+    relaxation: RelaxationSettings,
+    model: Knowledge | None,
 ) -> Procedure[Barrier]:
     chord = yield from joining(green, core, end, settings, relaxation)
-    surface = yield from surface_forces(green, chord.start, relaxation)
-    band = Band(green, chord, settings.images, relaxation)
-    yield from band.starting(surface)
-    rim = _rim_work(chord, band.states)
-    converged = yield from band.settling(surface, settings.max_steps - 1)
+    problem = Problem(green, chord.start, (yield from surface_forces(green, chord.start, relaxation)))
+    way = replace(problem.equivalent(chord.moves), shifts=chord.moves)
+    tolerance = settings.energy_tolerance and settings.energy_tolerance * chord.start.periods
+    band = yield from Band.starting(
+        replace(problem, hold=way.load), way, settings.images, relaxation, Knowledge.of(green, model), tolerance
+    )
+    straight = band
+    for _ in range(settings.max_steps - 1):
+        if not band.converged:
+            band = yield from band.stepping()
 
-    shove, length = Drive.of(chord), float(np.linalg.norm(chord.hop))
+    shear, length = Shear.of(chord), float(np.linalg.norm(chord.hop))
     # Equivalent ends differ by the work of the stress alone, so that all else is an error.
-    drift = abs(band.energies[-1] + shove.force * shove.applied * length) * chord.periodic
-    errors = {**_errors(band), 'exterior': rim}
-    culprit = 'surface' if relaxation.subtract_surface_forces else 'exterior'
+    drift = abs(band.energies[-1] + shear.force * shear.applied * length) * chord.periodic
+    errors, culprit = _errors(straight, band), 'surface' if relaxation.subtract_surface_forces else 'exterior'
     errors[culprit] = max(errors[culprit], drift / 2)
-    barrier = _barrier(green, chord, band, errors, converged)
+    barrier = _barrier(green, chord, band, errors, settings.images)
     _warn(barrier)
     if not settings.peierls_stress:
         return barrier
-    if length < 0.1:
+    if length < MOVED:
         warnings.warn('The core changes without moving, so it has no Peierls stress.', IlgfWarning, stacklevel=2)
         return barrier
-    search = converged and barrier.upper_bound is None
+    search = barrier.converged and barrier.upper_bound is None
     # An error that tilts the profile adds its mean slope. A hidden sinusoid has π times that of its height.
     tilt = 2 * barrier.error * (1 if search else np.pi) * chord.start.periods / length
-    peierls = yield from finding_stress(green, chord, band, settings, tilt, search=search)
-    return replace(barrier, peierls=peierls)
+    return replace(barrier, peierls=(yield from finding_stress(chord, band, settings, tilt, search=search)))
 
 
-def _barrier(green: GreenFunction, chord: Chord, band: Band, errors: dict[str, float], converged: bool) -> Barrier:
-    start, states, energies, profile = chord.start, band.states, band.energies, band.profile()
-    clusters, periods = [start.moved(state.positions, state.load) for state in states], start.periods
-    arcs, scale = np.linspace(0, profile.x[-1], 20 * len(states)), np.linalg.norm(chord.hop) / profile.x[-1]
+def _barrier(green: GreenFunction, chord: Chord, band: Band, errors: dict[str, float], count: int) -> Barrier:
+    kept, periods = band.thinned(count), chord.start.periods
+    clusters = [band.images[index].problem.reached(band.images[index].state.move) for index in kept]
+    shares, length = np.linspace(0, 1, _CURVE * len(clusters)), np.linalg.norm(chord.hop)
     return Barrier(
-        energies / periods,
+        band.energies[kept] / periods,
         {name: float(errors[name] / periods) for name in _CURES},
-        scale * profile.x,
+        length * band.shares[kept],
         np.array([core_position(cluster, green.constants.bicrystal) for cluster in clusters]),
-        np.column_stack([scale * arcs, profile(arcs) / periods]),
-        clusters[energies.argmax()],
-        np.array([state.positions for state in states]),
-        converged,
+        np.column_stack([length * shares, band.profile(shares) / periods]),
+        clusters[band.energies[kept].argmax()],
+        np.array([cluster.atoms.positions for cluster in clusters]),
+        band.converged,
         band.max_force,
+        model=band.knowledge,
     )
 
 
-def _errors(band: Band) -> dict[str, float]:
-    """Return the errors of the highest energy that the band itself shows, in eV."""
-    states, energies, profile = band.states, band.energies, band.profile()
-    top = int(energies.argmax())
+def _errors(straight: Band, band: Band) -> dict[str, float]:
+    """Return the errors of the highest energy in eV, given the first and the last state of the band."""
+    energies, profile, top = band.energies, band.profile, int(band.energies.argmax())
+    states, gains = [image.state for image in band.images[: top + 1]], [image.trial.gain for image in band.images]
     # The start is held on the path, and may lie beside the bottom of its valley.
-    rise = abs(profile(0, 1)) * profile.x[1]
-    dip = min(rise**2 / (4 * abs(energies[1]) + 1e-30), rise) - energies[: top + 1].min()
+    rise = abs(profile(0, 1)) * band.shares[1]
+    dip = rise**2 / max(4 * abs(energies[1]), rise, np.finfo(float).tiny) - energies[: top + 1].min()
     # The trapezoidal rule over every second image errs four times as much.
-    coarse = [*states[:top:2], states[top]]
-    quadrature = (sum(energy_change(*pair) for pair in pairwise(coarse)) - energies[top]) / 3
-    missed = profile(np.linspace(0, profile.x[-1], 100 * len(states))).max() - energies[top]
-    push = (states[0].outside * (states[top].positions - states[0].positions))[: band.count].sum(axis=1)
+    fine, coarse = (sum(energy_change(*pair) for pair in pairwise([*states[:-1:n], states[-1]])) for n in (1, 2))
+    missed = profile(np.linspace(0, 1, _CURVE * len(energies))).max() - energies[top]
+    # The forces on the straight path are anharmonic, once the share of those at its ends has been taken off.
+    works = np.array([(image.state.forces * band.chord.response).sum(axis=1) for image in straight.images])
+    works = cumulative_trapezoid(works - np.linspace(works[0], works[-1], len(works)), straight.shares, axis=0)
+    push = (states[0].outside * (states[-1].move - states[0].move).shifts)[: works.shape[1]].sum(axis=1)
+    boundary = [boundary_errors(band.images[0].problem.cluster, work, push) for work in works]
     return {
-        'forces': band.slack()[[0, top]].max() + dip,
-        'images': np.hypot(quadrature, missed),
-        'surface': SURFACE_ERROR * np.linalg.norm(push),
+        'forces': max(gains[0], gains[top]) + dip,
+        'images': np.hypot((coarse - fine) / 3, missed),
+        **max(boundary, key=lambda errors: errors['exterior']),
     }
-
-
-def _rim_work(chord: Chord, straight: list[State]) -> float:
-    """Return the largest work along the straight path at the rim of region 2, which shows what lies beyond it."""
-    start, count = chord.start, chord.start.source_count
-    distances = start.distances(start.reference[:count, ::2])
-    rim = np.flatnonzero(distances > (start.radii[0] + 2 * start.radii[1]) / 3)
-    slopes = np.array([np.vdot(state.forces[rim], chord.moves[rim]) for state in straight], dtype=float)
-    slopes -= np.linspace(slopes[0], slopes[-1], len(slopes))  # what the ends have is relaxed later
-    return float(abs(np.cumsum(slopes[1:] + slopes[:-1])).max() / (2 * (len(slopes) - 1)))
 
 
 def _warn(barrier: Barrier) -> None:

@@ -10,14 +10,20 @@ import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.columns import nearest_distance
-from aiida_ilgf.defects.crack.defect import reloaded
+from aiida_ilgf.defects.crack.defect import reloaded, unit_fields
 from aiida_ilgf.defects.crack.tip import Tip, analyze_tip
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure, T
+from aiida_ilgf.properties.requests import counted
 from aiida_ilgf.relaxation.driver import describe, stepping
 from aiida_ilgf.relaxation.machine import begin, outcome
+from aiida_ilgf.relaxation.minimizer.branch import Branch
+from aiida_ilgf.relaxation.minimizer.descent import Descent, surface_forces
+from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
+from aiida_ilgf.relaxation.minimizer.problem import Drive, Problem
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 
@@ -28,8 +34,6 @@ LARGEST_EXCESS = 0.2
 
 _SETTLING = 2.0
 """How many bonds farther a tip may move if it starts from the far field, and not from a relaxed state."""
-_LONGEST_MOVE = 0.25
-"""In Å. A longer step could carry a bond over the barrier that traps the tip."""
 _CLEAR = 0.6
 """A trail of broken bonds is beyond doubt when it spans this share of the radius of region 2."""
 
@@ -44,8 +48,6 @@ class Trial:
     """The tip is at rest if it ``holds`` or ``blunts``. It is ``unsettled`` if the relaxation has failed."""
     core: Relaxed
     tip: Tip
-    leap: float
-    """By how much K differed in the relaxed state from which it started, or zero if it started from the far field."""
 
     @property
     def is_held(self) -> bool:
@@ -71,6 +73,48 @@ class Loading:
         excess = self.nonlinearity * k / np.sqrt(self.start.radii[1])
         return self.direction * k / (1 + np.clip(excess, -LARGEST_EXCESS, LARGEST_EXCESS))
 
+    def felt(self, applied: float) -> float:
+        """Return the size of the K that the tip feels under a far field of some size. This inverts `applied`."""
+        excess = self.nonlinearity * applied / np.sqrt(self.start.radii[1])
+        low, high = (share / (1 + share) for share in (-LARGEST_EXCESS, LARGEST_EXCESS))
+        return float(applied) / (1 - min(max(excess, low), high))
+
+    def following(self, held: Trial, longest: float, farthest: float, tolerance: float) -> Procedure[Trial]:
+        """Return the last state of a trapped tip before it gives way, while K changes by at most ``farthest``.
+
+        :param longest: The largest change of K in one step, with its sign.
+        :param tolerance: How near to the critical K that state must be.
+        """
+        green, cluster, bicrystal = self.green, held.core.cluster, self.green.constants.bicrystal
+        size, settings = float(np.linalg.norm(cluster.dislocation.k)), self._searching(relaxed=True)
+        field = unit_fields(green, cluster.dislocation, cluster.sites) @ self.direction
+        drive = Drive(field - field[cluster.regions == 1].mean(axis=0))
+
+        def reached(point: Descent) -> Cluster:
+            k = tuple(((size + point.trial.move.drive) * self.direction).tolist())
+            return replace(
+                point.problem.reached(point.trial.move), dislocation=cluster.dislocation.model_copy(update={'k': k})
+            )
+
+        def searching() -> Procedure[Descent]:
+            problem = Problem(green, cluster, (yield from surface_forces(green, cluster, settings)), drive=drive)
+            start = yield from Descent.starting(
+                problem, settings, Knowledge.of(green, held.core.model), problem.shift(), note(0)
+            )
+            branch = Branch(
+                tolerance, longest, note, lambda point: analyze_tip(reached(point), bicrystal).shape == held.tip.shape
+            )
+            return (
+                yield from branch.following(start, np.copysign(tolerance, longest), farthest, settings.max_steps)
+            ).point
+
+        def note(change: float) -> str:
+            return f'Lattice trapping: tip held under K = {self.felt(size + change):.4f} MPa√m'
+
+        point, calls = yield from counted(searching())
+        core = replace(held.core, cluster=reached(point), force_calls=calls, model=point.search.knowledge)
+        return Trial(self.felt(size + point.trial.move.drive), held.fate, core, analyze_tip(core.cluster, bicrystal))
+
     def trying(
         self, k: float, before: Trial | None = None, *, final: bool = False, surrogate: bool = False
     ) -> Procedure[Trial]:
@@ -84,7 +128,7 @@ class Loading:
         origin = before.tip.position[0] if before else cluster.center[0]
         run = bicrystal.periods[0, 0] + nearest_distance(bicrystal) * (1 if before else 1 + _SETTLING)
         settings = self.settings if final else self._searching(relaxed=before is not None)
-        step = begin(green, cluster, settings, surrogate=surrogate)
+        step = begin(green, cluster, settings, surrogate=surrogate, model=before.core.model if before else None)
         steps, history, note = {step.index: step}, list[float](), f'Loading the tip to K = {k:.4f} MPa√m'
         while True:
             calls = step.scalars['force_calls']
@@ -98,11 +142,12 @@ class Loading:
             ended = core.status != 'running' or core.force_calls >= settings.max_steps
             gone = tip.trail > _CLEAR * cluster.radii[1] and not final
             if ended or gone or abs(tip.position[0] - origin) > run:
-                fate, leap = _fate(core, tip, (tip.position[0] - origin) / run), abs(k - before.k) if before else 0.0
-                return Trial(k, fate, replace(core, history=tuple(history)), tip, leap)
+                fate = _fate(core, tip, (tip.position[0] - origin) / run)
+                return Trial(k, fate, replace(core, history=tuple(history)), tip)
 
     def _searching(self, *, relaxed: bool) -> RelaxationSettings:
-        changes = {'estimate_error': False, 'max_step': min(self.settings.max_step, _LONGEST_MOVE)}
+        """Return the settings of a search. A long step could carry a bond over the barrier that traps the tip."""
+        changes = {'estimate_error': False, 'max_step': min(self.settings.max_step, STRIDE)}
         return self.settings.model_copy(update={**changes, **({'shake': 0.0} if relaxed else {})})
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+from ase.calculators.calculator import BaseCalculator
 from ase.units import J, m
 
 from aiida_ilgf.defects.columns import nearest_distance
@@ -15,10 +16,11 @@ from aiida_ilgf.defects.crack.defect import check_opening, continuum_of, started
 from aiida_ilgf.defects.crack.description import Crack, check_crack
 from aiida_ilgf.defects.crack.tip import Tip
 from aiida_ilgf.defects.regions import radii_of
-from aiida_ilgf.errors import ConvergenceError, IlgfWarning
+from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
 from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.lattice.calculators import calculator_runner
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure
+from aiida_ilgf.procedure import Procedure, drive, evaluating
 from aiida_ilgf.properties.crack.exterior import nonlinearity, remainder
 from aiida_ilgf.properties.crack.loading import LARGEST_EXCESS, Fate, Loading, Trial
 from aiida_ilgf.properties.crack.separation import Separation, separating
@@ -82,22 +84,61 @@ class Toughness:
         }
 
 
+@overload
 def find_crack(
-    *,
     green: GreenFunction,
     crack: Crack,
     regions: Sequence[float | str],
+    calculator: BaseCalculator,
+    settings: RelaxationSettings = ...,
+    *,
+    surrogate: BaseCalculator | None = ...,
+) -> Toughness: ...
+
+
+@overload
+def find_crack(
+    green: GreenFunction,
+    crack: Crack,
+    regions: Sequence[float | str],
+    *,
+    settings: RelaxationSettings = ...,
+    surrogate: bool = ...,
+) -> Procedure[Toughness]: ...
+
+
+def find_crack(
+    green: GreenFunction,
+    crack: Crack,
+    regions: Sequence[float | str],
+    calculator: BaseCalculator | None = None,
     settings: RelaxationSettings = _DEFAULTS,
-    surrogate: bool = False,
-) -> Procedure[Toughness]:
+    *,
+    surrogate: BaseCalculator | bool | None = False,
+) -> Toughness | Procedure[Toughness]:
     """Find Griffith's K, relax the tip under the K that is asked for, and find the trapping range if that is too.
 
     :param green: The Green's function of the bicrystal without a crack.
     :param crack: The K in MPa√m, and the plane.
     :param regions: The three outer radii, in Å or as texts such as ``'2.8 nm'``.
+    :param calculator: An ASE calculator with forces and stress. Without one, the result is a generator of requests
+        for forces, which is what the workflows run.
     :param settings: Those of each relaxation.
-    :param surrogate: Whether a cheap potential relaxes the first tip before the engine does.
+    :param surrogate: A cheap calculator that relaxes the first tip before the other does. For a generator, it says
+        whether there is one.
     """
+    procedure = _finding(green, crack, regions, settings, surrogate is not None and surrogate is not False)
+    if calculator is None:
+        return procedure
+    if surrogate is True:
+        raise InputError('With a calculator, the surrogate must be one too. Give it, or leave it out.', 'surrogate')
+    engine, cheap = calculator_runner(calculator), evaluating(surrogate or calculator)
+    return drive(procedure, lambda request: (engine if request.role == 'engine' else cheap)(request))
+
+
+def _finding(
+    green: GreenFunction, crack: Crack, regions: Sequence[float | str], settings: RelaxationSettings, surrogate: bool
+) -> Procedure[Toughness]:
     bicrystal, radii, continuum = green.constants.bicrystal, radii_of(regions), continuum_of(green, crack)
     asked = np.array([1.0, 0.0, 0.0] if crack.k == 'griffith' else crack.k)
     direction = asked / np.linalg.norm(asked)
@@ -157,7 +198,7 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
     if trapping is None:
         return
     if not {'holds', 'blunts'} & set(trapping.fates):
-        yield 'No K that was tried holds the tip, so K₋ and K₊ both mark where healing turns into its other fate.'
+        yield 'No trapped state was found. K₋ and K₊ both give the K above which the crack stops closing.'
     elif None in (trapping.k_minus, trapping.k_plus):
         yield "The trapping range reaches beyond a tenth or three times Griffith's K, and that end is left out."
 
@@ -170,6 +211,5 @@ def _final_core(green: GreenFunction, trial: Trial, share: float) -> Relaxed:
     if not core.error:
         return core
     moves = share * unit_fields(green, core.cluster.dislocation, core.cluster.sites) @ core.cluster.dislocation.k
-    error = {**core.error, 'exterior': estimate.in_core(core.cluster, moves)}
-    error['positions'] = float(np.linalg.norm([error[part] for part in estimate.ADVICE]))
+    error = estimate.combined({**core.error, 'exterior': estimate.in_core(core.cluster, moves)})
     return replace(core, error=error, advice=estimate.advice_on(error))

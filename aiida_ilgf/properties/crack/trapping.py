@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,11 @@ from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.properties.crack.exterior import remainder
 from aiida_ilgf.properties.crack.loading import Fate, Loading, Trial
 
-# Shares of Griffith's K.
 _LIMITS = 0.1, 3.0
-_LONGEST_STEP = 0.16
-_FIRST_STEP = 0.02
-_PATIENCE = 0.2
-"""A tip that has blunted is loaded this much further, to see whether it then cleaves or emits."""
-_GENTLE = 4
-"""The trial beyond an end must have started within this many tolerances of its K."""
+"""The range of K that is searched, as shares of Griffith's K."""
+_STEP = 0.2
+"""The largest step of K, as a share of Griffith's K. A tip that has blunted is also loaded this much further, to see
+whether it then cleaves or emits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +39,7 @@ class Trapping:
     tip: Tip
     """The structure of that."""
     ks: Array
-    """The K of each relaxation, in their order."""
+    """The K of each free relaxation and of each last stable state, in their order."""
     positions: Array
     """x of the tip in Å after each."""
     fates: tuple[Fate, ...]
@@ -62,12 +59,11 @@ class Trapping:
 
 
 def find_trapping(loading: Loading, k_griffith: float, tolerance: float, first: Trial) -> Procedure[Trapping]:
-    """Raise and then lower K from the ``first`` trial's, and bracket each end to ``tolerance`` times Griffith's K."""
+    """Raise and lower the K of a trapped tip, and bracket each end of the range to ``tolerance`` times Griffith's K."""
     search = _Search(loading, k_griffith, tolerance, [first])
-    if not first.is_held and first.k != k_griffith:
-        yield from search.trying(k_griffith, 1)
-    plus = yield from search.end(1)
-    minus = yield from search.end(-1)
+    low, high = yield from search.trapped()
+    plus = (yield from search.end(low, 1)) if low and low.is_held else (low, high)
+    minus = (yield from search.end(high, -1)) if high and high.is_held else (high, low)
     trials, beyond = search.trials, plus[1] or plus[0]
     assert beyond is not None
     ends = [(inner.k + outer.k) / 2 if inner and outer else None for inner, outer in (minus, plus)]
@@ -84,7 +80,7 @@ def find_trapping(loading: Loading, k_griffith: float, tolerance: float, first: 
         ks=np.array([trial.k for trial in trials]),
         positions=np.array([trial.tip.position[0] for trial in trials]),
         fates=tuple(trial.fate for trial in trials),
-        force_calls=sum(trial.core.force_calls for trial in [*trials, *search.withdrawn] if trial is not first),
+        force_calls=sum(trial.core.force_calls for trial in trials[1:]),
     )
 
 
@@ -96,45 +92,53 @@ class _Search:
     k_griffith: float
     tolerance: float
     trials: list[Trial]
-    withdrawn: list[Trial] = field(default_factory=list)
 
-    def end(self, sign: int) -> Procedure[tuple[Trial | None, Trial | None]]:
-        """Return the two trials between which an end lies, the inner one first. One is None if it is out of reach."""
-        step = max(_FIRST_STEP, self.tolerance)
-        while True:
-            inner, outer = self.bracket(sign)
-            if inner and outer:
-                k, width = (inner.k + outer.k) / 2, 1.001 * self.tolerance * self.k_griffith
-                if abs(outer.k - inner.k) <= width:
-                    if outer.leap <= _GENTLE * width or not inner.is_held:
-                        return inner, outer
-                    # A large change of K can throw a tip out of a trap that holds it.
-                    self.trials.remove(outer)
-                    self.withdrawn.append(outer)
-                    k = outer.k
-            else:
-                last = inner or outer
-                assert last is not None
-                k = last.k + (sign if inner else -sign) * step * self.k_griffith
-                step = min(2 * step, _LONGEST_STEP)
-                if not _LIMITS[0] <= k / self.k_griffith <= _LIMITS[1]:
-                    return inner, outer
-            yield from self.trying(k, sign)
+    @property
+    def width(self) -> float:
+        """The tolerance of K, in MPa√m."""
+        return self.tolerance * self.k_griffith
 
-    def bracket(self, sign: int) -> tuple[Trial | None, Trial | None]:
-        """Return the last trial before an end, and the first one beyond it."""
-        fates: set[Fate] = {'cleaves', 'leaves the interface', 'emits a dislocation'} if sign > 0 else {'heals'}
-        blunted = [trial.k for trial in [*self.trials, *self.withdrawn] if trial.fate == 'blunts']
-        if sign > 0 and blunted and max(blunted) - min(blunted) >= _PATIENCE * self.k_griffith:
-            fates.add('blunts')
-        ordered = sorted(self.trials, key=lambda trial: sign * trial.k)
-        first = next((index for index, trial in enumerate(ordered) if trial.fate in fates), len(ordered))
-        return (ordered[first - 1] if first else None), (ordered[first] if first < len(ordered) else None)
+    def trapped(self) -> Procedure[tuple[Trial | None, Trial | None]]:
+        """Return a trapped tip twice, or else the last trial that heals and the first that gives way, if there are any.
 
-    def trying(self, k: float, sign: int) -> Procedure[None]:
-        """Add a trial that starts from the nearest trapped tip on the inner side, so that K changes one way only."""
-        held = [trial for trial in self.trials if trial.is_held]
-        before = min(held, key=lambda trial: (sign * (trial.k - k) > 0, abs(trial.k - k)), default=None)
+        Griffith's K lies in the trapping range, unless the tip gives way in another manner than by cleaving.
+        """
+        if self.trials[0].fate != 'holds' and self.trials[0].k != self.k_griffith:
+            yield from self.trying(self.k_griffith)
+        step = self.width
+        while (trial := self.trials[-1]).fate != 'holds':
+            ordered = sorted(self.trials, key=lambda trial: trial.k)
+            high = next((trial for trial in ordered if trial.fate != 'heals'), None)
+            low = next((trial for trial in ordered[::-1] if not high or trial.k < high.k), None)
+            step = min(2 * step, _STEP * self.k_griffith)
+            k = (low.k + high.k) / 2 if low and high else ordered[-1].k + step if low else ordered[0].k - step
+            if (low and high and high.k - low.k <= self.width) or not _LIMITS[0] <= k / self.k_griffith <= _LIMITS[1]:
+                return (high, high) if high and high.is_held else (low, high)
+            yield from self.trying(k)
+        return trial, trial
+
+    def end(self, held: Trial, sign: int) -> Procedure[tuple[Trial, Trial | None]]:
+        """Return the last trapped tip and the trial just beyond it, which is None if the end is out of reach.
+
+        A tip whose branch ends may settle into another trapped state, from which the search goes on.
+        """
+        last, blunted = _LIMITS[sign > 0] * self.k_griffith, None
+        while sign * (last - held.k) > 0:
+            inner = yield from self.loading.following(
+                held, sign * _STEP * self.k_griffith, abs(last - held.k), self.width
+            )
+            self.trials.append(inner)
+            if sign * (inner.k - last) >= 0:
+                return blunted or (inner, None)
+            held = yield from self.trying(inner.k + sign * self.width, inner)
+            if not held.is_held:
+                return inner, held
+            if sign > 0 and held.fate == 'blunts' and not blunted:
+                blunted, last = (inner, held), held.k + _STEP * self.k_griffith
+        return blunted or (held, None)
+
+    def trying(self, k: float, before: Trial | None = None) -> Procedure[Trial]:
+        """Add a free relaxation, which starts from a trapped tip or from the far field."""
         trial = yield from self.loading.trying(k, before)
         if trial.fate == 'unsettled':
             raise ConvergenceError(
@@ -142,3 +146,4 @@ class _Search:
                 'calls. Raise relaxation.max_steps, relaxation.max_force or crack.k_tolerance.'
             )
         self.trials.append(trial)
+        return trial

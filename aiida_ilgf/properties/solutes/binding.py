@@ -11,22 +11,26 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
-from aiida_ilgf.defects.cluster import repeated
+from aiida_ilgf.defects.cluster import Cluster, repeated
 from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.procedure import Procedure, Request, drive, evaluating, together
+from aiida_ilgf.properties.requests import counted
 from aiida_ilgf.properties.settings import SoluteSettings
 from aiida_ilgf.properties.solutes.hosts import glide_load, hosting
 from aiida_ilgf.properties.solutes.insertion import MOVED, Inserter, Insertion
 from aiida_ilgf.properties.solutes.plan import Plan, Task, planned
 from aiida_ilgf.properties.solutes.results import Binding, Solutes
-from aiida_ilgf.properties.walker import counted, surface_forces, watched
+from aiida_ilgf.relaxation.minimizer.descent import surface_forces
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.relaxation.surrogate import best_scale, scaling_structures
 
 _RELAXATION = RelaxationSettings()
+Found = dict[Task, Insertion]
 _STRAYED = 0.3
 """A solute that has moved by this many packing distances has left its site."""
 
@@ -43,7 +47,8 @@ def binding_solutes(
     if core is not None and not core.converged:
         raise InputError('Solutes need a core that has converged. Relax it further.', 'solutes')
     plan = planned(green, settings, core.cluster if core else None, regions, surrogate)
-    survey = _Survey(green, plan, settings, relaxation, core.error.get('positions', 0.0) if core else 0.0)
+    blur = core.error.get('positions', 0.0) if core else 0.0
+    survey = _Survey(green, plan, settings, relaxation, Knowledge.of(green, core.model if core else None), blur)
     solutes, calls = yield from counted(_binding(survey, surrogate))
     _warn(solutes)
     return replace(solutes, force_calls=calls)
@@ -64,8 +69,8 @@ def bind_solutes(
     :param green: The Green's function of the bicrystal.
     :param core: A core from `relax`, or None for the segregation energies of the interface.
     :param calculator: An ASE calculator that knows the solutes.
-    :param settings: The elements, the sites, and how far the solutes are apart.
-    :param relaxation: The tolerance ``max_force`` in eV/Å, and the limit ``max_steps`` on force calls for each site.
+    :param settings: The elements, the sites, how far the solutes are apart, and the tolerance of the energies.
+    :param relaxation: The limit ``max_steps`` on force calls for each site, and whether to subtract surface forces.
     :param regions: Three outer radii in Å, for use without a core. The default lies 3, 9 and 19 Å beyond the sites.
     :param surrogate: A cheap calculator, which ranks the sites if only the ``best`` are wanted.
     """
@@ -81,53 +86,65 @@ class _Survey:
     plan: Plan
     settings: SoluteSettings
     relaxation: RelaxationSettings
+    knowledge: Knowledge
+    """What the model has learned without solutes."""
     blur: float
     """The error of the core's positions, in Å."""
     scale: float | None = None
 
-    def references(self) -> Procedure[dict[Task, Insertion]]:
+    def plain(self, cluster: Cluster, tasks: Sequence[Task], known: Found, where: str) -> Procedure[Found]:
+        """Relax solutes in a cluster without a core."""
+        if not tasks:
+            return {}
+        problem = Problem(self.green, repeated(cluster, self.plan.periods), scale=self.scale)
+        host = yield from hosting(problem, self.relaxation, self.knowledge, None, f'Solutes {where}: the host alone')
+        inserter = Inserter(host, self.plan.periods, self.settings.energy_tolerance)
+        return (yield from self._inserting(inserter, tasks, known, where))
+
+    def references(self) -> Procedure[Found]:
         """Relax solutes deep in the crystals."""
-        found: dict[Task, Insertion] = {}
+        found: Found = {}
         for cluster, tasks in self.plan.references:
-            host = yield from hosting(
-                self.green, repeated(cluster, self.plan.periods), self.relaxation, scale=self.scale
-            )
-            inserter = Inserter(self.green, host, self.plan.periods, self.relaxation, scale=self.scale)
-            found |= yield from self._inserting(inserter, tasks, 'in the crystal')
+            found |= yield from self.plain(cluster, tasks, {}, 'in the crystal')
         return found
 
-    def sites(self, tasks: Sequence[Task]) -> Procedure[dict[Task, Insertion]]:
-        """Relax solutes at the core or at the interface."""
-        plan, hold, surface, glide = self.plan, self.settings.hold_core, None, None
+    def sites(self, tasks: Sequence[Task], known: Found) -> Procedure[Found]:
+        """Relax solutes at the core or at the interface, with what the model has learned from those ``known``."""
+        plan, hold, tolerance = self.plan, self.settings.hold_core, self.settings.energy_tolerance
         cluster, stride = plan.cluster, plan.periods // plan.cluster.periods
-        if plan.core is not None and self.scale is None:
-            surface = np.repeat((yield from surface_forces(self.green, cluster, self.relaxation)), stride, axis=0)
-        if plan.core is not None and hold is not False and (glide := glide_load(self.green, cluster)) is not None:
-            glide = np.repeat(glide, stride, axis=0)
-        parts: dict[str, Any] = {'surface': surface, 'glide': glide, 'scale': self.scale}
-        host = yield from hosting(self.green, repeated(cluster, stride), self.relaxation, **parts)
-        # Where force calls are dear, it is enough to know that the core leaves.
+        if plan.core is None:
+            return (yield from self.plain(cluster, tasks, known, 'on the interface'))
+        problem = Problem(self.green, repeated(cluster, stride), scale=self.scale)
+        if self.scale is None:
+            surface = yield from surface_forces(self.green, cluster, self.relaxation)
+            problem = replace(problem, surface=np.repeat(surface, stride, axis=0))
+        if hold is not False and (glide := glide_load(self.green, cluster)) is not None:
+            problem = replace(problem, hold=np.repeat(glide, stride, axis=0))
+        note = 'Solutes at the core: the host alone'
+        host = yield from hosting(problem, self.relaxation, self.knowledge, None if self.scale else tolerance, note)
+        # Where force calls are expensive, it is enough to know that the core leaves.
         leash = MOVED if self.relaxation.subtract_surface_forces else max(cluster.radii[0] / 2, MOVED)
-        leash *= not hold and self.scale is None
-        inserter = Inserter(self.green, host, stride, self.relaxation, plan.core, leash, self.scale, self.blur)
-        return (yield from self._inserting(inserter, tasks, 'on the interface' if plan.core is None else 'at the core'))
+        inserter = Inserter(host, stride, tolerance, plan.core, leash * (not hold and not self.scale), self.blur)
+        return (yield from self._inserting(inserter, tasks, known, 'at the core'))
 
-    def _inserting(self, inserter: Inserter, tasks: Sequence[Task], where: str) -> Procedure[dict[Task, Insertion]]:
-        """Run tasks side by side, and tell now and then how many are done."""
-        found, told = dict[Task, Insertion](), -len(tasks)
+    def models(self, found: Found) -> dict[str, Knowledge]:
+        """Return for each element what the model has learned on some sites."""
+        models = {}
+        for name in self.settings.elements:
+            if own := [one.knowledge for task, one in found.items() if task.element == name and one.knowledge]:
+                models[name] = self.knowledge.pooled(own)
+        return models
 
-        def running(task: Task) -> Procedure[None]:
-            found[task] = yield from inserter.inserting(task.element, task.site)
-
-        def noted(request: Request) -> Request:
-            nonlocal told
-            if self.scale is not None or len(found) < told + max(len(tasks) // 10, 1):
-                return request
-            told = len(found)
-            return replace(request, note=f'Solutes {where}: {told} of {len(tasks)} sites done')
-
-        yield from watched(together(map(running, tasks), self.settings.max_running), noted)
-        return {task: found[task] for task in tasks}
+    def _inserting(self, inserter: Inserter, tasks: Sequence[Task], known: Found, where: str) -> Procedure[Found]:
+        """Run tasks side by side."""
+        models = self.models(known)
+        runs = (
+            inserter.inserting(
+                task.element, task.site, models.get(task.element), f'{task.element} {where}, site {n} of {len(tasks)}'
+            )
+            for n, task in enumerate(tasks, 1)
+        )
+        return dict(zip(tasks, (yield from together(runs, self.settings.max_running)), strict=True))
 
 
 def _binding(survey: _Survey, surrogate: bool) -> Procedure[Solutes]:
@@ -141,19 +158,33 @@ def _binding(survey: _Survey, surrogate: bool) -> Procedure[Solutes]:
         estimates = estimates or {task: _by_misfit(task, deep) for task in tasks}
         ranked = sorted(tasks, key=lambda task: np.nan_to_num(estimates[task], nan=np.inf))
         tasks = [task for name in survey.settings.elements for task in [t for t in ranked if t.element == name][:best]]
-    found = yield from survey.sites(tasks)
+    flat: Found = {}
+    if plan.flat:
+        wanted = [plan.flat.alike[task] for task in tasks if task in plan.flat.alike] if best else plan.flat.tasks
+        flat = yield from survey.plain(plan.flat.cluster, list(dict.fromkeys(wanted)), deep, 'on the flat interface')
+    found = yield from survey.sites(tasks, deep)
+
+    def segregation(task: Task | None) -> float:
+        good = task in flat and flat[task].status == 'converged'
+        return flat[task].energy - _reference(task, deep).energy if task and good else np.nan
 
     bicrystal, rows, strongest = survey.green.constants.bicrystal, [], {}
     for task in plan.tasks:
         entries = _entries(found.get(task), references[task], packing_distance(bicrystal))
         entries |= {'host': task.site.host, 'site': task.number, 'estimate': _number(estimates.get(task, np.nan))}
+        if plan.flat and entries['binding_energy'] is not None:
+            entries['relative_to_interface'] = _number(
+                entries['binding_energy'] - segregation(plan.flat.alike.get(task))
+            )
         rows += [Binding(task.element, *site.position.tolist(), **entries) for site in task.copies]
     good = [task for task in tasks if found[task].status == 'converged']
     for task in sorted(good, key=lambda task: references[task].energy - found[task].energy):
         strongest[task.element] = cast(Atoms, found[task].atoms)
+    known = sorted((task for task in flat if np.isfinite(segregation(task))), key=segregation, reverse=True)
     step = None if bicrystal.is_perfect else float(plan.cluster.step)
     columns = plan.cluster.atoms.positions[: plan.cluster.source_count, ::2]
-    return Solutes(tuple(rows), plan.periods, plan.core, step, columns, strongest)
+    interface = {task.element: float(segregation(task)) for task in known}
+    return Solutes(tuple(rows), plan.periods, plan.core, step, columns, strongest, 0, interface, survey.models(found))
 
 
 def _by_surrogate(survey: _Survey) -> Procedure[dict[Task, float]]:
@@ -162,18 +193,19 @@ def _by_surrogate(survey: _Survey) -> Procedure[dict[Task, float]]:
     results = yield Request(scaling_structures(bicrystal), role='surrogate', note='Solutes: ranking with the surrogate')
     if (scale := best_scale(bicrystal, [result.energy for result in results])) is None:
         return {}
-    survey = replace(survey, scale=scale)
-    deep, found = (yield from survey.references()), (yield from survey.sites(survey.plan.tasks))
+    survey = replace(survey, scale=scale, knowledge=Knowledge.of(survey.green))
+    deep = yield from survey.references()
+    found = yield from survey.sites(survey.plan.tasks, deep)
     return {task: found[task].energy - _reference(task, deep).energy for task in found}
 
 
-def _reference(task: Task, deep: dict[Task, Insertion]) -> Insertion:
+def _reference(task: Task, deep: Found) -> Insertion:
     """Return the lowest state of a task's solute in the crystal. Any site that has failed there could be that."""
     alike = [found for far, found in deep.items() if far.kind == task.kind]
     return min(alike, key=lambda found: (found.status == 'converged', np.nan_to_num(found.energy)))
 
 
-def _by_misfit(task: Task, deep: dict[Task, Insertion]) -> float:
+def _by_misfit(task: Task, deep: Found) -> float:
     """Return the energy on the crystal's site of the nearest size, less the solute's dipole times the dilatation."""
     strains = {far: np.log(task.site.volume / far.site.volume) for far in deep if far.kind == task.kind}
     far = min(strains, key=lambda far: abs(strains[far]))
@@ -197,6 +229,7 @@ def _entries(found: Insertion | None, reference: Insertion, unit: float) -> dict
         'core_shift': found.core_shift,
         'released_energy': _number(found.released_energy - reference.energy),
         'solute_shift': found.solute_shift,
+        'moment': found.moment,
         'note': ' '.join(notes),
     }
 
@@ -211,7 +244,7 @@ def _warn(solutes: Solutes) -> None:
     failed, unconverged = (sum(row.status == status for row in rows) for status in ('failed', 'unconverged'))
     held = sum(row.core_held for row in moved)
     texts = {
-        'the engine has failed. They have no binding energy.': failed,
+        'the engine has failed, or its forces were not finite. They have no binding energy.': failed,
         'the relaxation has not converged. Raise relaxation.max_steps.': unconverged,
         'the solute moves the core. Their binding energies are those with the core held in place.': held,
         'the solute has moved the core. Their binding energies belong to the moved core.': len(moved) - held,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,14 @@ from aiida_ilgf.errors import ConvergenceError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
-from aiida_ilgf.properties.barrier.ends import balanced_load
 from aiida_ilgf.properties.settings import VACANCY
-from aiida_ilgf.properties.solutes.descent import Descent
 from aiida_ilgf.properties.solutes.sites import Site
+from aiida_ilgf.relaxation.minimizer.descent import Descent, evaluating
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search, Trial
+from aiida_ilgf.relaxation.minimizer.state import State
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.ranking import straight_moves
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
@@ -28,31 +32,50 @@ _NO_DISLOCATION = Dislocation(burgers_xyz=(0, 0, 0))
 class Host:
     """A cluster at rest that is as long as the solutes are apart."""
 
-    cluster: Cluster
-    energy: float
-    """The cluster's own, in eV."""
-    surface: Array
-    """The forces (M, 3) that are subtracted."""
-    glide: Array | None
-    """The load (M, 3) under which the core glides along x. None if there is no core to hold."""
+    descent: Descent
+    """Its relaxation. The problem holds the core, if there is one that can glide."""
 
-    def with_defect(self, element: str, site: Site, stride: int) -> tuple[Host, int | None]:
-        """Return the host with an element or a vacancy on a site, and the index of the solute.
+    def with_defect(
+        self, element: str, site: Site, stride: int, knowledge: Knowledge
+    ) -> tuple[Problem, State, int | None]:
+        """Put an element or a vacancy on a site of the cluster as that was before it was made ``stride`` times as long.
 
-        The site is one of the cluster before it was made ``stride`` times as long.
+        :return: The new problem, its unrelaxed state, and the index of the solute. That state has the host's energy,
+            and the forces that the learned potential predicts.
         """
-        rows = np.arange(self.cluster.source_count)
+        problem, state, settings = self.descent.problem, self.descent.state, self.descent.settings
+        host, rows = problem.reached(state.move), np.arange(len(problem.cluster.atoms))
         if site.atom is None:
-            cluster, index = edits.with_atom(self.cluster, element, site.position)
+            cluster, index = edits.with_atom(host, element, site.position)
             rows = np.insert(rows, index, -1)
         elif element == VACANCY:
-            cluster, index = edits.without_atom(self.cluster, site.atom * stride), None
+            cluster, index = edits.without_atom(host, site.atom * stride), None
             rows = np.delete(rows, site.atom * stride)
         else:
-            cluster, index = edits.substituted(self.cluster, site.atom * stride, element), site.atom * stride
-        known = (rows >= 0)[:, None]
-        glide = None if self.glide is None else self.glide[rows] * known
-        return Host(cluster, self.energy, self.surface[rows] * known, glide), index
+            cluster, index = edits.substituted(host, site.atom * stride, element), site.atom * stride
+        if index is not None:  # or else a solute could stay on a saddle
+            cluster.atoms.positions[index] += np.random.default_rng(settings.seed).uniform(-1, 1, 3) * settings.shake
+
+        def carried(values: Array, count: int = cluster.source_count) -> Array:
+            return values[rows[:count]] * (rows[:count, None] >= 0)
+
+        knowledge = knowledge.including(cluster.atoms.numbers)
+        old, new = (knowledge.forces(one.atoms, one.source_count) for one in (host, cluster))
+        outside, hold = carried(state.outside, len(rows)), None if problem.hold is None else carried(problem.hold)
+        problem = replace(problem, cluster=cluster, surface=outside[: cluster.source_count], hold=hold, may_fail=True)
+        return problem, State(problem.shift(), state.energy, carried(state.forces - old) + new, outside), index
+
+
+def is_done(descent: Descent, tolerance: float) -> bool:
+    """Whether the energy of a point defect is known to a tolerance in eV.
+
+    A site on which the core is about to rebuild has little to gain at first, but along a soft mode. So the step that is
+    left must also be short, unless the forces are at rest.
+    """
+    short = (descent.trial.move - descent.state.move).stride < MOVED / 2
+    return bool(descent.search.noise and descent.is_at_rest) or (
+        descent.knows_energy(tolerance) and (short or descent.is_at_rest)
+    )
 
 
 def plain_cluster(green: GreenFunction, center: Array, radii: Array, like: Cluster | None = None) -> Cluster:
@@ -69,27 +92,23 @@ def plain_cluster(green: GreenFunction, center: Array, radii: Array, like: Clust
 def glide_load(green: GreenFunction, core: Cluster) -> Array | None:
     """Return the forces (M, 3) under which G shifts a core along x, or None if it cannot glide that way."""
     ahead, behind = (straight_moves(green, core, core, sign * green.constants.bicrystal.periods[0]) for sign in (1, -1))
-    return None if ahead is None or behind is None else balanced_load(green, core, ahead - behind)
+    return None if ahead is None or behind is None else Problem(green, core).equivalent(ahead - behind).load
 
 
 def hosting(
-    green: GreenFunction,
-    cluster: Cluster,
-    settings: RelaxationSettings,
-    *,
-    surface: Array | None = None,
-    glide: Array | None = None,
-    scale: float | None = None,
+    problem: Problem, settings: RelaxationSettings, knowledge: Knowledge, tolerance: float | None, note: str
 ) -> Procedure[Host]:
-    """Return a cluster as a host. Without ``surface``, all its forces are subtracted, so that it is at rest as it is.
+    """Relax a cluster until its energy is known to a ``tolerance`` in eV.
 
-    With a ``scale`` for all lengths, the surrogate takes the engine's place.
+    Without a tolerance, all its forces are subtracted, so that it is at rest as it is.
     """
-    count = cluster.source_count
-    descent = Descent(green, cluster, settings, np.zeros((count, 3)) if surface is None else surface, scale)
-    yield from descent.starting()
-    if surface is None:
-        return Host(cluster, descent.state.energy, descent.state.forces, glide)
-    if not (yield from descent.relaxing(glide)):
+    state = yield from evaluating(problem, problem.shift(), note)
+    if tolerance is None:
+        outside = np.vstack([state.forces, state.outside[problem.count :]])
+        state = replace(state, forces=0 * state.forces, outside=outside)
+        return Host(Descent(problem, settings, Search(knowledge, (state,)), Trial(state.move, state.forces)))
+    descent = Descent.of(problem, settings, Search.at(problem, state, knowledge, settings.max_step))
+    descent = yield from descent.until(lambda one: is_done(one, tolerance), note)
+    if not is_done(descent, tolerance):
         raise ConvergenceError('The core does not converge even without a solute. Raise relaxation.max_steps.')
-    return Host(descent.reached, descent.state.energy, surface, glide)
+    return Host(descent)

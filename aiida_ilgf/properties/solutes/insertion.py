@@ -13,20 +13,18 @@ from ase import Atoms
 
 from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.dislocation.density import core_position
-from aiida_ilgf.defects.distortion import packing_distance
-from aiida_ilgf.green.function import GreenFunction
-from aiida_ilgf.lattice.crystal import Array, placed
+from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
-from aiida_ilgf.properties.solutes.descent import Descent
-from aiida_ilgf.properties.solutes.hosts import Host
+from aiida_ilgf.properties.solutes.hosts import Host, is_done
 from aiida_ilgf.properties.solutes.sites import Site
-from aiida_ilgf.relaxation.lbfgs import farthest
-from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.minimizer.descent import Descent, NotFiniteError
+from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
+from aiida_ilgf.relaxation.minimizer.search import Search
+from aiida_ilgf.relaxation.minimizer.state import State, energy_change
+from aiida_ilgf.relaxation.model.fit import Knowledge
 
 MOVED = 0.5
-"""The shift in Å from which a core counts as moved."""
-_UNMOVED = 0.1
-"""The core is not located again until some atom has moved this far, in Å."""
+"""The shift in Å from which a core counts as moved. Its position is known no better."""
 _NEAR = 3.0
 """How far a solute's Kanzaki forces reach, in packing distances."""
 
@@ -40,94 +38,102 @@ class Insertion:
     energy: float = np.nan
     error: float = np.nan
     atoms: Atoms | None = None
-    """The state that ``energy`` belongs to."""
+    """The last state that the engine has evaluated on the way to ``energy``."""
     solute_shift: float = 0.0
     """How far the solute has moved from its site, in Å."""
     dipole: float = np.nan
     """A third of the trace of its elastic dipole, in eV. It is positive for a solute that is too large."""
+    knowledge: Knowledge | None = None
+    """What the model has learned by the end."""
+    moment: float | None = None
+    """The solute's magnetic moment in μB, if the engine runs with spin."""
     held: bool = False
     """Whether ``energy`` is that with the core held."""
     core_shift: float = 0.0
     """How far the solute has moved the core, in Å. It is a lower bound if the core was held in the end."""
     released_energy: float = np.nan
     """The energy after the core has come to rest on its own."""
-    calls: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Inserter:
     """Puts solutes into one host."""
 
-    green: GreenFunction
     host: Host
     stride: int
     """By this factor the host is longer than the cluster in which the sites were found."""
-    settings: RelaxationSettings
+    tolerance: float
+    """Of the energy, in eV."""
     core: Array | None = None
     """x and z of the host's core, if it has one."""
     leash: float = np.inf
     """How far in Å a released core is followed. With zero it is not released."""
-    scale: float | None = None
-    """The factor on all lengths that the surrogate needs. None stands for the engine."""
     blur: float = 0.0
     """The error in Å of the positions of the host's atoms, over which the forces that hold the core do work."""
 
-    def inserting(self, element: str, site: Site) -> Procedure[Insertion]:
-        """Relax an element or a vacancy on a site."""
-        host, index = self.host.with_defect(element, site, self.stride)
-        if index is not None:  # or else a solute could stay on a saddle
-            shake = np.random.default_rng(self.settings.seed).uniform(-1, 1, 3) * self.settings.shake
-            host.cluster.atoms.positions[index] += shake
-        descent = Descent(self.green, host.cluster, self.settings, host.surface, self.scale, may_fail=True)
-        yield from descent.starting()
-        converged = yield from descent.relaxing(host.glide)
-        found = self._insertion(descent, site, index, converged)
-        if self.core is None or found.status == 'failed':
+    def inserting(self, element: str, site: Site, known: Knowledge | None, subject: str) -> Procedure[Insertion]:
+        """Relax an element or a vacancy on a site, with what the model knows of it from other sites."""
+        try:
+            return (yield from self._inserting(element, site, known, subject))
+        except NotFiniteError:
+            return Insertion('failed')
+
+    def _inserting(self, element: str, site: Site, known: Knowledge | None, subject: str) -> Procedure[Insertion]:
+        settings, knowledge = self.host.descent.settings, known or self.host.descent.search.knowledge
+        problem, before, index = self.host.with_defect(element, site, self.stride, knowledge)
+        move = before.move
+        if known:  # the first force call is spent where the model expects the minimum
+            move = Search(known, (before,), settings.max_step).step(problem, settings.max_force).move
+        descent = yield from Descent.starting(problem, settings, knowledge, move, f'{subject}, step 1')
+        start = energy_change(before, descent.state) + self.host.descent.trial.gain
+        descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
+        found = self._insertion(descent, before, start, site, index)
+        if self.core is None:
             return found
-        place = self._place(descent)
-        found = replace(found, held=host.glide is not None, core_shift=float(np.linalg.norm(place - self.core)))
+        found = replace(found, held=problem.hold is not None, core_shift=self._shift(descent))
         if not found.held:
             return replace(found, released_energy=found.energy)
-        if not (converged and self.leash):
+        if found.status != 'converged' or not self.leash:
             return found
-        at_rest, shift = yield from self._releasing(descent, place)
-        total = float(np.linalg.norm(self._place(descent) - self.core)) if shift else found.core_shift
-        total = max(total, shift)
-        if at_rest and shift < MOVED:
-            found = self._insertion(descent, site, index, True)
-        energy = descent.energy - host.energy if at_rest else np.nan
-        return replace(found, core_shift=total, released_energy=energy, calls=descent.calls)
 
-    def _releasing(self, descent: Descent, start: Array) -> Procedure[tuple[bool, float]]:
-        """Let the core go, and return whether it comes to rest on the leash, and how far it has got."""
-        shift, located = 0.0, descent.state.positions
+        free = Descent.of(replace(problem, hold=None), settings, descent.search, descent.calls)
+        free = yield from free.until(
+            lambda one: is_done(one, self.tolerance) or self._shift(one, seen=True) > self.leash,
+            f'{subject}, core released',
+        )
+        released, shift = self._insertion(free, before, start, site, index), self._shift(free)
+        if released.status != 'converged' or shift > self.leash:
+            return replace(found, core_shift=shift, knowledge=released.knowledge)
+        chosen = released if shift < MOVED else replace(found, knowledge=released.knowledge)
+        return replace(chosen, core_shift=shift, released_energy=released.energy)
 
-        def gone(least: float = _UNMOVED) -> bool:
-            nonlocal shift, located
-            if farthest(descent.state.positions - located) > least:
-                shift, located = float(np.linalg.norm(self._place(descent) - start)), descent.state.positions
-            return shift > self.leash
+    def _shift(self, descent: Descent, *, seen: bool = False) -> float:
+        """Return how far the core has moved, in the trial or in the lowest state that the engine has ``seen``."""
+        cluster = descent.problem.reached(descent.state.move if seen else descent.trial.move)
+        return float(np.linalg.norm(core_position(cluster, descent.problem.green.constants.bicrystal) - self.core))
 
-        # The push on a wide core is spread over many atoms, and can hide below the tolerance.
-        at_rest = yield from descent.relaxing(None, gone, strict=not self.settings.subtract_surface_forces)
-        return at_rest and not gone(0), shift
-
-    def _place(self, descent: Descent) -> Array:
-        return core_position(descent.reached, self.green.constants.bicrystal)
-
-    def _insertion(self, descent: Descent, site: Site, index: int | None, converged: bool) -> Insertion:
-        if not np.isfinite(descent.energy):
-            return Insertion('failed', calls=descent.calls)
-        atoms, kanzaki = descent.cluster.atoms, descent.kanzaki
-        arms = along_line(atoms.positions[: len(kanzaki)] - site.position, atoms.cell[1, 1])
-        near = np.linalg.norm(arms, axis=1) < _NEAR * packing_distance(self.green.constants.bicrystal)
-        near &= abs(arms[:, 1]) < 0.49 * atoms.cell[1, 1]  # an atom midway between two solutes belongs to neither
+    def _insertion(self, descent: Descent, before: State, start: float, site: Site, index: int | None) -> Insertion:
+        problem, trial, knowledge = descent.problem, descent.trial, descent.search.knowledge
+        move, atoms = trial.move - before.move, problem.atoms(descent.state.move)
+        kanzaki, shifts = move.load + trial.forces, move.shifts[: problem.count]
+        arms = along_line(problem.cluster.atoms.positions[: problem.count] - site.position, atoms.cell[1, 1])
+        near = np.linalg.norm(arms, axis=1) < _NEAR * knowledge.unit
+        near &= ~np.isclose(abs(arms[:, 1]), atoms.cell[1, 1] / 2, atol=MOVED / 2)  # midway between two solutes
+        works = (
+            np.einsum('nc,nc->n', forces, shifts) for forces in (kanzaki / 2, problem.surface * (not problem.scale))
+        )
+        errors = (
+            trial.gain,
+            self.blur * np.linalg.norm(trial.forces),
+            *boundary_errors(problem.cluster, *works).values(),
+        )
         return Insertion(
-            'converged' if converged else 'unconverged',
-            descent.energy - self.host.energy,
-            float(np.hypot(descent.error, self.blur * np.linalg.norm(descent.state.forces))),
-            placed(atoms, descent.state.positions),
-            0.0 if index is None else float(np.linalg.norm(descent.moves[index])),
+            'converged' if is_done(descent, self.tolerance) else 'unconverged',
+            start + descent.search.energy - trial.gain,
+            float(np.linalg.norm(errors)),
+            atoms,
+            0.0 if index is None else float(np.linalg.norm(move.shifts[index])),
             float(np.vdot(kanzaki[near], arms[near]) / 3),
-            calls=descent.calls,
+            knowledge,
+            None if index is None or descent.state.moments is None else float(descent.state.moments[index]),
         )

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
+from ase import Atoms
 
 from aiida_ilgf.defects.cluster import Cluster, recentered
+from aiida_ilgf.defects.columns import column_tree
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.defects.dislocation.description import Dislocation
@@ -22,6 +24,8 @@ from aiida_ilgf.properties.settings import VACANCY, SoluteSettings
 from aiida_ilgf.properties.solutes.hosts import plain_cluster
 from aiida_ilgf.properties.solutes.sites import Site, atom_sites, holes, representatives
 
+_NEIGHBORS = 12
+"""The number of nearest neighbors in a close-packed crystal."""
 _APART = 7.0
 """The least distance in Å between the solutes along the line, unless ``periods`` says otherwise."""
 _BEYOND = np.array([3.0, 9.0, 19.0])
@@ -49,6 +53,16 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
+class Flat:
+    """The interface without the core."""
+
+    cluster: Cluster
+    tasks: list[Task]
+    alike: dict[Task, Task]
+    """For each task at the core, the one here on the corresponding site."""
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """All that is to be relaxed. The clusters are not yet as long as the solutes are apart."""
 
@@ -59,6 +73,8 @@ class Plan:
     tasks: list[Task]
     references: list[tuple[Cluster, list[Task]]]
     """Clusters deep in the crystals, and the tasks in each."""
+    flat: Flat | None
+    """What the sites of a core at an interface are also compared with."""
 
 
 def check_solutes(
@@ -122,7 +138,35 @@ def planned(
     if not tasks:
         raise InputError(f'No site lies within {settings.radius:g} Å. Give a larger radius.', 'solutes.radius')
     periods = _periods(settings, grains, cluster.periods)
-    return Plan(cluster, place, periods, tasks, _references(green, settings, cluster, core, tasks))
+    flat = None if place is None or bicrystal.is_perfect else _flat(green, settings, cluster, place, tasks)
+    return Plan(cluster, place, periods, tasks, _references(green, settings, cluster, core, tasks), flat)
+
+
+def _flat(
+    green: GreenFunction, settings: SoluteSettings, core: Cluster, place: Array, tasks: list[Task]
+) -> Flat | None:
+    """Return the flat interface, unless the core is so far from it that the regions do not reach it.
+
+    Corresponding sites agree best in their height over the interface, and in the distances to their nearest neighbors.
+    """
+    if abs(place[1] + core.step / 2) > core.radii[1]:
+        return None
+    cluster = plain_cluster(green, np.zeros(2), core.radii, core)
+    heights = {task: task.site.position[2] + core.step * (task.site.position[0] < place[0]) for task in tasks}
+    reach = min(max(map(abs, heights.values())) + packing_distance(green.constants.bicrystal) / 2, core.radii[0])
+    own = _tasks(green, cluster, settings, cluster.center, reach, planar=True, symmetry=True)
+
+    def marks(atoms: Atoms, site: Site, height: float) -> Array:
+        tree = column_tree(atoms.repeat((1, 3, 1)).positions, 3 * atoms.cell[1, 1])
+        return np.append(tree.query(site.position, k=_NEIGHBORS + 1)[0], height)
+
+    choices = [(task, marks(cluster.atoms, site, site.position[2])) for task in own for site in task.copies]
+    alike = {}
+    for task in tasks:
+        wanted = marks(core.atoms, task.site, heights[task])
+        if gaps := [(np.linalg.norm(found - wanted), other) for other, found in choices if other.kind == task.kind]:
+            alike[task] = min(gaps, key=lambda pair: pair[0])[1]
+    return Flat(cluster, [task for task in own if task.kind in {one.kind for one in tasks}], alike)
 
 
 def _radii(settings: SoluteSettings, regions: Sequence[float | str] | None, burgers: Array | None) -> Array:

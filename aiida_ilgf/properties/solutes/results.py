@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ase import Atoms
 
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.properties.solutes.insertion import MOVED
+from aiida_ilgf.relaxation.model.fit import Knowledge
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,10 @@ class Binding:
     """The binding energy by which the sites were ranked."""
     note: str = ''
     """What else has happened, in words."""
+    relative_to_interface: float | None = None
+    """For a core at an interface: against the same solute on the corresponding site of the flat interface."""
+    moment: float | None = None
+    """The solute's magnetic moment in μB, if the engine runs with spin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,10 @@ class Solutes:
     """For each element, the relaxed cluster with it on its most attractive site."""
     force_calls: int = 0
     """All evaluations by the engine."""
+    interface: dict[str, float] = field(default_factory=dict)
+    """For a core at an interface: each element's lowest binding energy among the sites of the flat interface."""
+    models: dict[str, Knowledge] = field(default_factory=dict)
+    """For each element, what the force calls of the core and of the sites have taught the learned model."""
 
     @property
     def converged(self) -> bool:
@@ -78,6 +87,13 @@ class Solutes:
         known.sort(key=lambda row: row['binding_energy'])
         names = ('binding_energy', 'error', 'x', 'z')
         best = {row['element']: {name: row[name] for name in names} for row in known[::-1]}
+        for row in known[::-1]:
+            if row['element'] in self.interface:
+                flat = {
+                    'relative_to_interface': row['relative_to_interface'],
+                    'flat_interface': self.interface[row['element']],
+                }
+                best[row['element']] |= flat
         solutes = {
             'converged': self.converged,
             'force_calls': self.force_calls,

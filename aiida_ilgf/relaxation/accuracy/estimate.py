@@ -5,19 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster
-from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.accuracy.exterior import exterior_of, has_planar_response
 from aiida_ilgf.relaxation.accuracy.fitted import anharmonic_fit
-from aiida_ilgf.relaxation.descent import SOFTEST, linear_response
-from aiida_ilgf.relaxation.lbfgs import farthest
-from aiida_ilgf.relaxation.learning import LearnedModel
-from aiida_ilgf.relaxation.step import Ledger
+from aiida_ilgf.relaxation.minimizer.modes import Modes
+from aiida_ilgf.relaxation.minimizer.state import Move, farthest
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.model.forces import SOFTEST
 
 ADVICE = {
     'surface': 'Enlarge the third radius of regions.',
     'exterior': 'Enlarge the second radius of regions, and the third with it.',
-    'force_constants': 'Raise force_constants.bulk_size, or set force_constants.elastic: constrain.',
+    'force_constants': (
+        'Set force_constants.elastic: constrain, or compute the bulk force constants in a larger supercell '
+        '(force_constants.bulk_size, unless they come from a file).'
+    ),
     'residual_force': 'Lower relaxation.max_force.',
 }
 """The parts of the error, and what lowers each."""
@@ -31,33 +33,49 @@ _SHELL = 0.7
 
 
 def error_of(
-    green: GreenFunction, cluster: Cluster, ledger: Ledger, model: LearnedModel, other_edge: Array | None, fitted: bool
+    modes: Modes, knowledge: Knowledge, other_edge: Array | None, exterior_load: Array | float, fitted: bool
 ) -> dict[str, float]:
-    """Return the expected largest error in region 1 of the ledger's last good state, and its parts, in Å.
+    """Return the expected largest error in region 1 of the state that ``modes`` belong to, and its parts, in Å.
 
     :param other_edge: The forces (M, 3) on the sources with another outer edge, if the surface's are subtracted.
-    :param fitted: Whether the exterior's load, if there is one, stems from the fitted potential.
+    :param exterior_load: The load (E, 3) that would balance the exterior, or zero if that is left harmonic.
+    :param fitted: Whether that load stems from the fitted potential.
     """
-    state, forces = cluster.moved(ledger['positions'], ledger['load']), ledger['forces'][: cluster.source_count]
-    surface = 0 * forces if other_edge is None else other_edge - forces
-    fit = anharmonic_fit(green, state, forces, ledger) if has_planar_response(green, cluster) else None
-    unexplained = 0 * forces if fit is None else fit.unexplained
+    problem, forces, move = modes.model.problem, modes.model.state.forces, modes.model.state.move
+    green, cluster, state = problem.green, problem.cluster, problem.reached(move)
+    surface, balanced = 0 * forces if other_edge is None else other_edge - forces, np.any(exterior_load)
+    fit = None
+    if has_planar_response(green, cluster):
+        fit = anharmonic_fit(green, state, forces, knowledge, refit=fitted or not balanced)
 
-    def shift(push: Array) -> float:
-        return in_core(cluster, linear_response(model, push))
+    def from_afar(field: Move) -> float:
+        """The core is not as stiff as G has it, and so gives way further than the field of a distant load."""
+        push = modes.model.slope(field) * ~field.load.any(axis=1, keepdims=True) if field.shifts.any() else 0 * forces
+        return in_core(cluster, field.shifts + modes.respond(push).shifts)
 
-    def shift_beyond(load: Array) -> float:
-        load = beyond(state, load)
-        return _shift_from_afar(cluster, model, model.respond(load), load)
+    def from_beyond(load: Array) -> float:
+        return from_afar(problem.respond(beyond(state, load)))
 
     # What the surface leaves in region 2 is unexplained too, but is no fault of the force constants.
-    constants = np.sqrt(max(shift_beyond(unexplained) ** 2 - shift_beyond(surface) ** 2, 0))
-    if 'exterior' not in ledger or ledger.scalars.get('unbalanced'):
-        exterior = shift_beyond(load_on(state) + forces if fit is None else fit.explained)
+    constants = np.sqrt(max(from_beyond(fit.unexplained) ** 2 - from_beyond(surface) ** 2, 0)) if fit else 0.0
+    if not balanced:
+        exterior = from_beyond(fit.explained if fit else load_on(state) + forces)
     else:
-        exterior = _left_by_exterior(green, cluster, ledger, model, fit.error if fit and fitted else 0.0)
-        constants /= 1 if fitted else (exterior_of(green, cluster).wide.radii[1] / cluster.radii[1]) ** 2
-    parts = dict(zip(ADVICE, map(float, (shift(surface), exterior, constants, shift(forces))), strict=True))
+        cylinder = exterior_of(green, cluster)
+        wide = cylinder.wide.moved(cylinder.wide.atoms.positions, cylinder.padded(move.exterior))
+        whole = load_on(wide)
+        exterior = from_afar(cylinder.move(beyond(wide, whole)[cylinder.outer] + exterior_load - move.exterior))
+        if fit and fitted:
+            exterior = np.hypot(exterior, fit.error * from_afar(cylinder.move(whole[cylinder.outer])))
+        else:
+            constants /= (wide.radii[1] / cluster.radii[1]) ** 2
+    surface_part, residual = (in_core(cluster, modes.respond(push).shifts) for push in (surface, forces))
+    return combined(dict(zip(ADVICE, (surface_part, exterior, constants, residual), strict=True)))
+
+
+def combined(parts: dict[str, float]) -> dict[str, float]:
+    """Return the parts of an error, with their sum in quadrature as ``positions``."""
+    parts = {name: float(parts[name]) for name in ADVICE}
     return {'positions': float(np.linalg.norm([*parts.values()])), **parts}
 
 
@@ -65,33 +83,6 @@ def advice_on(error: dict[str, float], curvature: float = 1.0) -> str:
     """Return the setting that would lower the largest part of an error, given the core's least ``curvature``."""
     advice = ADVICE[max(ADVICE, key=error.__getitem__)]
     return advice if curvature > SOFTEST else f'{advice} {FREE_MODE}'
-
-
-def _left_by_exterior(
-    green: GreenFunction, cluster: Cluster, ledger: Ledger, model: LearnedModel, uncertainty: float
-) -> float:
-    """Return the error from beyond the large cylinder, from its last imbalance, and from its ``uncertainty``."""
-    exterior, none = exterior_of(green, cluster), np.zeros_like(ledger['load'])
-    wide = exterior.wide.moved(exterior.wide.atoms.positions, exterior.padded(ledger['exterior']))
-    whole = load_on(wide)
-
-    def shift(load: Array) -> float:
-        return _shift_from_afar(cluster, model, exterior.respond(exterior.padded(load))[: len(cluster.atoms)], none)
-
-    missing = beyond(wide, whole)[exterior.outer] + ledger.get('imbalance', 0.0)
-    return float(np.hypot(shift(missing), uncertainty and uncertainty * shift(whole[exterior.outer])))
-
-
-def _shift_from_afar(cluster: Cluster, model: LearnedModel, moves: Array, load: Array) -> float:
-    """Return the error in Å from a distant load, given the moves (N, 3) under G and its part (M, 3) on the sources.
-
-    The core is not as stiff as G has it, and gives way further.
-    """
-    if not moves.any():
-        return 0.0
-    small = 1e-4 / farthest(moves)
-    push = (model.forces(small * moves, small * load) - model.forces(0 * moves, 0 * load)) / small
-    return in_core(cluster, moves + linear_response(model, push * ~load.any(axis=1, keepdims=True)))
 
 
 def in_core(cluster: Cluster, moves: Array) -> float:

@@ -17,25 +17,52 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from aiida_ilgf.defects.cluster import Cluster, recentered, shared_atoms
 from aiida_ilgf.defects.dislocation.burgers import character_of
+from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.defects.regions import strong_reach
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
-from aiida_ilgf.relaxation import compliance
 from aiida_ilgf.relaxation.accuracy.bonds import HarmonicBonds
-from aiida_ilgf.relaxation.lbfgs import STRIDE, cap, farthest, newton_move, without_drift
-from aiida_ilgf.relaxation.step import Ledger
+from aiida_ilgf.relaxation.minimizer import compliance
+from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE, newton_move
+from aiida_ilgf.relaxation.minimizer.state import Move, farthest, largest
+from aiida_ilgf.relaxation.model.fit import SMALL
 
 REACH = 3.0
-"""The outer radius of the exterior's load over that of region 2."""
-_MEMORY = 8
-_TOLERANCE = 1e-5
-"""Of G in Å²/eV. The exterior's forces are small, and show what an error of G leaves."""
-_SHELL = 2.5
-_ANHARMONIC = 0.1
-"""The force in eV/Å, within `_SHELL` Å beyond region 2, at which the exterior no longer counts as harmonic."""
+"""The outer radius of the exterior's load over that of region 2. This leaves a ninth of the error."""
+STEPS = 6
+"""The limit on the exterior's steps between two force calls, and on the secants that it keeps."""
+_ANHARMONIC = 0.12
+"""A force in eV/Å beyond region 2 that is no small correction to the harmonic crystal any more."""
+_UNBALANCED = 0.03
+"""The share of the exterior's harmonic forces that one step may leave."""
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """How far the exterior has been balanced."""
+
+    load: Array | float = 0.0
+    """On the exterior, (E, 3) in eV/Å."""
+    buffer: Array | None = None
+    """The displacements of region 3 with which the exterior's forces were last evaluated."""
+    secants: tuple[Array, ...] = ()
+    """For each of the latest steps, its load, the response to that, and the fall of the forces, (3, E, 3)."""
+    last: Array | None = None
+    """The same for the latest step, with the forces before it in place of their fall."""
+    steps: int = 0
+    """How many steps have been made since the latest force call."""
+    given_up: bool = False
+    """Whether the forces were so large that the exterior is left harmonic."""
+
+    def lag(self, move: Move) -> float:
+        """Return how far in Å a move has taken region 3 from where the exterior was last balanced."""
+        if self.buffer is None:
+            return np.inf
+        shifts = move.shifts[len(move.load) :] - self.buffer
+        return farthest(shifts - shifts.mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,32 +83,34 @@ class Exterior:
         """The harmonic crystal on the bonds of ``wide``."""
         return HarmonicBonds(self.green.constants, self.wide)
 
-    def padded(self, load: Array) -> Array:
+    def padded(self, load: Array | float) -> Array:
         """Return a load on the exterior as one on all sources of ``wide``."""
-        return np.vstack([np.zeros((self.cluster.source_count, 3)), load])
+        whole = np.zeros((self.wide.source_count, 3))
+        whole[self.outer] = load
+        return whole
 
     def respond(self, load: Array) -> Array:
-        """Return the moves of all atoms of ``wide`` under a load on all of its sources."""
+        """Return the displacements of all atoms of ``wide`` under a load on all of its sources."""
         return compliance.flexible(self.green, self.wide, dense=False)(load)
 
-    def around(self, ledger: Ledger) -> Atoms:
-        """Return the whole cylinder around the ledger's trial."""
-        positions, load = ledger['trial'], ledger['trial_load']
-        whole = self.wide.atoms.positions + self.respond(np.vstack([load, self._load(ledger)]))
-        buffer = slice(len(load), len(positions))
-        whole += (positions - whole[: len(positions)])[buffer].mean(axis=0)
-        whole[: len(positions)] = positions
-        return placed(self.wide.atoms, whole)
+    def move(self, load: Array | float) -> Move:
+        """Return the move of the cluster under a load (E, 3) on the exterior."""
+        shifts, none = self.respond(self.padded(load)), np.zeros((self.cluster.source_count, 3))
+        return Move(shifts[: len(self.cluster.atoms)] - shifts[: len(none)].mean(axis=0), none, none, load)
 
-    def _load(self, ledger: Ledger) -> Array:
-        return ledger.get('trial_exterior', 0 * self.wide.reference[self.outer])
+    def around(self, move: Move) -> Atoms:
+        """Return the whole cylinder around the cluster after a move."""
+        load, count, size = self.padded(move.exterior), len(move.load), len(move.shifts)
+        load[:count] = move.load
+        shifts = self.respond(load)
+        shifts += (move.shifts - shifts[:size])[count:].mean(axis=0)
+        shifts[:size] = move.shifts
+        return placed(self.wide.atoms, self.wide.atoms.positions + shifts)
 
-    def loaded(self, cluster: Cluster, exterior_load: Array) -> Cluster:
-        """Return a state of the cluster with the exterior's load added to its own."""
-        load = self.padded(exterior_load)
-        both = replace(self.wide, load_sites=cluster.load_sites, load=cluster.load).moved(
-            self.wide.atoms.positions, load
-        )
+    def loaded(self, cluster: Cluster, load: Array | float) -> Cluster:
+        """Return a state of the cluster with a load on the exterior added to its own."""
+        wide = replace(self.wide, load_sites=cluster.load_sites, load=cluster.load)
+        both = wide.moved(wide.atoms.positions, self.padded(load))
         return replace(cluster, load_sites=both.load_sites, load=both.load)
 
     def balancing_load(self, forces: Array) -> Array:
@@ -95,40 +124,30 @@ class Exterior:
             return (load - self.bonds.mean(load) - self.bonds.change(self.respond(load)))[self.outer].ravel()
 
         operator = LinearOperator((forces.size, forces.size), canceled, dtype=float)
-        return gmres(operator, forces.ravel(), forces.ravel(), rtol=0.03, restart=20, maxiter=1)[0].reshape(-1, 3)
+        return gmres(operator, forces.ravel(), forces.ravel(), rtol=_UNBALANCED, maxiter=1)[0].reshape(-1, 3)
 
-    def step(self, ledger: Ledger, forces: Array, follows: bool) -> None:
-        """Move the ledger's trial by a step of the exterior's load against the forces (E, 3) there.
+    def step(self, balance: Balance, move: Move, forces: Array) -> tuple[Move, Balance]:
+        """Return a step of the exterior's load, given the forces (E, 3) on the exterior after a move.
 
-        The step is that of L-BFGS, since a strained interface can be far softer than the harmonic one. One that
-        ``follows`` another, with no move of the core between them, gives a secant.
+        The step is that of L-BFGS, since a strained interface can be far softer than the harmonic one. If the forces
+        are large, it takes the whole load back. The stated error is then that of a harmonic exterior.
         """
-        count, wanted = self.cluster.source_count, self.balancing_load(forces)
-        if follows:
-            step, before = ledger['exterior_step']
-            ledger.append('exterior_secant', [step, before - wanted], _MEMORY)
-        pairs = [[self.padded(part) for part in pair] for pair in ledger.series('exterior_secant')]
-        secants = [(self.respond(step), step, change) for step, change in pairs]
-        moves, load = newton_move(secants, self.padded(wanted), self.respond)
-        moves = without_drift(moves[: len(self.cluster.atoms)], count)
-        factor = cap(moves, STRIDE / 2)
-        ledger['exterior_step'], ledger['balanced'] = [factor * load[count:], wanted], ledger['trial'][count:]
-        ledger['trial'] = ledger['trial'] + factor * moves
-        ledger['trial_exterior'] = self._load(ledger) + factor * load[count:]
+        if largest(forces) > _ANHARMONIC:
+            return self.move(-balance.load), Balance(given_up=True)
+        wanted, secants = self.balancing_load(forces), balance.secants
+        if balance.steps and balance.last is not None:
+            secants = (*secants, balance.last - [0 * wanted, 0 * wanted, wanted])[-STEPS:]
 
-    def unload(self, ledger: Ledger) -> None:
-        """Take the exterior's load, and the moves under it, out of the ledger's trial."""
-        if 'trial_exterior' in ledger:
-            moves = self.respond(self.padded(ledger['trial_exterior']))[: len(self.cluster.atoms)]
-            ledger['trial'] = ledger['trial'] - without_drift(moves, self.cluster.source_count)
-            ledger['trial_exterior'] = 0 * ledger['trial_exterior']
+        def respond(load: Array) -> Move:
+            response = self.respond(self.padded(load))[self.outer]
+            return Move(response, load, response)
 
-    def lag(self, ledger: Ledger) -> float:
-        """Return how far in Å region 3 has moved since the exterior's forces were last evaluated."""
-        if 'balanced' not in ledger:
-            return np.inf
-        moves = ledger['trial'][self.cluster.source_count :] - ledger['balanced']
-        return farthest(moves - moves.mean(axis=0))
+        found = newton_move([(Move(shifts, load, shifts), fall) for load, shifts, fall in secants], wanted, respond)
+        step = self.move(found.load)
+        factor = min(STRIDE / 2 / (step.length + SMALL**2), 1)
+        buffer = move.shifts[len(move.load) :]
+        last = np.array([factor * found.load, factor * found.response, wanted])
+        return factor * step, Balance(balance.load + last[0], buffer, secants, last, balance.steps + 1)
 
 
 @lru_cache(maxsize=8)
@@ -139,7 +158,7 @@ def exterior_of(green: GreenFunction, cluster: Cluster) -> Exterior:
     radius = max(REACH * second, third + buffer)
     # One mesh serves all that follows. The dense matrix of the paper's method would not fit into memory.
     reach = 2 * (cluster.reach + radius + buffer - third + np.abs(cluster.center).sum()) + 20
-    exact = ExactGreenFunction.solve(green.constants, tolerance=_TOLERANCE, reach=float(reach))
+    exact = ExactGreenFunction.solve(green.constants, tolerance=SMALL / 10, reach=float(reach))
     wide = recentered(exact, cluster, cluster.center, np.array([second, radius, radius + buffer]))
     # The cluster's own atoms come as they are, since they may hold solutes, and keep their sites of G.
     added = wide.select(np.flatnonzero((shared_atoms(wide, cluster) < 0) & (wide.regions > 1)))
@@ -179,10 +198,10 @@ def has_planar_response(green: GreenFunction, cluster: Cluster) -> bool:
 
 def warn_of_anharmonic_exterior(green: GreenFunction, state: Cluster, forces: Array) -> None:
     """Warn of large anharmonic forces just beyond region 2, if region 3 is so thick that they are not the surface's."""
-    _, second, third = state.radii
-    shell = (state.regions == 3) & (state.distances(state.reference[:, ::2]) < second + _SHELL)
+    (_, second, third), depth = state.radii, packing_distance(green.constants.bicrystal)
+    shell = (state.regions == 3) & (state.distances(state.reference[:, ::2]) < second + depth)
     sizes = np.abs(forces).max(axis=1) * shell
-    if third - second < _SHELL + strong_reach(green.constants) or sizes.max() < _ANHARMONIC:
+    if third - second < depth + strong_reach(green.constants) or sizes.max() < _ANHARMONIC:
         return
     # Harmonic forces are left along the cut, where G does not know the bonds. A fault has no force constants.
     bonds = HarmonicBonds(green.constants, replace(state, regions=np.minimum(state.regions, 2)))

@@ -1,4 +1,4 @@
-"""The anharmonic forces of the learned potential, which stand in for those of an engine too dear for the exterior.
+"""The anharmonic forces of the learned potential, for an engine that is too expensive to evaluate the exterior.
 
 Only what is left of the potential's forces after their own constant and linear terms is used, so that its elastic
 constants never enter. With d₀ for the bonds of the perfect bicrystal and d for the strained ones, that is
@@ -9,21 +9,19 @@ constants never enter. With d₀ for the bonds of the perfect bicrystal and d fo
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation import learning
 from aiida_ilgf.relaxation.accuracy.bonds import HarmonicBonds
 from aiida_ilgf.relaxation.accuracy.exterior import Exterior
-from aiida_ilgf.relaxation.potential import Potential
-from aiida_ilgf.relaxation.step import Ledger
+from aiida_ilgf.relaxation.model.fit import SMALL, Knowledge
+from aiida_ilgf.relaxation.model.potential import Potential
 
-_SMALL = 1e-4
-"""The share of the strain at which a potential counts as linear."""
 _WEIGHT = 20.0
 """The weight of region 2's anharmonic forces in the fit, if they are free of noise, where a force call's is one."""
 
@@ -32,7 +30,7 @@ _WEIGHT = 20.0
 class AnharmonicFit:
     """A potential for the anharmonic forces, and how well it agrees with the engine in region 2."""
 
-    coefficients: Array
+    knowledge: Knowledge
     slope: float
     """The factor by which the engine's anharmonic forces follow those predicted before they entered the fit."""
     slope_error: float
@@ -49,40 +47,50 @@ class AnharmonicFit:
     @property
     def error(self) -> float:
         """The expected relative error of what the potential does to the core."""
-        return min(float(np.linalg.norm([0.15, 1 - self.slope, self.slope_error])), 1.0)
+        return min(float(np.linalg.norm([self.knowledge.agreement[1], 1 - self.slope, self.slope_error])), 1.0)
 
     def forces(self, exterior: Exterior, positions: Array) -> Array:
         """Return the forces (E, 3) on the exterior, given the positions of its whole cylinder."""
         wide, bonds = exterior.wide.moved(positions, np.zeros((0, 3))), exterior.bonds
-        rest = _anharmonic(exterior.green, wide, bonds, lambda part: part.forces(positions, self.coefficients))
-        return ((bonds.forces(positions) + rest) * bonds.complete[:, None])[exterior.outer]
+        total = bonds.forces(positions) + anharmonic_forces(self.knowledge, wide, bonds)
+        return (total * bonds.complete[:, None])[exterior.outer]
 
 
-def anharmonic_fit(green: GreenFunction, state: Cluster, forces: Array, ledger: Ledger) -> AnharmonicFit:
-    """Test the ledger's potential on the engine's forces (M, 3) in region 2 of a state, and refine it with them."""
+def anharmonic_fit(
+    green: GreenFunction, state: Cluster, forces: Array, knowledge: Knowledge, refit: bool = True
+) -> AnharmonicFit:
+    """Test the potential on the engine's forces (M, 3) in region 2 of a state, and by default ``refit`` it to them."""
     bonds, positions = HarmonicBonds(green.constants, state), state.atoms.positions
     known = np.repeat((state.regions[: len(forces)] == 2) & bonds.complete, 3)
-    terms = _anharmonic(green, state, bonds, lambda part: part.design(positions)) * known[:, None]
     seen = (forces - bonds.forces(positions)).ravel() * known
-    predicted = terms @ learning.coefficients(green, state, ledger)
-    size = predicted @ predicted + 1e-30
+    explained = predicted = anharmonic_forces(knowledge, state, bonds).ravel() * known
+    size = predicted @ predicted + np.finfo(float).tiny
     slope = predicted @ seen / size
     slope_error = np.linalg.norm(seen - slope * predicted) / np.sqrt(size * max(known.sum(), 1))
+    if refit:
+        terms = _anharmonic(knowledge, state, bonds, Potential.design) * known[:, None]
+        # The outer atoms are most like the exterior. Noise hides their forces, which must then not be learned.
+        weights = np.repeat(state.distances(state.reference[: len(forces), ::2]) ** 2, 3)
+        rows = np.c_[seen, 0 * seen, terms] * weights[:, None]
+        gram = rows.T @ rows
+        total = gram[0, 0] + np.finfo(float).tiny
+        share = max(1 - np.sum((weights * (seen - predicted)) ** 2) / total, 0)
+        knowledge = replace(knowledge, gram=knowledge.gram + _WEIGHT * share**2 * gram / total)
+        explained = terms @ knowledge.coefficients
+    parts = (part.reshape(-1, 3) for part in (explained, seen - explained))
+    return AnharmonicFit(knowledge, float(slope), float(slope_error), *parts)
 
-    # The outer atoms are most like the exterior. Noise hides the forces, and then they must not be learned.
-    weights = np.repeat(state.distances(state.reference[: len(forces), ::2]) ** 2, 3)
-    rows = np.c_[terms, 0 * seen, seen] * weights[:, None]
-    gram = rows.T @ rows
-    share = max(1 - np.sum((weights * (seen - predicted)) ** 2) / (gram[-1, -1] + 1e-30), 0)
-    coefficients = learning.coefficients(green, state, ledger, _WEIGHT * share**2 * gram / (gram[-1, -1] + 1e-30))
-    explained = (terms @ coefficients).reshape(-1, 3)
-    return AnharmonicFit(coefficients, float(slope), float(slope_error), explained, seen.reshape(-1, 3) - explained)
+
+def anharmonic_forces(knowledge: Knowledge, state: Cluster, bonds: HarmonicBonds) -> Array:
+    """Return the fitted potential's anharmonic forces (M, 3) on the sources of a state."""
+    return _anharmonic(knowledge, state, bonds, partial(Potential.forces, coefficients=knowledge.coefficients))
 
 
-def _anharmonic(
-    green: GreenFunction, state: Cluster, bonds: HarmonicBonds, evaluate: Callable[[Potential], Array]
-) -> Array:
-    """Return what ``evaluate`` gives for the potential on a state's sources, less its constant and linear terms."""
-    potential = Potential(state.atoms, state.source_count, green.constants.bicrystal)
-    perfect, nearly = map(evaluate, potential.unstrained(state.atoms.positions, bonds.strains, (0, _SMALL)))
-    return evaluate(potential) - perfect - (nearly - perfect) / _SMALL
+def _anharmonic(knowledge: Knowledge, state: Cluster, bonds: HarmonicBonds, evaluate: Callable[..., Array]) -> Array:
+    """Return what a method of the potential gives on a state's sources, less its constant and linear terms."""
+    potential, where = (
+        knowledge.potential(state.atoms, state.source_count),
+        (state.atoms.positions, state.atoms.cell[1, 1]),
+    )
+    perfect, nearly = (evaluate(part, *where) for part in potential.unstrained(*where, bonds.strains, (0, SMALL)))
+    return evaluate(potential, *where) - perfect - (nearly - perfect) / SMALL

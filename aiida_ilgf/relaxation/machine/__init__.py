@@ -1,16 +1,4 @@
-"""The relaxation as a state machine that asks for forces: ``begin``, then ``advance`` until it ends.
-
-Each request belongs to a phase:
-
-- ``scale``: the surrogate's lattice constant;
-- ``surface``: the forces on the undislocated cluster;
-- ``relax``: the forces on the core, first the surrogate's and then the engine's;
-- ``exterior``: the forces on a large cylinder around the trial positions, before the engine sees those;
-- ``probe``: the engine's curvature along the softest mode of a core that is at rest;
-- ``midpoint``: the forces between two close states of a run that has stalled, which tell whether they are smooth;
-- ``edge_surface`` and ``edge``: the undislocated and the converged cluster with another outer edge, which show what
-  the subtraction of the surface's forces has missed.
-"""
+"""The relaxation of a core as a state machine that asks for forces: `begin`, then `advance` until it ends."""
 
 from __future__ import annotations
 
@@ -22,26 +10,48 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation.machine.run import Run
-from aiida_ilgf.relaxation.machine.trial import last_good
+from aiida_ilgf.procedure import Result
+from aiida_ilgf.relaxation.machine.run import Relaxation, not_finite
+from aiida_ilgf.relaxation.machine.stage import Next
+from aiida_ilgf.relaxation.machine.storage import run_of, step_of
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search, Trial
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from aiida_ilgf.relaxation.step import Ledger, Relaxed, Step
+from aiida_ilgf.relaxation.step import Relaxed, Run, Step
 from aiida_ilgf.relaxation.surrogate import scaling_structures
 
+_SUBJECTS = {
+    'exterior': 'the large cylinder of the exterior, which relaxation.exterior: fitted does without,',
+    'surface': 'the undislocated cluster',
+    'edge_surface': 'the undislocated cluster',
+}
 
-def begin(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, *, surrogate: bool = False) -> Step:
-    """Return the first request. With ``surrogate``, a cheap potential relaxes the core before the engine does."""
+
+def begin(
+    green: GreenFunction,
+    cluster: Cluster,
+    settings: RelaxationSettings,
+    *,
+    surrogate: bool = False,
+    model: Knowledge | None = None,
+) -> Step:
+    """Return the first request.
+
+    :param surrogate: Whether a cheap potential relaxes the core before the engine does.
+    :param model: What an earlier run with the same engine has learned.
+    """
     if surrogate and settings.method != 'lbfgs':
         raise InputError(
             f'The method {settings.method} takes no surrogate. Use lbfgs, or leave the surrogate out.',
             'relaxation.method',
         )
-    run = Run(green, cluster, settings, Ledger({}))
-    run.ledger.scalars.update(force_calls=0, surrogate_calls=0, max_force=None, recenterings=0, probes=0)
-    run.shake()
+    move, knowledge = Problem(green, cluster).shift(), Knowledge.of(green, None if surrogate else model)
+    relaxation = Relaxation(green, cluster, settings, Run(Trial(move, move.load), Search(knowledge))).shake()
     if surrogate:
-        return run.ledger.ask('scale', 'surrogate', scaling_structures(run.bicrystal))
-    return run.start()
+        structures = scaling_structures(green.constants.bicrystal)
+        return step_of(Next(relaxation.having(phase='scale').run, cluster, structures), cluster, {})
+    return step_of(relaxation.start(knowledge), cluster, {})
 
 
 def advance(
@@ -52,48 +62,54 @@ def advance(
     forces: Sequence[Array],
     energies: Sequence[float],
 ) -> Step:
-    """Return the next step, given the results for the structures that the newest of ``steps`` asked for.
-
-    No energy of a cluster steers anything, because it includes that of the surface.
-    """
-    run, newest = Run(green, cluster, settings, Ledger(steps)), steps[max(steps)]
+    """Return the next step, given the results for the structures that the newest of ``steps`` asked for."""
+    relaxation, newest = Relaxation(green, cluster, settings, run_of(green, cluster, steps)), steps[max(steps)]
     if newest.status != 'running':
         raise InputError(f'The relaxation has already ended: it has {newest.status}.', 'steps')
     if [len(part) for part in forces] != newest.scalars['sizes']:
         raise InputError(
             f'These are not the forces that step {newest.index} asked for. Evaluate its request.', 'forces'
         )
-    found, phase = np.array(forces[0], dtype=float), newest.scalars['phase']
-    if phase == 'exterior':
-        return run.take_exterior(found)
-    run.ledger.scalars['force_calls' if newest.engine == 'engine' else 'surrogate_calls'] += 1
-    if phase == 'scale':
-        return run.take_scale(energies)
-    if not np.isfinite(found).all():
-        if newest.engine == 'surrogate':
-            return run.drop_surrogate()
-        return run.retreat() if phase == 'relax' else run.ledger.end('diverged')
-    if phase == 'surface':
-        run.ledger['surface'] = found[run.ledger['undislocated']]
-        return run.try_out()
-    if phase == 'edge_surface':
-        return run.ask_edge(found)
-    if phase == 'edge':
-        return run.finish(found[: cluster.source_count] - run.ledger['edge_surface'])
-    if 'surface' in run.ledger:
-        found[: cluster.source_count] -= run.ledger['surface']
-    if newest.engine == 'surrogate':
-        return run.prerelax(found)
-    return {'relax': run.relax, 'probe': run.probe, 'midpoint': run.end_stalled}[phase](found)
+    phase = newest.scalars['phase']
+    count = (
+        'exterior_calls' if phase == 'exterior' else f'{"force" if newest.engine == "engine" else "surrogate"}_calls'
+    )
+    relaxation = relaxation.having(**{count: getattr(relaxation.run, count) + 1})
+    if phase != relaxation.run.phase:  # an earlier release has asked for something that is of no use any more
+        return step_of(relaxation.ask('relax'), cluster, steps)
+    return step_of(_answered(relaxation, Result(energies[0], np.asarray(forces[0])), energies), cluster, steps)
+
+
+def _answered(relaxation: Relaxation, result: Result, energies: Sequence[float]) -> Next:
+    run, problem = relaxation.run, relaxation.problem
+    if run.phase == 'scale':
+        return relaxation.take_scale(energies)
+    if run.phase == 'relax':
+        state = problem.state(run.trial.move, result)
+        return relaxation.relax(state) if run.scale is None else relaxation.prerelax(state)
+    if not result.is_finite:
+        if run.scale is not None:
+            return relaxation.drop_surrogate()
+        return relaxation.end('diverged', not_finite(_SUBJECTS.get(run.phase, 'the core')))
+    match run.phase:
+        case 'surface':
+            return relaxation.take_surface((run.scale or 1) * result.forces)
+        case 'exterior':
+            return relaxation.take_exterior(result.forces)
+        case 'probe':
+            return relaxation.probe(problem.state(run.trial.move, result))
+        case 'edge_surface':
+            return relaxation.ask_edge(result.forces)
+    return relaxation.finish(result.forces[: problem.count] - run.edge_surface)
 
 
 def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -> Relaxed:
     """Return the last good state that the engine has seen, whether or not the relaxation has ended."""
-    ledger, forces = Ledger(steps), np.zeros((len(cluster.atoms), 3))
-    if 'forces' in ledger:
-        cluster, forces = last_good(green, cluster, ledger), ledger['forces']
-    counts = (ledger.scalars[name] for name in ('max_force', 'force_calls', 'surrogate_calls', 'recenterings'))
-    told = {
-        name: ledger.scalars[name] for name in ('reason', 'error', 'advice', 'exterior_calls') if name in ledger.scalars
-    }
-    return Relaxed(cluster, forces, steps[max(steps)].status, *counts, **told)
+    run, forces = run_of(green, cluster, steps), np.zeros((len(cluster.atoms), 3))
+    if run.search.states and run.scale is None:
+        state = run.search.state
+        forces = np.vstack([state.forces, state.outside[len(state.forces) :]])
+        cluster = Relaxation(green, cluster, RelaxationSettings(), run).current
+    counts = run.max_force, run.force_calls, run.surrogate_calls, run.recenterings
+    told = {name: getattr(run, name) for name in ('reason', 'error', 'advice', 'exterior_calls', 'noise')}
+    return Relaxed(cluster, forces, run.status, *counts, **told, model=run.search.knowledge)

@@ -1,108 +1,98 @@
-"""How a relaxation ends: the check for a saddle, the error of a converged core, and the cause of a stall."""
+"""How a relaxation ends: the check for a saddle, and the error of a converged core."""
 
 from __future__ import annotations
+
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
 from aiida_ilgf.defects.distortion import packing_distance
-from aiida_ilgf.lattice.crystal import Array, placed
-from aiida_ilgf.relaxation import learning, stalling
+from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.accuracy import estimate
-from aiida_ilgf.relaxation.accuracy.exterior import (
-    has_planar_response,
-    warn_of_anharmonic_exterior,
-)
-from aiida_ilgf.relaxation.descent import softest_mode
-from aiida_ilgf.relaxation.lbfgs import farthest, without_drift
-from aiida_ilgf.relaxation.machine.trial import TRIALS, Trial
-from aiida_ilgf.relaxation.step import Step
+from aiida_ilgf.relaxation.accuracy.exterior import has_planar_response, warn_of_anharmonic_exterior
+from aiida_ilgf.relaxation.machine.stage import Next, Stage
+from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS
+from aiida_ilgf.relaxation.minimizer.modes import Modes
+from aiida_ilgf.relaxation.minimizer.search import Search
+from aiida_ilgf.relaxation.minimizer.state import largest
+from aiida_ilgf.relaxation.progress import diagnosis
 
-_PROBES = 3
 _PROBE = 0.04
-"""How far in Å a probe moves an atom."""
-_SAME_MODE = 0.99
-"""The cosine above which a mode is the one that the last probe has just found stable."""
+"""How far in Å a probe moves an atom: far enough to stand out of noise, and near enough to stay harmonic."""
 _PEEL = 0.4
-"""How much of the cluster's surface is taken off for another outer edge, in packing distances."""
+"""How much of the cluster's surface is taken off for another outer edge, in packing distances. This changes the phase
+of the Friedel oscillations from the surface of a simple metal by about half a period."""
 
 
-class Ending(Trial):
-    """The last steps of a relaxation."""
+class Ending(Stage):
+    """The last transitions of a relaxation."""
 
-    def verify(self, learned: learning.LearnedModel) -> Step:
-        """End the run if the model is sure of a minimum, or else probe its softest mode."""
-        ledger, forces, probes = self.ledger, self.ledger['forces'][: self.count], self.ledger.scalars['probes']
-        start = np.random.default_rng(self.settings.seed).normal(size=forces.shape)
-        start[self.cluster.regions[: self.count] > 1] = 0
-        curvature, (moves, load) = softest_mode(learned, start)
-        ledger.scalars['curvature'] = curvature
-        uncertainty = 0.0 if probes else 1 - learned.trust + learned.misfit
-        if curvature > uncertainty or probes == _PROBES:
-            return self.converge()
-        moves, last = without_drift(moves, self.count), ledger['trial'] - ledger['positions']
-        if probes and abs(np.vdot(moves, last)) > _SAME_MODE * np.linalg.norm(moves) * np.linalg.norm(last):
-            return self.converge()
-        factor = np.copysign(
-            min(_PROBE, self.settings.max_step) / farthest(moves), np.vdot(moves[: self.count], forces)
+    def modes(self) -> Modes:
+        """Return the modes of the model around the lowest state."""
+        return Modes.of(self.run.search.model(self.problem), self.settings.seed)
+
+    def verify(self) -> Next:
+        """End the run if the softest mode is stable beyond the model's error, or else probe that mode."""
+        run, modes = self.run, self.modes()
+        curvature, mode = modes.curvatures[0], modes.moves[0]
+        if curvature > modes.model.doubt or run.curvature is not None or run.probes == ATTEMPTS:
+            return self.converge(modes)
+        factor = np.copysign(min(_PROBE, self.settings.max_step) / mode.length, mode.work(run.search.state.forces))
+        return self.having(trial=run.search.moved(self.problem, None, factor * mode), probes=run.probes + 1).ask(
+            'probe'
         )
-        self.step_back()
-        ledger.scalars['probes'] += 1
-        self.shift((factor * moves, factor * load))
-        return self.ask('probe')
 
-    def converge(self) -> Step:
+    def converge(self, modes: Modes | None = None) -> Next:
         """End the run, after a look at another outer edge if the surface's forces reach through region 3."""
-        stalling.warn_of_close_minima(self.ledger)
-        if self.settings.method == 'fixed' or not self.settings.estimate_error:
-            return self.ledger.end('converged')
-        if 'surface' in self.ledger:
-            atoms, self.ledger['undislocated'] = undislocated(self.green, self.peeled())
-            return self.ledger.ask('edge_surface', 'engine', [atoms])
+        run, settings = self.run, self.settings
+        run.watch.warn()
+        if largest(run.search.state.forces) >= settings.max_force:
+            warnings.warn(
+                f"The engine's forces have a noise of about {run.noise:.1g} eV/Å, so the relaxation has stopped at a "
+                f'largest force of {run.max_force:.2g} eV/Å, above relaxation.max_force. The stated error includes '
+                'this. To lower it, converge the forces more tightly.',
+                IlgfWarning,
+                stacklevel=2,
+            )
+        if settings.method == 'fixed' or not settings.estimate_error:
+            return self.end('converged')
+        if settings.subtract_surface_forces:
+            return self.ask('edge_surface', undislocated(self.green, self.peeled())[0])
         if has_planar_response(self.green, self.cluster):
-            warn_of_anharmonic_exterior(self.green, self.current, self.ledger['forces'])
-        return self.finish()
+            forces = run.search.state.outside.copy()
+            forces[: self.problem.count] = run.search.state.forces
+            warn_of_anharmonic_exterior(self.green, self.current, forces)
+        return self.finish(None, modes)
 
     def peeled(self) -> Cluster:
-        """Return the last good state without its outermost atoms, so that it fits the same box."""
+        """Return the lowest state without its outermost atoms, so that it fits the same box."""
         first, second, third = self.cluster.radii
-        third = max(third - _PEEL * packing_distance(self.bicrystal), (second + third) / 2)
+        third = max(third - _PEEL * packing_distance(self.green.constants.bicrystal), (second + third) / 2)
         return recentered(self.green, self.current, self.cluster.center, np.array([first, second, third]))
 
-    def ask_edge(self, surface: Array) -> Step:
+    def ask_edge(self, forces: Array) -> Next:
         """Keep the forces on the undislocated cluster with the other edge, and ask for those on the core with it."""
-        self.ledger['edge_surface'] = surface[self.ledger['undislocated']]
-        return self.ledger.ask('edge', 'engine', [self.peeled().atoms])
+        peeled = self.peeled()
+        return self.having(edge_surface=forces[undislocated(self.green, peeled)[1]]).ask('edge', peeled.atoms)
 
-    def finish(self, other_edge: Array | None = None) -> Step:
+    def finish(self, other_edge: Array | None, modes: Modes | None = None) -> Next:
         """End the run with its error, given the forces (M, 3) that the sources have with another outer edge."""
-        ledger, forces = self.ledger, self.ledger['forces'][: self.count]
-        if 'seen_forces' in ledger:
-            model = learning.fitted(self.green, self.cluster, ledger, ledger.scalars['probes'])
-        else:
-            model = self.learn(forces)
+        run, search = self.run, self.run.search
+        if self.settings.method != 'lbfgs':  # the other methods have taught the model nothing
+            search = Search.at(self.problem, search.state, search.knowledge, self.settings.max_step)
+        modes = modes or self.having(search=search).modes()
         error = estimate.error_of(
-            self.green, self.cluster, ledger, model, other_edge, self.settings.exterior == 'fitted'
+            modes, search.knowledge, other_edge, run.balance.load, self.settings.exterior == 'fitted'
         )
-        ledger.scalars.update(error=error, advice=estimate.advice_on(error, ledger.scalars.get('curvature', 1.0)))
-        return ledger.end('converged')
+        advice = estimate.advice_on(error, modes.curvatures[0] if run.curvature is None else run.curvature)
+        return self.having(error=error, advice=advice).end('converged')
 
-    def stall(self, released: float) -> Step | None:
-        """Keep the state with the least forces, and if the run gains no more, ask for the forces that tell why."""
-        ledger = self.ledger
-        if 'best_forces' not in ledger or ledger.scalars['max_force'] < self.largest(ledger['best_forces']):
-            for name in filter(ledger.__contains__, (*TRIALS, 'forces')):
-                ledger[f'best_{name}'] = ledger[name]
-        if not stalling.has_stalled(ledger, released / self.cluster.periods):
-            return None
-        return self.request('midpoint', placed(self.cluster.atoms, stalling.steepest_pair(ledger)[0]))
-
-    def end_stalled(self, forces: Array) -> Step:
-        """End a run that has stalled, in its state with the least forces."""
-        ledger = self.ledger
-        ledger.forget('exterior')
-        for name in (*TRIALS, 'forces'):
-            if f'best_{name}' in ledger:
-                ledger[name] = ledger[f'best_{name}']
-        ledger.scalars['max_force'] = self.largest(ledger['forces'])
-        return ledger.end('stalled', stalling.diagnosis(ledger, forces[: self.count], self.settings.max_force))
+    def stall(self) -> Next:
+        """End a run that gains no more, in its state with the least forces."""
+        search, least = self.run.search, self.run.watch.least
+        assert least is not None
+        ended = self.having(search=replace(search, states=(least,)), max_force=largest(least.forces))
+        return ended.end('stalled', diagnosis(self.problem, search, largest(least.forces)))

@@ -1,214 +1,239 @@
-"""The way down: steps with the surrogate and the engine, and regions that follow the core."""
+"""The way down: steps with the surrogate and the engine, the exterior, and regions that follow the core."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
+from aiida_ilgf.defects.shake import shaken
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation import classic, learning, stalling
-from aiida_ilgf.relaxation.accuracy import balancing
-from aiida_ilgf.relaxation.accuracy.exterior import (
-    exterior_of,
-)
-from aiida_ilgf.relaxation.descent import SOFTEST, descend, linear_response
+from aiida_ilgf.relaxation.accuracy import exterior as outside
+from aiida_ilgf.relaxation.accuracy.fitted import anharmonic_fit
 from aiida_ilgf.relaxation.following import Whereabouts
-from aiida_ilgf.relaxation.lbfgs import Move, farthest, without_drift
 from aiida_ilgf.relaxation.machine.ending import Ending
-from aiida_ilgf.relaxation.machine.trial import TRIALS
-from aiida_ilgf.relaxation.step import Step
+from aiida_ilgf.relaxation.machine.stage import Next
+from aiida_ilgf.relaxation.minimizer import classic
+from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS
+from aiida_ilgf.relaxation.minimizer.search import Search, Trial
+from aiida_ilgf.relaxation.minimizer.state import Move, State, farthest, largest
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.model.forces import SOFTEST
+from aiida_ilgf.relaxation.progress import MOVED, Watch
+from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up
 
-_WILD_FORCE = 50.0
-"""A force in eV/Å that no core on its way to a minimum has, unless it started with a larger one."""
 _EXPLOSION = 10.0
-"""A step is taken back if it triples the largest force, to more than this in eV/Å."""
-_RETREATS = 4
-"""How many times in a row a step is taken back, each time to a third of its length."""
-_SURROGATE_STEPS = 60
-"""Limit on the steps with the surrogate."""
-_HANDOVER = 0.005
-"""The force in eV/Å at which the surrogate hands over."""
-_UNMOVED = 0.1
-"""The core is not located again until some atom has moved this far, in Å."""
-_RESTS = 12
-"""So many times a core that has come to rest may be moved on, by the exterior or by the pull on its partials."""
-_SETTLED = 0.005
-"""The partials of a wide core are at rest once the model would move no atom farther than this, in Å."""
-_REJECTIONS = 4
-"""So many steps in a row may be turned down for leading uphill. The model remembers no further back."""
+"""A step has gone wrong if it triples the largest force, to more than this in eV/Å. No bond pulls so hard."""
+_COMPLIANCE = 1.0
+"""In Å²/eV. A displacement of this times the force tolerance is not worth a force call."""
 
 
-class Run(Ending):
-    """The steps of a relaxation. Each method that returns a `Step` makes the next request."""
+class Relaxation(Ending):
+    """The transitions of a relaxation. Each method that returns `Next` makes the next request."""
 
-    def start(self) -> Step:
-        """Return the first request for a set of regions."""
-        if not self.settings.subtract_surface_forces:
-            return self.try_out()
-        atoms, self.ledger['undislocated'] = undislocated(self.green, self.cluster)
-        return self.request('surface', atoms)
+    def shake(self) -> Relaxation:
+        """Return the relaxation at its start, with the symmetry broken."""
+        positions = shaken(self.cluster, self.settings.shake, self.settings.seed)
+        return self.trying(self.problem.shift(positions - self.cluster.atoms.positions))
 
-    def try_out(self, move: Move | None = None, *, at_rest: bool = False) -> Step:
-        """Move the trial, and request its forces once the exterior has caught up, unless it stays ``at_rest``."""
-        if move is not None:
-            self.shift(move)
-        self.ledger.scalars.update(balancings=0, at_rest=at_rest)
-        self.ledger.forget('imbalance')
-        return self.catch_up()
-
-    def catch_up(self) -> Step:
-        """Request the forces on the exterior if it lags behind, and else on the trial, unless that has not moved."""
-        ledger, exterior = self.ledger, self.exterior
-        if exterior and (cylinder := balancing.catch_up(self.green, exterior, self.settings, ledger)):
-            return ledger.ask('exterior', 'engine', [cylinder])
-        if not balancing.stays(self.settings, ledger):
-            return self.ask('relax')
-        if 'exterior' in ledger:
-            ledger['imbalance'] = ledger['trial_exterior'] - ledger['exterior']
-        return self.verify(learning.fitted(self.green, self.cluster, ledger))
-
-    def take_exterior(self, forces: Array) -> Step:
-        """Go on with the engine's forces on the large cylinder."""
-        exterior = exterior_of(self.green, self.cluster)
-        self.ledger.scalars['exterior_calls'] = self.ledger.scalars.get('exterior_calls', 0) + 1
-        balancing.balance(exterior, self.ledger, forces[exterior.outer])
-        return self.catch_up()
-
-    def take_scale(self, energies: Sequence[float]) -> Step:
-        """Start the surrogate, or the engine if the surrogate cannot be scaled."""
-        if (scale := best_scale(self.bicrystal, energies)) is not None:
-            self.ledger['scale'] = scale
-        return self.start()
-
-    def drop_surrogate(self, reason: str = 'The core diverges with it') -> Step:
-        """Start again with the engine alone."""
-        give_up(reason)
-        self.ledger.keep()
-        self.shake()
-        return self.start()
-
-    def prerelax(self, forces: Array) -> Step:
-        """Take a step with the surrogate, or hand over to the engine."""
-        ledger, largest = self.ledger, self.largest(forces)
-        if largest > _WILD_FORCE:
-            return self.drop_surrogate()
-        core = Whereabouts.of(self.cluster.moved(ledger['trial'], ledger['trial_load']), self.bicrystal)
-        if core.moved() or core.outside:
-            return self.drop_surrogate('It takes the core to the edge of region 1')
-        learned = self.learn(forces, uphill=self.released(forces) < 0)
-        if largest >= _HANDOVER and ledger.scalars['surrogate_calls'] < _SURROGATE_STEPS:
-            return self.try_out(descend(learned, self.settings, ledger))
-        ledger.keep('trial', 'trial_load', 'prior')  # what the surrogate has taught would only mislead the model
-        return self.start()
-
-    def relax(self, forces: Array) -> Step:
-        """Take a step with the engine."""
-        ledger, settings, largest = self.ledger, self.settings, self.largest(forces)
-        before = ledger.scalars['max_force'] if 'positions' in ledger else np.inf
-        if largest > min(max(_EXPLOSION, 3 * before), max(_WILD_FORCE, before)):
-            return self.retreat()
-        at_rest, released = largest < settings.max_force, self.released(forces)
-        uphill = released < 0 and not self.is_unloading  # which changes the forces whatever the step was
-        rejections = ledger.scalars.get('rejections', 0) + 1
-        if settings.method == 'lbfgs' and uphill and not at_rest and rejections <= _REJECTIONS and 'radius' in ledger:
-            return self.reject(forces, rejections)
-        for good, trial in TRIALS.items():
-            if trial in ledger:
-                ledger[good] = ledger[trial]
-        ledger['forces'] = forces
-        ledger.scalars.update(max_force=largest, probes=0, retreats=0, rejections=0)
-        if settings.method != 'fixed' and (step := self.follow(at_rest)):
-            return step
-        if settings.method == 'lbfgs':
-            stalling.note_pause(ledger)
-            learned = self.learn(forces, uphill=uphill)
-            if at_rest:
-                return self.rest(learned)
-            return self.stall(released) or self.try_out(descend(learned, settings, ledger))
-        if at_rest:
-            return self.converge()
-        stepper = classic.fixed if settings.method == 'fixed' else classic.sinclair
-        return self.try_out(stepper(self.green, self.cluster, settings, ledger))
-
-    def rest(self, learned: learning.LearnedModel) -> Step:
-        """Check a core whose forces are below the tolerance.
-
-        The pull on a partial is shared among so many atoms that none feels much, even if it still has far to glide.
-        """
-        ledger = self.ledger
-        ledger.scalars['rests'] = ledger.scalars.get('rests', 0) + 1
-        if ledger.scalars['rests'] > _RESTS:
-            return self.verify(learned)
-        if (
-            ledger.scalars['wide']
-            and farthest(without_drift(linear_response(learned, ledger['forces'][: self.count]), self.count)) > _SETTLED
-        ):
-            return self.try_out(descend(learned, self.settings, ledger))
-        return self.try_out(at_rest=True) if self.exterior else self.verify(learned)
-
-    def reject(self, forces: Array, back: int) -> Step:
-        """Learn from a step that went uphill, and take a shorter one from where it started, ``back`` calls ago."""
-        ledger = self.ledger
-        ledger.scalars['rejections'] = back
-        learned = self.learn(forces, back, uphill=True)
-        self.step_back()
-        return self.stall(0.0) or self.try_out(descend(learned, self.settings, ledger, back))
-
-    def retreat(self) -> Step:
-        """Take back most of a step that has made the forces explode. Nothing is learned from them."""
-        ledger, retreats = self.ledger, self.ledger.scalars.get('retreats', 0)
-        if 'positions' not in ledger or retreats == _RETREATS:
-            return ledger.end('diverged')
-        ledger.scalars['retreats'] = retreats + 1
-        self.step_back(1 / 3)
-        ledger['radius'] = ledger['last_length'] = farthest(ledger['trial'] - ledger['positions'])
-        ledger.forget('last_forces', 'direction', 'boundary_load')  # the other methods' record of the whole step
+    def start(self, knowledge: Knowledge) -> Next:
+        """Return the first request for a set of regions, or for the engine after the surrogate."""
+        fresh = {'cycle': classic.Cycle(), 'balance': outside.Balance(), 'watch': Watch(paused=self.run.watch.paused)}
+        self = self.having(search=Search(knowledge), surface=0.0, located=None, at_rest=False, **fresh)
+        if self.settings.subtract_surface_forces:
+            return self.ask('surface', undislocated(self.green, self.cluster)[0])
         return self.ask('relax')
 
-    def follow(self, at_rest: bool) -> Step | None:
+    def take_scale(self, energies: Sequence[float]) -> Next:
+        """Start the surrogate, or the engine if the surrogate cannot be scaled."""
+        scale = best_scale(self.green.constants.bicrystal, energies)
+        return self.having(scale=scale).start(self.run.search.knowledge)
+
+    def take_surface(self, forces: Array) -> Next:
+        """Keep the forces on the undislocated cluster, and ask for the first ones on the core."""
+        return self.having(surface=forces[undislocated(self.green, self.cluster)[1]]).ask('relax')
+
+    def drop_surrogate(self, reason: str = 'The core diverges with it') -> Next:
+        """Start again with the engine alone."""
+        give_up(reason)
+        return self.having(scale=None).shake().start(Knowledge.of(self.green))
+
+    def prerelax(self, state: State) -> Next:
+        """Take a step with the surrogate, or hand over to the engine."""
+        if self.has_exploded(state):
+            return self.drop_surrogate()
+        core = Whereabouts.of(self.problem.reached(state.move), self.green.constants.bicrystal)
+        if core.moved() or core.outside:
+            return self.drop_surrogate('It takes the core to the edge of region 1')
+        search, tolerance = self.learning(state), RelaxationSettings().max_force
+        watch = self.run.watch.seeing(search.state)
+        if largest(search.state.forces) >= tolerance and not watch.has_stalled:
+            return self.having(search=search, watch=watch, trial=search.step(self.problem, tolerance)).ask('relax')
+        # What the surrogate has taught would only mislead the model.
+        return self.having(scale=None, watch=Watch()).trying(search.state.move).start(Knowledge.of(self.green))
+
+    def learning(self, state: State) -> Search:
+        """Return the search after a force call on the trial. A state that meets the tolerance is always kept."""
+        search, settings = self.run.search, self.settings
+        if settings.method != 'lbfgs':
+            return replace(search, states=(state,))
+        if not search.radius:
+            return Search.at(self.problem, state, search.knowledge, settings.max_step)
+        keep = largest(state.forces) < settings.max_force
+        return search.after(self.problem, self.run.trial, state, settings.max_step, keep=keep)
+
+    def has_exploded(self, state: State) -> bool:
+        """Whether nothing can be learned from the forces on the trial."""
+        before = largest(self.run.search.state.forces) if self.run.search.states else np.inf
+        return not (state.is_finite and largest(state.forces) <= max(_EXPLOSION, 3 * before))
+
+    def relax(self, state: State) -> Next:
+        """Take a step with the engine."""
+        if self.has_exploded(state):
+            return self.retreat(state)
+        search, settings = self.learning(state), self.settings
+        force, watch = largest(search.state.forces), self.run.watch.seeing(search.state)
+        at_rest = force < search.tolerance(settings.max_force)
+        self = self.having(
+            search=search,
+            watch=watch,
+            max_force=force,
+            noise=search.noise,
+            at_rest=at_rest,
+            retreats=0,
+            curvature=None,
+            rests=self.run.rests + at_rest,
+        )
+        located = self.run.located
+        if settings.method != 'fixed' and (
+            at_rest or located is None or farthest(search.state.move.shifts - located) > MOVED
+        ):
+            core = Whereabouts.of(self.problem.reached(search.state.move), self.green.constants.bicrystal)
+            self = self.having(located=search.state.move.shifts, wide=core.is_wide)
+            if following := self.follow(core):
+                return following
+        if settings.method != 'lbfgs':
+            if at_rest:
+                return self.converge()
+            step, cycle = classic.next_move(self.problem, settings, self.run.cycle, state.forces)
+            return self.having(cycle=cycle).trying(state.move + step).ask('relax')
+        if watch.has_stalled and not at_rest:
+            return self.stall()
+        return self.verify() if at_rest and self.run.rests > outside.STEPS else self.step()
+
+    def step(self) -> Next:
+        """Propose the next trial from the lowest state, with the exterior's load as it is by now."""
+        run, exterior, state = self.run, self.exterior, self.run.search.state
+        self = self.having(balance=replace(run.balance, steps=0), trial=Trial(state.move, state.forces))
+        if exterior and np.any(missing := run.balance.load - state.move.exterior):
+            return self.shifted(exterior.move(missing)).catch_up()
+        # The pull on partials that are far apart is shared by so many atoms that it hides below the tolerance.
+        if not run.at_rest or (run.wide and not run.noise):
+            self = self.having(trial=run.search.step(self.problem, self.settings.max_force))
+        return self.catch_up()
+
+    def shifted(self, step: Move) -> Relaxation:
+        """Return the relaxation after a step of the exterior, to which the trial adapts on the model."""
+        search, trial = self.run.search, self.run.trial
+        trial = search.moved(self.problem, trial, step)
+        return self.having(trial=search.step(self.problem, self.settings.max_force, trial))
+
+    def catch_up(self) -> Next:
+        """Balance the exterior while it lags behind the trial. Then ask for the trial, unless that stays at rest.
+
+        The exterior waits while the core takes long steps, since its forces would soon change again. It lags once
+        region 3 has moved by a third of the core's step.
+        """
+        fit = None
+        while True:
+            run, exterior = self.run, self.exterior
+            state, balance, move = run.search.state, run.balance, run.trial.move
+            length, least = (move - state.move).length, _COMPLIANCE * run.search.tolerance(self.settings.max_force)
+            stays = run.at_rest and length < least
+            waits = balance.given_up or balance.steps == outside.STEPS or length > MOVED or (stays and balance.steps)
+            if not exterior or waits or balance.lag(move) < max(length / 3, least / 2):
+                break
+            if self.settings.exterior == 'engine':
+                return self.ask('exterior', exterior.around(move))
+            fit = fit or anharmonic_fit(
+                self.green, self.problem.reached(state.move), state.forces, run.search.knowledge
+            )
+            if not fit.predicts:
+                break
+            self = self.balanced(exterior, fit.forces(exterior, exterior.around(move).positions))
+        return self.verify() if stays else self.ask('relax')
+
+    def balanced(self, exterior: outside.Exterior, forces: Array) -> Relaxation:
+        """Return the relaxation after a step against the forces (E, 3) on the exterior."""
+        step, balance = exterior.step(self.run.balance, self.run.trial.move, forces)
+        return self.having(balance=balance).shifted(step)
+
+    def take_exterior(self, forces: Array) -> Next:
+        """Go on with the engine's forces on the large cylinder."""
+        exterior = outside.exterior_of(self.green, self.cluster)
+        return self.balanced(exterior, forces[exterior.outer]).catch_up()
+
+    def retreat(self, state: State) -> Next:
+        """Take back most of a step that has made the forces explode."""
+        run, search = self.run, self.run.search
+        if not search.states or run.retreats == ATTEMPTS:
+            return self.end('diverged', '' if state.is_finite else not_finite('the core'))
+        if not state.is_finite:
+            warnings.warn(
+                f"The engine's forces were not finite in force call {run.force_calls}, so that step was shortened.",
+                IlgfWarning,
+                stacklevel=2,
+            )
+        step = 1 / 3 * (run.trial.move - search.state.move)
+        self = self.having(
+            search=replace(search, radius=step.length), cycle=run.cycle.interrupted(), retreats=run.retreats + 1
+        )
+        if self.settings.method == 'lbfgs':
+            return self.having(trial=search.moved(self.problem, None, step)).ask('relax')
+        return self.trying(search.state.move + step).ask('relax')
+
+    def follow(self, core: Whereabouts) -> Next | None:
         """Move or enlarge the regions, or end the run, if the core calls for it."""
-        ledger, settings = self.ledger, self.settings
-        if not at_rest and 'located' in ledger and farthest(ledger['positions'] - ledger['located']) < _UNMOVED:
-            return None
-        ledger['located'] = ledger['positions']
-        core = Whereabouts.of(self.current, self.bicrystal)
-        ledger.scalars['wide'] = core.is_wide
-        if at_rest and not core.outside:
+        run, settings = self.run, self.settings
+        if run.at_rest and not core.outside:
             return None
         max_atoms = (settings.max_atoms or 0) if settings.max_recenterings else 0
         if max_atoms and core.too_wide and not core.repel() and (outline := core.grown(max_atoms)):
             return self.redraw(outline)
-        if ledger.scalars['recenterings'] < settings.max_recenterings and (outline := core.moved()):
-            ledger.scalars['recenterings'] += 1
-            return self.redraw(outline)
-        return ledger.end('escaped', core.escape(max_atoms)) if core.outside else None
+        if run.recenterings < settings.max_recenterings and (outline := core.moved()):
+            return self.having(recenterings=run.recenterings + 1).redraw(outline)
+        return self.end('escaped', core.escape(max_atoms)) if core.outside else None
 
-    def redraw(self, outline: Cluster) -> Step:
+    def redraw(self, outline: Cluster) -> Next:
         """Go on within the regions of ``outline``, with what the model has learned."""
         cluster = recentered(self.green, self.current, outline.center, outline.radii, outline.elongation)
-        self.ledger.keep('prior', 'gram')
-        self.ledger['trial'], self.ledger['trial_load'] = cluster.atoms.positions, np.zeros((cluster.source_count, 3))
-        return replace(replace(self, cluster=cluster).start(), cluster=cluster)
+        moved = replace(self, cluster=cluster)
+        return moved.trying(moved.problem.shift()).start(self.run.search.knowledge)
 
-    def probe(self, forces: Array) -> Step:
+    def probe(self, state: State) -> Next:
         """Leave a saddle along the mode that was probed, if the force along it has grown.
 
-        A core that has left one saddle and finds a flat mode stays, or noise could push it to and fro without end.
+        A core that has left one saddle and then finds a flat mode stays, or noise could push it to and fro.
         """
-        ledger, count = self.ledger, self.count
-        learned = self.learn(forces, back=ledger.scalars['probes'])
-        moves, load = ledger['trial'] - ledger['positions'], ledger['trial_load'] - ledger['load']
-        curvature = np.vdot(ledger['forces'][:count] - forces[:count], moves[:count]) / np.vdot(load, moves[:count])
-        if ledger.scalars.get('pushed') and abs(curvature) < SOFTEST:
-            ledger.scalars['curvature'] = float(curvature)
-            return self.converge()
-        if curvature >= 0:
-            return self.verify(learned)
-        ledger.scalars['pushed'] = True
-        ledger.forget('radius')
-        factor = min(3, self.settings.max_step / farthest(moves))
-        return self.try_out((factor * moves, factor * load))
+        run, problem, rest = self.run, self.problem, self.run.search.state
+        step = state.move - rest.move
+        # A force on all atoms alike does no work, since the engine never sees them moved as a whole.
+        fall = rest.forces - state.forces
+        curvature = float(np.vdot(step.shifts[: problem.count], fall)) / step.work(step.load)
+        search = run.search.after(problem, run.trial, state, self.settings.max_step, keep=True)
+        if curvature >= 0 or (run.probes > 1 and curvature > -SOFTEST):
+            search = replace(run.search, knowledge=search.knowledge, states=(*search.states[:-2], state, rest))
+            return self.having(search=search, curvature=curvature).converge()
+        search = replace(search, radius=max(search.radius, min(2 * step.length, self.settings.max_step)))
+        trial = search.moved(problem, None, (2 * step).within(search.radius))
+        return self.having(search=search, trial=trial, at_rest=False, max_force=largest(state.forces)).ask('relax')
+
+
+def not_finite(where: str) -> str:
+    """Return the reason for a run that has ended on forces that are no numbers."""
+    return f"The engine's forces on {where} are not finite (NaN or infinite). Check the engine and its settings."

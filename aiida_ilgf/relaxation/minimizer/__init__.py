@@ -1,0 +1,1 @@
+"""The one minimizer of cores, solutes, paths and cracks."""

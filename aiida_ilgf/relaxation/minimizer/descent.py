@@ -1,0 +1,109 @@
+"""A minimization as a procedure, which ends when the energy is known well enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_ilgf.defects.cluster import Cluster, undislocated
+from aiida_ilgf.errors import ConvergenceError
+from aiida_ilgf.green.function import GreenFunction
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.procedure import Procedure, Request
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search, Trial
+from aiida_ilgf.relaxation.minimizer.state import Move, State, largest
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.settings import RelaxationSettings
+
+
+class NotFiniteError(ConvergenceError):
+    """The engine has failed on a structure, or has given forces that are no numbers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """A search, with the model's minimum around its lowest state."""
+
+    problem: Problem
+    settings: RelaxationSettings
+    search: Search
+    trial: Trial
+    calls: int = 1
+
+    @classmethod
+    def starting(
+        cls, problem: Problem, settings: RelaxationSettings, knowledge: Knowledge, move: Move, note: str
+    ) -> Procedure[Descent]:
+        """Evaluate the first state."""
+        state = yield from evaluating(problem, move, note)
+        return cls.of(problem, settings, Search.at(problem, state, knowledge, settings.max_step))
+
+    @classmethod
+    def of(cls, problem: Problem, settings: RelaxationSettings, search: Search, calls: int = 1) -> Descent:
+        """Find the model's minimum."""
+        return cls(problem, settings, search, search.step(problem, settings.max_force), calls)
+
+    @property
+    def state(self) -> State:
+        """The lowest state that the engine has evaluated."""
+        return self.search.state
+
+    @property
+    def force(self) -> float:
+        """The largest force component in that state that the constraint does not take up, in eV/Å."""
+        return largest(self.problem.free(self.state.forces))
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the forces are below their tolerance, or lost in their noise."""
+        return self.force < self.search.tolerance(self.settings.max_force)
+
+    def knows_energy(self, tolerance: float) -> bool:
+        """Whether less than ``tolerance``, in eV, is left to gain.
+
+        A model that sees no minimum within its trust radius cannot tell, unless longer steps have just failed.
+        """
+        return self.trial.gain < tolerance and (not self.trial.cut or self.search.has_overshot)
+
+    def shifted(self, step: Move) -> Descent:
+        """Return the descent with its trial moved, which may be across the constraint, and relaxed on the model."""
+        start = self.search.moved(self.problem, self.trial, step)
+        search = replace(self.search, radius=self.search.radius + step.stride)
+        return replace(self, trial=search.step(self.problem, self.settings.max_force, start))
+
+    def learning(self, note: str, *, keep: bool = False) -> Procedure[Search]:
+        """Evaluate the trial, and return the search that has taken it in. With ``keep``, it counts even if higher."""
+        state = yield from evaluating(self.problem, self.trial.move, note)
+        return self.search.after(self.problem, self.trial, state, self.settings.max_step, keep=keep)
+
+    def stepping(self, note: str) -> Procedure[Descent]:
+        """Evaluate the trial, and find the next."""
+        return self.of(self.problem, self.settings, (yield from self.learning(note)), self.calls + 1)
+
+    def until(self, done: Callable[[Descent], bool], subject: str) -> Procedure[Descent]:
+        """Take steps until the descent is ``done``, or has used ``max_steps`` force calls."""
+        while not done(self) and self.calls < self.settings.max_steps:
+            self = yield from self.stepping(f'{subject}, step {self.calls + 1}')
+        return self
+
+
+def evaluating(problem: Problem, move: Move, note: str) -> Procedure[State]:
+    """Ask for the state after a move."""
+    (result,) = yield problem.request(problem.atoms(move), note)
+    if not result.is_finite:
+        raise NotFiniteError(f"The engine's forces are not finite (NaN or infinite) in this force call: {note}.")
+    return problem.state(move, result)
+
+
+def surface_forces(green: GreenFunction, cluster: Cluster, settings: RelaxationSettings) -> Procedure[Array]:
+    """Return the forces (M, 3) that are to be subtracted. They take a force call if the settings ask for them."""
+    if not settings.subtract_surface_forces:
+        return np.zeros((cluster.source_count, 3))
+    atoms, sources = undislocated(green, cluster)
+    (result,) = yield Request([atoms], note='Forces of the surface, on the undislocated cluster')
+    if not result.is_finite:
+        raise NotFiniteError("The engine's forces on the undislocated cluster are not finite (NaN or infinite).")
+    return result.forces[sources]

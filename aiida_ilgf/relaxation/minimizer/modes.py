@@ -1,0 +1,49 @@
+"""The soft modes of the learned model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS
+from aiida_ilgf.relaxation.minimizer.state import Move
+from aiida_ilgf.relaxation.model.fit import SMALL
+from aiida_ilgf.relaxation.model.forces import SOFTEST, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Modes of a model in the metric of G: each has a product of one between its load and its response."""
+
+    model: Model
+    curvatures: Array
+    """In rising order, as shares of the harmonic crystal's."""
+    moves: list[Move]
+
+    @classmethod
+    def of(cls, model: Model, seed: int) -> Modes:
+        """Find the modes by Lanczos's method, which starts from a random load on region 1."""
+        load = np.random.default_rng(seed).normal(size=model.state.forces.shape)
+        load[model.problem.cluster.regions[: len(load)] > 1] = 0
+        basis, slopes = list[Move](), list[Array]()
+        for _ in range(ITERATIONS // 2):
+            size = np.linalg.norm(load)
+            for old in 2 * basis:
+                load = load - old.work(load) * old.load
+            if np.linalg.norm(load) <= SMALL * size:  # a harmonic model has no further direction to offer
+                break
+            move = model.problem.respond(load)
+            basis.append(1 / np.sqrt(move.work(load)) * move)
+            slopes.append(load := model.slope(basis[-1]))
+        hessian = -np.array([[move.work(slope) for slope in slopes] for move in basis])
+        curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        moves = [sum(map(Move.__rmul__, basis, vector), model.problem.shift()) for vector in vectors.T]
+        return cls(model, curvatures, moves)
+
+    def respond(self, push: Array) -> Move:
+        """Return the move under small forces (M, 3): that of the harmonic crystal, corrected along each mode."""
+        excesses = 1 / np.maximum(np.abs(self.curvatures), SOFTEST) - 1
+        further = (excess * move.work(push) * move for excess, move in zip(excesses, self.moves, strict=True))
+        return sum(further, self.model.problem.respond(push))

@@ -1,0 +1,145 @@
+"""The trust-region method: step to the minimum of the learned model, and judge the step by its work."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS, STRIDE, Secant, newton_move
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, largest, spread
+from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
+
+_MEMORY = 6
+"""How many states are kept, to correct the model by the secants between them."""
+_FIRST_ERROR = 0.006
+"""The first step may be so long that the misfit of the model makes it wrong by this many Å. A longer step on a rough
+model could leap into a valley to which the forces do not lead."""
+_WHITE = 6.0
+"""Forces count as noise only if none exceeds this many standard deviations."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A move whose forces are to be evaluated, with what the model predicts of it."""
+
+    move: Move
+    forces: Array
+    """(M, 3) in eV/Å."""
+    gain: float = 0.0
+    """By how much the energy falls, in eV."""
+    cut: bool = False
+    """Whether the trust radius has kept the move from reaching the model's minimum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """All that a minimization knows."""
+
+    knowledge: Knowledge
+    states: tuple[State, ...] = ()
+    """The latest states that the engine has evaluated. The last is the lowest, and the others are in their order."""
+    radius: float = 0.0
+    """How far in Å an atom may move in the next step."""
+    energy: float = 0.0
+    """The energy of the infinite bicrystal in the lowest state, in eV above that in the first."""
+    noise: float = 0.0
+    """The standard deviation of the engine's forces in eV/Å, if it has shown in the latest step."""
+    has_overshot: bool = False
+    """Whether the latest step has gained much less than the model predicted."""
+
+    @classmethod
+    def at(cls, problem: Problem, state: State, knowledge: Knowledge, max_step: float) -> Search:
+        """Start from an evaluated state. The worse the model fits, the shorter is the first step."""
+        knowledge = taught(problem, knowledge.including(problem.cluster.atoms.numbers), state, None)
+        return cls(knowledge, (state,), min(max_step, _FIRST_ERROR / knowledge.agreement[1]))
+
+    @property
+    def state(self) -> State:
+        """The lowest state so far."""
+        return self.states[-1]
+
+    def model(self, problem: Problem) -> Model:
+        """Return the model around the lowest state."""
+        return _model(Keyed(problem, self.state), self.knowledge, self.states)
+
+    def tolerance(self, max_force: float) -> float:
+        """Return ``max_force``, or the largest force that the noise alone is expected to leave, if that is larger.
+
+        A step answers the noise of one force call, and the next call adds its own.
+        """
+        return max(max_force, self.noise * 2 * float(np.sqrt(np.log(2 * self.state.forces.size))))
+
+    def step(self, problem: Problem, max_force: float, start: Trial | None = None) -> Trial:
+        """Return the model's minimum within the trust radius, found by L-BFGS from ``start`` or the lowest state."""
+        model, origin = self.model(problem), self.state.move
+        trial = start or Trial(origin, self.state.forces)
+        stride, secants = STRIDE, list[Secant]()
+        scale = largest(problem.free(self.state.forces))
+        # Forces below the model's own error would only lead soft modes astray.
+        goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3)
+        for _ in range(ITERATIONS):
+            forces = problem.free(trial.forces)
+            if largest(forces) <= goal and secants:
+                break
+            step = newton_move(secants, forces, problem.respond).within(stride)
+            before, after = ((move - origin).stride for move in (trial.move, trial.move + step))
+            if cut := after > max(self.radius, before):
+                step = max(self.radius - before, 0) / (after - before) * step
+            ahead = self.moved(problem, trial, step)
+            secants.append((step, forces - problem.free(ahead.forces)))
+            if ahead.gain < trial.gain:
+                stride = step.length / 2
+                continue
+            trial = replace(ahead, cut=cut)
+            if cut:
+                break
+        return trial
+
+    def moved(self, problem: Problem, trial: Trial | None, step: Move) -> Trial:
+        """Return the model's prediction for a further move from a trial, or from the lowest state."""
+        trial = trial or Trial(self.state.move, self.state.forces)
+        forces = self.model(problem).forces(move := trial.move + step)
+        return Trial(move, forces, trial.gain + step.work(trial.forces + forces) / 2, trial.cut)
+
+    def learning(self, problem: Problem, other: State) -> Search:
+        """Return the search with what the way from its lowest state to another teaches the potential."""
+        return replace(self, knowledge=taught(problem, self.knowledge, other, self.state))
+
+    def after(self, problem: Problem, trial: Trial, state: State, max_step: float, *, keep: bool = False) -> Search:
+        """Take in the state that the engine has found for a trial.
+
+        The actual gain is the predicted one, plus the work of the model's error, which grows from zero along the step.
+        A step that has gained under a quarter of the prediction is followed by a shorter one, and one that has lost is
+        taken back, unless ``keep`` is set.
+        """
+        step, miss = state.move - self.state.move, state.forces - trial.forces
+        error = step.work(miss) / 2
+        noise = _noise(miss, trial.forces - self.state.forces)
+        overshot = error < -abs(trial.gain) * 3 / 4
+        radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), max_step)
+        knowledge = taught(problem, self.knowledge, state, self.state, spread(miss))
+        search = replace(self, knowledge=knowledge, radius=radius, noise=noise, has_overshot=overshot)
+        if trial.gain + error < 0 and not (keep or noise):
+            return replace(search, states=(*self.states[:-1], state, self.state)[-_MEMORY:])
+        energy = self.energy + energy_change(self.state, state)
+        return replace(search, states=(*self.states, state)[-_MEMORY:], energy=energy)
+
+
+@lru_cache(maxsize=32)
+def _model(key: Keyed, knowledge: Knowledge, states: tuple[State, ...]) -> Model:
+    return Model(key.problem, knowledge, states[-1], states[:-1])
+
+
+def _noise(miss: Array, predicted: Array) -> float:
+    """Return the noise of the forces, given how a step has changed them: as ``predicted``, and by a further ``miss``.
+
+    An error of the model gathers on the few atoms of a core, and is a small share of the change on most atoms. Noise
+    is alike on all atoms, and does not shrink with the step. It enters the miss from both ends of the step.
+    """
+    size = spread(miss)
+    return float(size / np.sqrt(2)) if largest(miss) < _WHITE * size and spread(predicted) < 2 * size else 0.0

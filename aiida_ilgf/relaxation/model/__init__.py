@@ -1,0 +1,1 @@
+"""The potential that is learned from the force calls."""

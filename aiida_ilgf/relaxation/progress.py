@@ -1,0 +1,90 @@
+"""Watch a relaxation: whether it has stopped gaining and why, and whether it has nearly stopped on its way."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search
+from aiida_ilgf.relaxation.minimizer.state import State, largest
+from aiida_ilgf.relaxation.model.forces import Model
+
+MOVED = 0.1
+"""Two structures are the same core, in the same place, if no atom differs by this many Å."""
+PATIENCE = 25
+"""A run has stalled if in this many force calls its largest force has not halved, and the core has not moved."""
+_PAUSE = 0.01
+"""A core whose largest force is below this, in eV/Å, could be taken for a minimum at a usual tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The progress of a relaxation."""
+
+    least: State | None = None
+    """The state with the least forces since the core last moved."""
+    force: float = 0.0
+    """The largest force at the latest gain, in eV/Å."""
+    calls: int = 0
+    """The force calls since then."""
+    paused: float | None = None
+    """The largest force with which the core has nearly come to rest, before it moved on under rising forces."""
+
+    def seeing(self, state: State) -> Watch:
+        """Return the progress after a force call, given the lowest state."""
+        force, least = largest(state.forces), self.least
+        if least is None:
+            return Watch(state, force, 0, self.paused)
+        if (state.move - least.move).length > MOVED:
+            pause = largest(least.forces)
+            return Watch(state, force, 0, self.paused or (pause if pause < _PAUSE < force else None))
+        watch = replace(self, least=min(least, state, key=lambda one: largest(one.forces)), calls=self.calls + 1)
+        return replace(watch, force=force, calls=0) if force < self.force / 2 else watch
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether further force calls would be wasted."""
+        return self.calls >= PATIENCE
+
+    def warn(self) -> None:
+        """Warn if the core has paused on its way."""
+        if self.paused:
+            warnings.warn(
+                f'On its way the core nearly came to rest, with a largest force of {self.paused:.1g} eV/Å, and then '
+                'moved on. Two minima are close here, so that a small change, such as of the seed, may lead to '
+                'another core. Give several starts to compare them.',
+                IlgfWarning,
+                stacklevel=2,
+            )
+
+
+def diagnosis(problem: Problem, search: Search, least: float) -> str:
+    """Say why a run has stalled, given its ``least`` largest force.
+
+    The steps of such a run are short, so the fitted potential predicts the change of smooth forces along them. A change
+    that it misses by more than the whole of its prediction is a jump.
+    """
+    state, model = search.state, Model(problem, search.knowledge, search.state)
+    predictions = [(other, model.forces(other.move)) for other in search.states[:-1]]
+    jumps = [
+        (other, miss)
+        for other, guess in predictions
+        if largest(miss := other.forces - guess) > max(largest(guess - state.forces), least / 2)
+    ]
+    if not jumps:
+        return (
+            "The engine's forces are smooth, but the steps find no way down, as when the core is pulled against the "
+            f'boundary. Lower relaxation.max_step, try another center, or accept {least:.2g} eV/Å.'
+        )
+    other, miss = min(jumps, key=lambda jump: (jump[0].move - state.move).length)
+    x, _, z = problem.atoms(state.move).positions[np.abs(miss).max(axis=1).argmax()]
+    return (
+        f"The engine's forces are not continuous: the force on the atom at x = {x:.1f}, z = {z:.1f} Å jumps by "
+        f'{largest(miss):.2g} eV/Å within {(other.move - state.move).length:.1g} Å, as when a bond crosses a cutoff at '
+        "which the potential's slope is not zero. Use a smooth potential, or raise relaxation.max_force above "
+        f'{max(least, largest(miss) / 2):.2g} eV/Å.'
+    )
