@@ -26,7 +26,8 @@ CORES: dict[str, tuple[str, str, str, dict[str, Any]]] = {
         'Al', 'adp', 'AlCu.adp', FCC_TWIN | {'dislocation': {'step': '1d', 'burgers': '1/3 [1 1 1]'}}
     ),
     'Pd screw': (
-        'Pd', 'eam', 'Pd_u3.eam', FCC_TWIN | {'interface': {'plane': '(1 1 1)'}, 'dislocation': {'burgers': '1/2 [1 -1 0]'}}
+        'Pd', 'eam', 'Pd_u3.eam',
+        FCC_TWIN | {'interface': {'plane': '(1 1 1)'}, 'dislocation': {'burgers': '1/2 [1 -1 0]'}}
     ),
     'Zr prismatic screw': ('Zr', 'eam/fs', 'Zr_mm.eam.fs', HCP_LINE | {'interface': {'plane': '(1 0 -1 0)'}}),
     'Ti (10-11) twin, screw': ('Ti', 'meam/spline', 'Ti.meam.spline', HCP_LINE | {'interface': {'twin': '(1 0 -1 1)'}}),

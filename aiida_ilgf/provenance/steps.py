@@ -9,7 +9,7 @@ from aiida import orm
 from aiida_ilgf.data.core import ClusterData, StepData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.graph import starting_at
-from aiida_ilgf.study.chain.core_steps import ON_THE_CORE
+from aiida_ilgf.relaxation.driver import ON_THE_CORE
 
 
 def maker_of(step: StepData) -> Any:

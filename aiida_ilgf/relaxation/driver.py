@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 from ase.calculators.calculator import BaseCalculator
@@ -18,17 +17,8 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed, Step
 
 _DEFAULTS = RelaxationSettings()
-
-
-@dataclass(frozen=True, eq=False)
-class Progress:
-    """Where some steps have taken a relaxation. It can go on from here."""
-
-    cluster: Cluster
-    steps: dict[int, Step]
-    """The newest step, and the earlier ones that it needs."""
-    log: list[dict[str, Any]]
-    """The `log_entry` of the step before these, and of each of them."""
+ON_THE_CORE = ('relax', 'probe')
+"""The phases of a relaxation whose requests hold the dislocated cluster in its regions."""
 
 
 def log_entry(step: Step) -> dict[str, Any]:
@@ -37,27 +27,48 @@ def log_entry(step: Step) -> dict[str, Any]:
     return {'index': step.index, 'status': step.status, 'engine': step.engine, **shown}
 
 
-def stepping(
-    green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, steps: Mapping[int, Step], last_call: int
-) -> Procedure[Progress]:
-    """Go on from the newest of ``steps``, until the relaxation ends or has had ``last_call`` force calls in all."""
-    step = steps[max(steps)]
-    log = [log_entry(step)]
-    while step.status == 'running' and (step.scalars['force_calls'] < last_call or step.scalars['phase'] == 'exterior'):
-        results = yield Request(step.structures, role=step.engine, note=describe(log))
-        step = advance(green, cluster, settings, steps, [r.forces for r in results], [r.energy for r in results])
-        cluster = step.cluster or cluster
-        steps = {index: steps.get(index, step) for index in step.needs}
-        log.append(log_entry(step))
-    return Progress(cluster, dict(steps), log)
+def may_step(entry: Mapping[str, Any], last_call: int) -> bool:
+    """Return whether a relaxation goes on from the step with a `log_entry`, given its limit on force calls."""
+    return entry['status'] == 'running' and (entry['force_calls'] < last_call or entry['phase'] == 'exterior')
 
 
-def describe(log: list[dict[str, Any]]) -> str:
-    """Return the line of progress for the last entry of a log, or none if the engine has not been called for it."""
-    calls, force = log[-1]['force_calls'], log[-1]['max_force']
-    if force is None or len(log) < 2 or log[-2]['force_calls'] == calls:
-        return ''
-    return f'Step {calls:3d}: largest force {force:.5f} eV/Å'
+class Stepper:
+    """A relaxation in this process: its newest step, and the earlier ones that this needs."""
+
+    def __init__(
+        self, green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, steps: Mapping[int, Step]
+    ) -> None:
+        self.green, self.cluster, self.settings, self.steps = green, cluster, settings, dict(steps)
+        self._history: list[float] = []
+
+    @property
+    def step(self) -> Step:
+        """The newest step."""
+        return self.steps[max(self.steps)]
+
+    def may_step(self, last_call: int) -> bool:
+        """Return whether the relaxation goes on, given its limit on force calls."""
+        return may_step(log_entry(self.step), last_call)
+
+    def add(self, step: Step) -> None:
+        """Go on to a step that follows the newest."""
+        if self.step.engine == 'engine' and self.step.scalars['phase'] in ON_THE_CORE and step.status != 'diverged':
+            self._history.append(step.scalars['max_force'])
+        self.cluster = step.cluster or self.cluster
+        self.steps = {index: self.steps.get(index, step) for index in step.needs}
+
+    def stepping(self, note: str = '') -> Procedure[str]:
+        """Take one step, and return its line of progress. That is empty if the step has made no force call."""
+        before = self.step.scalars['force_calls']
+        results = yield Request(self.step.structures, role=self.step.engine, note=note)
+        forces, energies = [one.forces for one in results], [one.energy for one in results]
+        self.add(advance(self.green, self.cluster, self.settings, self.steps, forces, energies))
+        calls, force = self.step.scalars['force_calls'], self.step.scalars['max_force']
+        return '' if force is None or calls == before else f'Step {calls:3d}: largest force {force:.5f} eV/Å'
+
+    def outcome(self) -> Relaxed:
+        """Return the last good state."""
+        return replace(outcome(self.green, self.cluster, self.steps), history=tuple(self._history))
 
 
 def relaxing(
@@ -69,14 +80,13 @@ def relaxing(
     model: Knowledge | None = None,
 ) -> Procedure[Relaxed]:
     """Relax a core, in at most ``settings.max_steps`` force calls."""
-    first = begin(green, cluster, settings, surrogate=surrogate, model=model)
-    done = yield from stepping(green, cluster, settings, {first.index: first}, settings.max_steps)
-    history = [
-        entry['max_force']
-        for asked, entry in pairwise(done.log)
-        if asked['engine'] == 'engine' and asked['phase'] in ('relax', 'probe') and entry['status'] != 'diverged'
-    ]
-    return replace(outcome(green, done.cluster, done.steps), history=tuple(history))
+    stepper, note = (
+        Stepper(green, cluster, settings, {0: begin(green, cluster, settings, surrogate=surrogate, model=model)}),
+        '',
+    )
+    while stepper.may_step(settings.max_steps):
+        note = yield from stepper.stepping(note)
+    return stepper.outcome()
 
 
 def relax(

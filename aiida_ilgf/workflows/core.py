@@ -13,10 +13,11 @@ from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepDa
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.steps import cluster_of, folder_before, last_step, maker_of, previous_of
+from aiida_ilgf.relaxation.driver import may_step
 from aiida_ilgf.study import job
 from aiida_ilgf.study.chain import orders, to_core
 from aiida_ilgf.study.chain.checks import check_core
-from aiida_ilgf.study.chain.core_steps import may_step, relaxation_of
+from aiida_ilgf.study.chain.core_steps import relaxation_of
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.workflows.base.caller import Waiting, failure_of
 from aiida_ilgf.workflows.base.ports import define_ports, values_of

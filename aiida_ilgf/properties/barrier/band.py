@@ -23,6 +23,7 @@ from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import Move, energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _TOLERANCE = 0.002
@@ -128,7 +129,7 @@ class Band:
             other = index + int(np.sign(share - self.shares[index]))
             way = (share - self.shares[index]) / (self.shares[other] - self.shares[index])
             moving.append(images[index].shifted(way * (images[other].trial.move - images[index].trial.move)))
-            runs.append(moving[-1].learning(f'Path: saddle beside image {index + 1} of {count}', keep=True))
+            runs.append(moving[-1].learning(f'Saddle beside image {index + 1} of {count}', keep=True))
         searches = yield from together(runs)
         knowledge = self.knowledge.pooled([search.knowledge for search in searches])
         images = [
@@ -142,6 +143,14 @@ class Band:
             )
         images.sort(key=lambda image: image.state.move.work(self.chord.load))
         return replace(self, images=images, knowledge=knowledge)
+
+    def jump(self) -> int | None:
+        """Return the first image after which the path is not continuous, if there is one.
+
+        An atom then moves much farther to the next image than any does on that part of the chord.
+        """
+        strides = np.array([(other.state.move - one.state.move).stride for one, other in pairwise(self.images)])
+        return next(iter(np.flatnonzero(strides > 3 * np.diff(self.shares) * self.chord.stride + MOVED).tolist()), None)
 
     def thinned(self, count: int) -> list[int]:
         """Return ``count`` of the images. Each saddle that was added takes the place of its nearest neighbor."""
@@ -160,4 +169,4 @@ class Band:
 
 
 def _note(index: int, count: int, step: int) -> str:
-    return f'Path: image {index + 1} of {count}, step {step}'
+    return f'Image {index + 1} of {count}, step {step}'

@@ -21,13 +21,13 @@ from aiida_ilgf.procedure import Procedure, drive, evaluating
 from aiida_ilgf.properties.barrier.band import Band
 from aiida_ilgf.properties.barrier.ends import Chord, joining
 from aiida_ilgf.properties.barrier.peierls import PeierlsStress, Shear, finding_stress
-from aiida_ilgf.properties.requests import counted
 from aiida_ilgf.properties.settings import BarrierSettings
 from aiida_ilgf.relaxation.minimizer.descent import surface_forces
 from aiida_ilgf.relaxation.minimizer.problem import Problem, boundary_errors
 from aiida_ilgf.relaxation.minimizer.state import energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.progress import MOVED
+from aiida_ilgf.relaxation.requests import counted
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 
@@ -170,6 +170,18 @@ def _finding(
     errors[culprit] = max(errors[culprit], drift / 2)
     barrier = _barrier(green, chord, band, errors, settings.images)
     _warn(barrier)
+    if (index := band.jump()) is not None:
+        places = (
+            core_position(one.problem.reached(one.state.move), green.constants.bicrystal)
+            for one in band.images[index : index + 2]
+        )
+        before, after = ('[{:.1f}, {:.1f}]'.format(*place) for place in places)
+        warnings.warn(
+            f'The path is not continuous: the core changes its structure abruptly between {before} and {after} Å. The '
+            'barrier of that change is not included. Relax a core from each of these centers, and join the two.',
+            IlgfWarning,
+            stacklevel=2,
+        )
     if not settings.peierls_stress:
         return barrier
     if length < MOVED:

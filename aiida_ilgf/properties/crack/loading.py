@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,18 +11,17 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.columns import nearest_distance
 from aiida_ilgf.defects.crack.defect import reloaded, unit_fields
 from aiida_ilgf.defects.crack.tip import Tip, analyze_tip
-from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure, T
-from aiida_ilgf.properties.requests import counted
-from aiida_ilgf.relaxation.driver import describe, stepping
-from aiida_ilgf.relaxation.machine import begin, outcome
+from aiida_ilgf.procedure import Procedure
+from aiida_ilgf.relaxation.driver import Stepper
+from aiida_ilgf.relaxation.machine import begin
 from aiida_ilgf.relaxation.minimizer.branch import Branch
 from aiida_ilgf.relaxation.minimizer.descent import Descent, surface_forces
 from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
 from aiida_ilgf.relaxation.minimizer.problem import Drive, Problem
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.requests import counted, quietly
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 
@@ -128,41 +126,24 @@ class Loading:
         origin = before.tip.position[0] if before else cluster.center[0]
         run = bicrystal.periods[0, 0] + nearest_distance(bicrystal) * (1 if before else 1 + _SETTLING)
         settings = self.settings if final else self._searching(relaxed=before is not None)
-        step = begin(green, cluster, settings, surrogate=surrogate, model=before.core.model if before else None)
-        steps, history, note = {step.index: step}, list[float](), f'Loading the tip to K = {k:.4f} MPa√m'
+        model, note = before.core.model if before else None, f'Loading the tip to K = {k:.4f} MPa√m'
+        stepper = Stepper(
+            green, cluster, settings, {0: begin(green, cluster, settings, surrogate=surrogate, model=model)}
+        )
         while True:
-            calls = step.scalars['force_calls']
-            done = yield from _noted(stepping(green, cluster, settings, steps, calls + 1), note, quiet=not final)
-            cluster, steps, step = done.cluster, done.steps, done.steps[max(done.steps)]
-            core = outcome(green, cluster, steps)
-            if done.log[-2]['phase'] in ('relax', 'probe') and core.status != 'diverged':
-                history.append(core.max_force or 0.0)
+            # A search looks for the very instabilities that a relaxation warns of.
+            line = yield from (stepper.stepping(note) if final else quietly(stepper.stepping(note)))
+            core = stepper.outcome()
             tip = analyze_tip(core.cluster, bicrystal)
-            note = f'{describe(done.log)}, tip at x = {tip.position[0]:.1f} Å' if describe(done.log) else ''
-            ended = core.status != 'running' or core.force_calls >= settings.max_steps
-            gone = tip.trail > _CLEAR * cluster.radii[1] and not final
-            if ended or gone or abs(tip.position[0] - origin) > run:
-                fate = _fate(core, tip, (tip.position[0] - origin) / run)
-                return Trial(k, fate, replace(core, history=tuple(history)), tip)
+            note = line and f'K = {k:.4f} MPa√m. {line}, tip at x = {tip.position[0]:.1f} Å'
+            gone = tip.trail > _CLEAR * core.cluster.radii[1] and not final
+            if not stepper.may_step(settings.max_steps) or gone or abs(tip.position[0] - origin) > run:
+                return Trial(k, _fate(core, tip, (tip.position[0] - origin) / run), core, tip)
 
     def _searching(self, *, relaxed: bool) -> RelaxationSettings:
         """Return the settings of a search. A long step could carry a bond over the barrier that traps the tip."""
         changes = {'estimate_error': False, 'max_step': min(self.settings.max_step, STRIDE)}
         return self.settings.model_copy(update={**changes, **({'shake': 0.0} if relaxed else {})})
-
-
-def _noted(procedure: Procedure[T], note: str, *, quiet: bool) -> Procedure[T]:
-    """Put a line of progress on the first request of a procedure, and drop its warnings if ``quiet``."""
-    try:
-        request = replace(next(procedure), note=note)
-        while True:
-            results = yield request
-            with warnings.catch_warnings():
-                if quiet:  # a search looks for the very instabilities that a relaxation warns of
-                    warnings.simplefilter('ignore', IlgfWarning)
-                request = procedure.send(results)
-    except StopIteration as end:
-        return end.value
 
 
 def _fate(core: Relaxed, tip: Tip, advance: float) -> Fate:

@@ -16,7 +16,6 @@ from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.procedure import Procedure, Request, drive, evaluating, together
-from aiida_ilgf.properties.requests import counted
 from aiida_ilgf.properties.settings import SoluteSettings
 from aiida_ilgf.properties.solutes.hosts import glide_load, hosting
 from aiida_ilgf.properties.solutes.insertion import MOVED, Inserter, Insertion
@@ -25,6 +24,7 @@ from aiida_ilgf.properties.solutes.results import Binding, Solutes
 from aiida_ilgf.relaxation.minimizer.descent import surface_forces
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.requests import counted
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.relaxation.surrogate import best_scale, scaling_structures

@@ -27,7 +27,7 @@ from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 from aiida_ilgf.relaxation.accuracy.bonds import HarmonicBonds
 from aiida_ilgf.relaxation.minimizer import compliance
 from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE, newton_move
-from aiida_ilgf.relaxation.minimizer.state import Move, farthest, largest
+from aiida_ilgf.relaxation.minimizer.state import Move, farthest, is_white, largest
 from aiida_ilgf.relaxation.model.fit import SMALL
 
 REACH = 3.0
@@ -130,10 +130,15 @@ class Exterior:
         """Return a step of the exterior's load, given the forces (E, 3) on the exterior after a move.
 
         The step is that of L-BFGS, since a strained interface can be far softer than the harmonic one. If the forces
-        are large, it takes the whole load back. The stated error is then that of a harmonic exterior.
+        are large, it takes the whole load back. The stated error is then that of a harmonic exterior. Forces that
+        are lost in noise cause no step.
         """
         if largest(forces) > _ANHARMONIC:
             return self.move(-balance.load), Balance(given_up=True)
+        if is_white(forces):
+            return self.move(0.0), replace(
+                balance, buffer=move.shifts[len(move.load) :], steps=balance.steps + 1, last=None
+            )
         wanted, secants = self.balancing_load(forces), balance.secants
         if balance.steps and balance.last is not None:
             secants = (*secants, balance.last - [0 * wanted, 0 * wanted, wanted])[-STEPS:]

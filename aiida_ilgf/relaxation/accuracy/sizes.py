@@ -18,6 +18,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure, Request
 from aiida_ilgf.relaxation.accuracy.exterior import harmonic_reach
 from aiida_ilgf.relaxation.driver import relaxing
+from aiida_ilgf.relaxation.requests import quietly, watched
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.relaxation.surrogate import best_scale, scaled, scaling_structures
@@ -130,20 +131,14 @@ def _trial(
     green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, scale: float | None
 ) -> Procedure[Relaxed]:
     """Relax a core without a word, with the engine or, given its ``scale``, with the surrogate."""
-    procedure, results = relaxing(green, cluster, settings), None
-    while True:
-        try:
-            with caught_warnings():  # the run with the chosen regions draws those that hold for it
-                request = procedure.send(results)  # type: ignore[arg-type]
-        except StopIteration as end:
-            core: Relaxed = end.value
-            break
-        request = replace(request, note='')
-        if scale is not None:
-            request = replace(
-                request, structures=[scaled(atoms, scale) for atoms in request.structures], role='surrogate'
-            )
-        results = yield request
+
+    def redirected(request: Request) -> Request:
+        if scale is None:
+            return replace(request, note='')
+        return Request([scaled(atoms, scale) for atoms in request.structures], role='surrogate')
+
+    # The run with the chosen regions draws the warnings that hold for it.
+    core = yield from watched(quietly(relaxing(green, cluster, settings)), redirected)
     if not core.converged:
         ending = 'run out of steps' if core.status == 'running' else core.status
         raise ConvergenceError(f'A trial for the regions has {ending}. {core.reason or "Give their radii."}')

@@ -171,7 +171,7 @@ class Relaxation(Ending):
     def balanced(self, exterior: outside.Exterior, forces: Array) -> Relaxation:
         """Return the relaxation after a step against the forces (E, 3) on the exterior."""
         step, balance = exterior.step(self.run.balance, self.run.trial.move, forces)
-        return self.having(balance=balance).shifted(step)
+        return self.having(balance=balance).shifted(step) if step.length else self.having(balance=balance)
 
     def take_exterior(self, forces: Array) -> Next:
         """Go on with the engine's forces on the large cylinder."""
@@ -216,17 +216,18 @@ class Relaxation(Ending):
         return moved.trying(moved.problem.shift()).start(self.run.search.knowledge)
 
     def probe(self, state: State) -> Next:
-        """Leave a saddle along the mode that was probed, if the force along it has grown.
+        """Leave a saddle along the mode that was probed, if the force along it has grown by more than its noise.
 
         A core that has left one saddle and then finds a flat mode stays, or noise could push it to and fro.
         """
         run, problem, rest = self.run, self.problem, self.run.search.state
         step = state.move - rest.move
-        # A force on all atoms alike does no work, since the engine never sees them moved as a whole.
-        fall = rest.forces - state.forces
-        curvature = float(np.vdot(step.shifts[: problem.count], fall)) / step.work(step.load)
+        # The shifts have no rigid drift, so a force on all atoms alike does no work.
+        shifts, harmonic = step.shifts[: problem.count], step.work(step.load)
+        curvature = float(np.vdot(shifts, rest.forces - state.forces)) / harmonic
+        uncertainty = max(3 * run.noise * float(np.linalg.norm(shifts)) / harmonic, SOFTEST * (run.probes > 1))
         search = run.search.after(problem, run.trial, state, self.settings.max_step, keep=True)
-        if curvature >= 0 or (run.probes > 1 and curvature > -SOFTEST):
+        if curvature >= -uncertainty:
             search = replace(run.search, knowledge=search.knowledge, states=(*search.states[:-2], state, rest))
             return self.having(search=search, curvature=curvature).converge()
         search = replace(search, radius=max(search.radius, min(2 * step.length, self.settings.max_step)))

@@ -44,6 +44,6 @@ class Modes:
 
     def respond(self, push: Array) -> Move:
         """Return the move under small forces (M, 3): that of the harmonic crystal, corrected along each mode."""
-        excesses = 1 / np.maximum(np.abs(self.curvatures), SOFTEST) - 1
+        excesses = 1 / np.maximum(np.abs(self.curvatures), min(self.model.doubt, SOFTEST)) - 1
         further = (excess * move.work(push) * move for excess, move in zip(excesses, self.moves, strict=True))
         return sum(further, self.model.problem.respond(push))

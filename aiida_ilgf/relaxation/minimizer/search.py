@@ -10,7 +10,7 @@ import numpy as np
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS, STRIDE, Secant, newton_move
 from aiida_ilgf.relaxation.minimizer.problem import Problem
-from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, largest, spread
+from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, is_white, largest, spread
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 
@@ -19,8 +19,6 @@ _MEMORY = 6
 _FIRST_ERROR = 0.006
 """The first step may be so long that the misfit of the model makes it wrong by this many Å. A longer step on a rough
 model could leap into a valley to which the forces do not lead."""
-_WHITE = 6.0
-"""Forces count as noise only if none exceeds this many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +47,8 @@ class Search:
     """The energy of the infinite bicrystal in the lowest state, in eV above that in the first."""
     noise: float = 0.0
     """The standard deviation of the engine's forces in eV/Å, if it has shown in the latest step."""
+    blur: float | None = None
+    """The least spread in eV/Å by which the model has missed the forces after a step. No noise can be larger."""
     has_overshot: bool = False
     """Whether the latest step has gained much less than the model predicted."""
 
@@ -80,8 +80,8 @@ class Search:
         trial = start or Trial(origin, self.state.forces)
         stride, secants = STRIDE, list[Secant]()
         scale = largest(problem.free(self.state.forces))
-        # Forces below the model's own error would only lead soft modes astray.
-        goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3)
+        # Forces below the model's own error, or below the noise, would only lead soft modes astray.
+        goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3, 3 * (self.blur or 0.0))
         for _ in range(ITERATIONS):
             forces = problem.free(trial.forces)
             if largest(forces) <= goal and secants:
@@ -119,11 +119,12 @@ class Search:
         """
         step, miss = state.move - self.state.move, state.forces - trial.forces
         error = step.work(miss) / 2
-        noise = _noise(miss, trial.forces - self.state.forces)
+        blur = min(spread(miss), self.blur or np.inf)
+        noise = float(blur / np.sqrt(2)) * _is_noise(miss, trial.forces - self.state.forces)  # both ends have some
         overshot = error < -abs(trial.gain) * 3 / 4
         radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), max_step)
-        knowledge = taught(problem, self.knowledge, state, self.state, spread(miss))
-        search = replace(self, knowledge=knowledge, radius=radius, noise=noise, has_overshot=overshot)
+        knowledge = taught(problem, self.knowledge, state, self.state, blur)
+        search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
         if trial.gain + error < 0 and not (keep or noise):
             return replace(search, states=(*self.states[:-1], state, self.state)[-_MEMORY:])
         energy = self.energy + energy_change(self.state, state)
@@ -135,11 +136,10 @@ def _model(key: Keyed, knowledge: Knowledge, states: tuple[State, ...]) -> Model
     return Model(key.problem, knowledge, states[-1], states[:-1])
 
 
-def _noise(miss: Array, predicted: Array) -> float:
-    """Return the noise of the forces, given how a step has changed them: as ``predicted``, and by a further ``miss``.
+def _is_noise(miss: Array, predicted: Array) -> bool:
+    """Whether it is by noise that the forces after a step ``miss`` their ``predicted`` change.
 
     An error of the model gathers on the few atoms of a core, and is a small share of the change on most atoms. Noise
-    is alike on all atoms, and does not shrink with the step. It enters the miss from both ends of the step.
+    is alike on all atoms, and does not shrink with the step.
     """
-    size = spread(miss)
-    return float(size / np.sqrt(2)) if largest(miss) < _WHITE * size and spread(predicted) < 2 * size else 0.0
+    return is_white(miss) and spread(predicted) < 2 * spread(miss)

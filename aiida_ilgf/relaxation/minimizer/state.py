@@ -9,6 +9,9 @@ from scipy.special import ndtri
 
 from aiida_ilgf.lattice.crystal import Array
 
+_WHITE = 6.0
+"""No component of Gaussian noise exceeds this many standard deviations, even among millions."""
+
 
 @dataclass(frozen=True, eq=False)
 class Move:
@@ -100,3 +103,8 @@ def largest(forces: Array) -> float:
 def spread(forces: Array) -> float:
     """Return the standard deviation of force components by their median, which a few large ones do not change."""
     return float(np.median(np.abs(forces)) / ndtri(3 / 4))
+
+
+def is_white(forces: Array) -> bool:
+    """Whether forces are alike on all atoms, as noise is. Those of a defect fall steeply with the distance from it."""
+    return largest(forces) < _WHITE * spread(forces)

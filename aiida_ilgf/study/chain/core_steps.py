@@ -16,10 +16,10 @@ from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.crystal import placed
-from aiida_ilgf.procedure import Answer, Procedure, Request, Result
-from aiida_ilgf.relaxation import machine, ranking
+from aiida_ilgf.procedure import Answer, Procedure, Request, Result, drive
+from aiida_ilgf.relaxation import ranking
 from aiida_ilgf.relaxation.accuracy.sizes import ChosenRegions, choosing_regions
-from aiida_ilgf.relaxation.driver import describe, log_entry
+from aiida_ilgf.relaxation.driver import Stepper
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed, Step
 from aiida_ilgf.study.chain.orders import Inputs
@@ -27,8 +27,6 @@ from aiida_ilgf.study.chain.values import SolvedGreen
 from aiida_ilgf.study.dft.moments import Evaluation, with_moments
 
 T = TypeVar('T')
-ON_THE_CORE = ('relax', 'probe')
-"""The phases of a relaxation whose requests hold the dislocated cluster in its regions."""
 
 
 def relaxation_of(inputs: Inputs) -> RelaxationSettings:
@@ -74,49 +72,34 @@ def boxed(structures: Sequence[Atoms], cluster: Cluster, vacuum: float) -> list[
     return [placed(a, a.positions, np.diag([width, a.cell[1, 1], height])) for a in structures]
 
 
-def may_step(entry: Mapping[str, Any], last_call: int) -> bool:
-    """Return whether a relaxation goes on from the step with a `log_entry`, given its limit on force calls."""
-    return entry['status'] == 'running' and (entry['force_calls'] < last_call or entry['phase'] == 'exterior')
-
-
-class Relaxation:
+class Relaxation(Stepper):
     """A core on its way to its minimum in this process, with each request in the box that a job would give it."""
 
     def __init__(
         self, green: SolvedGreen, cluster: Cluster, settings: RelaxationSettings, steps: Mapping[int, Step]
     ) -> None:
-        self.green, self.cluster, self.settings, self.steps = green.green, cluster, settings, dict(steps)
-        self._history: list[float] = []
+        super().__init__(green.green, cluster, settings, steps)
         self._magnetic: list[Evaluation] = []
-
-    @property
-    def step(self) -> Step:
-        """The newest step."""
-        return self.steps[max(self.steps)]
-
-    def add(self, step: Step) -> None:
-        """Go on to a step that follows the newest."""
-        if self.step.engine == 'engine' and self.step.scalars['phase'] in ON_THE_CORE and step.status != 'diverged':
-            self._history.append(step.scalars['max_force'])
-        self.cluster = step.cluster or self.cluster
-        self.steps = {index: self.steps.get(index, step) for index in step.needs}
 
     def run(self, answer: Answer, vacuums: Mapping[str, float], last_call: int) -> Iterator[str]:
         """Take steps, with the vacuum of each role's engine, and yield the line of progress after each."""
-        while may_step(before := log_entry(step := self.step), last_call):
-            results = answer(Request(boxed(step.structures, self.cluster, vacuums[step.engine]), role=step.engine))
-            if step.engine == 'engine':
+
+        def in_box(request: Request) -> list[Result]:
+            results = answer(
+                replace(request, structures=boxed(request.structures, self.cluster, vacuums[request.role]))
+            )
+            if request.role == 'engine':
                 self._magnetic += [
-                    pair for pair in zip(step.structures, results, strict=True) if pair[1].moments is not None
+                    pair for pair in zip(request.structures, results, strict=True) if pair[1].moments is not None
                 ]
-            forces, energies = [one.forces for one in results], [one.energy for one in results]
-            self.add(machine.advance(self.green, self.cluster, self.settings, self.steps, forces, energies))
-            yield describe([before, log_entry(self.step)])
+            return results
+
+        while self.may_step(last_call):
+            yield drive(self.stepping(), in_box)
 
     def outcome(self) -> Relaxed:
         """Return the last good state."""
-        relaxed = replace(machine.outcome(self.green, self.cluster, self.steps), history=tuple(self._history))
-        return with_moments(relaxed, self._magnetic)
+        return with_moments(super().outcome(), self._magnetic)
 
 
 def in_order(cores: Mapping[str, T]) -> dict[str, T]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
+from aiida_ilgf.errors import caught_warnings
 from aiida_ilgf.procedure import Procedure, Request, T
 
 
@@ -27,3 +29,15 @@ def counted(procedure: Procedure[T]) -> Procedure[tuple[T, int]]:
         return request
 
     return (yield from watched(procedure, count)), calls
+
+
+def quietly(procedure: Procedure[T]) -> Procedure[T]:
+    """Run a procedure without its warnings. Those of the engine, which answers in between, are kept."""
+    results: Any = None
+    while True:
+        try:
+            with caught_warnings():
+                request = procedure.send(results)
+        except StopIteration as end:
+            return end.value
+        results = yield request
