@@ -65,6 +65,7 @@ class StepData(RecordData):
     """
 
     _version = 3
+    _save = staticmethod(np.savez)  # compression would save a tenth of the space, and take as long as a force call
 
     def __init__(
         self, step: Step, previous: StepData | None = None, *, with_request: bool = False, **kwargs: Any

@@ -1,4 +1,4 @@
-"""The base of all nodes: one compressed file of arrays, with the version of their layout."""
+"""The base of all nodes: one file of arrays, with the version of their layout."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class VersionedData(orm.Data):
 
     _version: ClassVar[int] = 1
     """It enters the hash by which stages are reused, so it rises only for the classes whose layout changes."""
+    _save: ClassVar[Callable[..., None]] = staticmethod(np.savez_compressed)
 
     def _remembered(self, content: bytes) -> bytes:
         if len(content) < _SMALL:
@@ -35,7 +36,7 @@ class VersionedData(orm.Data):
 
     def _write_arrays(self, **arrays: Any) -> None:
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **arrays)
+        self._save(buffer, **arrays)
         self.base.repository.put_object_from_bytes(self._remembered(buffer.getvalue()), _FILE)
         self.base.attributes.set('format_version', self._version)
 

@@ -24,7 +24,7 @@ from aiida_ilgf.launch.connections import without_broker
 from aiida_ilgf.provenance.graph import starting_at
 from aiida_ilgf.study.job import CORE, PROGRESS, STOP
 from aiida_ilgf.workflows.base import orphans
-from aiida_ilgf.workflows.base.aiida_internals import fewer_reloads
+from aiida_ilgf.workflows.base.aiida_internals import light_database
 from aiida_ilgf.workflows.base.caller import RECORD
 
 _SHORTEST, _LONGEST = 1.0, 10.0
@@ -173,7 +173,7 @@ def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = N
     It takes over the jobs of dead runs that it needs, and kills any others that were started for its ``source`` file.
     """
     name = str(source.resolve()) if source else f'{builder.process_class.__name__} {builder["metadata"].get("label")}'
-    with fewer_reloads(), orphans.owning(name) as owner:
+    with light_database(), orphans.owning(name) as owner:
         orphans.close_dead_runs(None if builder.get('reuse') else name)
         node = _run(builder, owner, verbose=verbose)
     # A run that has stopped early may not have reached the stage whose jobs are waiting.

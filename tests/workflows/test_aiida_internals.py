@@ -9,6 +9,7 @@ import plumpy
 import pytest
 from aiida import orm
 from aiida.brokers.zeromq.server import ZeromqBrokerServer
+from aiida.common import LinkType
 from aiida.engine import WorkChain, append_, if_
 from aiida.manage import get_manager
 from ase.build import bulk
@@ -78,13 +79,34 @@ def test_the_scheduler_is_asked_less_often_as_the_newest_job_grows_older(lammps_
     assert pauses == pytest.approx([0.1, 1, 2, 0.1])
 
 
-def test_a_change_by_another_process_is_seen_with_fewer_reloads():
-    with aiida_internals.fewer_reloads():
+def test_a_change_by_another_process_is_seen_with_a_light_database():
+    with aiida_internals.light_database():
         node = orm.Int(1).store()
         node.label = 'ours'
         with get_manager().get_profile_storage().get_session().get_bind().begin() as other:
             other.exec_driver_sql(f"UPDATE db_dbnode SET label = 'theirs' WHERE id = {node.pk}")
         assert node.label == 'theirs'
+
+
+def test_a_light_database_answers_queries_alike_and_still_refuses_bad_links():
+    first, call, last = orm.Int(1).store(), orm.CalculationNode(), orm.Int(2)
+
+    def chains():
+        query = orm.QueryBuilder().append(orm.Int, filters={'id': first.pk}, tag='first', project='id')
+        query.append(orm.Node, with_incoming='first', tag='call', project='id', edge_project='label')
+        query.append(orm.Node, with_incoming='call', project='id', edge_project='label')
+        return query.append(orm.Int, with_ancestors='first', project='id').all()
+
+    with aiida_internals.light_database():
+        call.base.links.add_incoming(first, LinkType.INPUT_CALC, 'given')
+        with pytest.raises(ValueError, match='already has an incoming'):
+            call.base.links.add_incoming(last, LinkType.INPUT_CALC, 'given')
+        last.base.links.add_incoming(call.store(), LinkType.CREATE, 'made')
+        last.store()
+        with pytest.raises(ValueError, match='cycle'):
+            first.base.links.add_incoming(call, LinkType.CREATE, 'loop')
+        found = [chains(), chains()]
+    assert found == [chains()] * 2 == [[[first.pk, call.pk, last.pk, last.pk, 'given', 'made']]] * 2
 
 
 def test_a_checkpoint_from_another_outline_goes_on():
@@ -128,6 +150,6 @@ def test_the_broker_is_made_to_look_again_after_a_worker_has_died(tmp_path, monk
 
 def test_no_other_module_touches_a_private_part():
     private = r'_poll_process|_awaitable|_compute_hash|__code__|\._inputs\(|\._clean\(|_flat_outputs|_killing|_STEPPER'
-    private += '|_router_endpoint|_job_manager|disable_expire'
+    private += '|_router_endpoint|_job_manager|disable_expire|SqlaQueryBuilder|NodeLinks'
     sources = Path(aiida_ilgf.__file__).parent.rglob('*.py')
     assert [path.name for path in sources if re.search(private, path.read_text('utf-8'))] == ['aiida_internals.py']

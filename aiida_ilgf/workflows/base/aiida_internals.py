@@ -8,15 +8,21 @@ from __future__ import annotations
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from typing import Any
+from unittest.mock import patch
 
 from aiida import orm
+from aiida.common import LinkType
 from aiida.engine import ProcessState, WorkChain
 from aiida.engine.processes.calcjobs.manager import JobManager, JobsList
 from aiida.manage import get_manager
+from aiida.orm.nodes.links import NodeLinks
+from aiida.orm.utils.links import validate_link
+from aiida.storage.psql_dos.orm.querybuilder import joiner, main
 from aiida.storage.psql_dos.orm.utils import disable_expire_on_commit
 
 from aiida_ilgf.calculations.lean import LeanProcess
@@ -49,13 +55,42 @@ def watch_worker() -> subprocess.Popen[bytes] | None:
 
 
 @contextmanager
-def fewer_reloads() -> Iterator[None]:
-    """Keep the database session from reloading every node after each commit.
+def light_database() -> Iterator[None]:
+    """Spare a run in this process the database work that changes no answer. With a potential it outweighs the physics.
 
-    AiiDA still reads a field that can change from the database whenever it is asked for it.
+    * The session does not reload every node after each commit. AiiDA still reads a field that can change from the
+      database whenever it is asked for it.
+    * A link to a node that is not yet stored is not tested for closing a cycle, since that node has no descendants.
+    * Each query takes the aliases of its tables from those of earlier queries, since they are slow to make.
     """
     storage: Any = get_manager().get_profile_storage()
-    with disable_expire_on_commit(storage.get_session()):
+    validate_incoming, build, taken = NodeLinks.validate_incoming, main.SqlaQueryBuilder._build, Counter[type]()
+    aliased: Any = main.aliased
+    numbered_alias = cache(lambda table, _: aliased(table))
+
+    def validated(links: NodeLinks, source: orm.Node, link_type: LinkType, link_label: str) -> None:
+        if links._node.is_stored:
+            validate_incoming(links, source, link_type, link_label)
+        else:
+            validate_link(source, links._node, link_type, link_label, backend=links._node.backend)
+
+    def built(builder: Any, data: Any) -> Any:
+        taken.clear()
+        return build(builder, data)
+
+    def alias(table: Any) -> Any:
+        if not isinstance(table, type):
+            return aliased(table)
+        taken[table] += 1
+        return numbered_alias(table, taken[table])
+
+    with (
+        disable_expire_on_commit(storage.get_session()),
+        patch.object(NodeLinks, 'validate_incoming', validated),
+        patch.object(main.SqlaQueryBuilder, '_build', built),
+        patch.object(main, 'aliased', alias),
+        patch.object(joiner, 'aliased', alias),
+    ):
         yield
 
 
