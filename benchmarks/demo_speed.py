@@ -2,16 +2,18 @@
 
     python -m benchmarks.demo_speed
 
-LAMMPS gets the relaxed interface and the far field for nothing, and minimizes to the study's own tolerance.
+LAMMPS gets the relaxed interface and the far field for nothing, and minimizes to the study's own tolerance. The
+times are CPU times with those of all jobs, which the benchmark can collect only on Linux.
 """
 
 from __future__ import annotations
 
+import ctypes
 import os
 import subprocess
 import sys
 import tempfile
-import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -34,14 +36,21 @@ fix hold held setforce 0 0 0
 min_modify norm inf
 minimize 0 {tolerance} 100000 1000000
 """
+ADOPT_ORPHANS = 36
+"""Linux's PR_SET_CHILD_SUBREAPER. AiiDA's jobs outlive the shell that starts them, and would otherwise not count."""
 
 
 def timed(command: list[str], folder: Path) -> tuple[float, str]:
-    """Return the seconds that a command takes on one thread, and what it prints."""
+    """Return the CPU seconds that a command and its jobs take on one thread, and what it prints."""
     environment = os.environ | {'AIIDA_PATH': str(folder), 'OMP_NUM_THREADS': '1', 'OPENBLAS_NUM_THREADS': '1'}
-    start = time.perf_counter()
+    ctypes.CDLL(None).prctl(ADOPT_ORPHANS, 1, 0, 0, 0)
+    start = os.times()
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True)
-    return time.perf_counter() - start, done.stdout
+    with suppress(ChildProcessError):
+        while True:
+            os.wait()
+    end = os.times()
+    return end.children_user + end.children_system - start.children_user - start.children_system, done.stdout
 
 
 def main() -> None:

@@ -115,10 +115,8 @@ class Displacements:
         dataset = symmetry(self.crystal, TOLERANCE)
         kept = _is_integer(np.linalg.inv(self.supercell).T @ dataset.rotations @ np.transpose(self.supercell))
         rotations, scaled = dataset.rotations[kept], self.crystal.get_scaled_positions(wrap=False)
-        images = [
-            nearest_points(scaled @ R.T + t, scaled) for R, t in zip(rotations, dataset.translations[kept], strict=True)
-        ]
-        return cartesian_rotations(self.crystal, dataset)[kept], np.array(images)
+        images = nearest_points(scaled @ rotations.swapaxes(1, 2) + dataset.translations[kept, None], scaled)
+        return cartesian_rotations(self.crystal, dataset)[kept], images
 
     @cached_property
     def _moves(self) -> list[tuple[int, Array]]:

@@ -14,7 +14,7 @@ from scipy import sparse
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.columns import along_line, column_tree, nearest_distance
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
+from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants, site_indices
 
 _MATCH = 0.4
 """How far from its expected place a neighbor may be, in shortest bonds."""
@@ -28,30 +28,31 @@ class HarmonicBonds:
     def __init__(self, constants: BicrystalForceConstants, cluster: Cluster) -> None:
         self._bicrystal, self._cluster = constants.bicrystal, cluster
         self._period = cluster.atoms.cell[1, 1] / cluster.periods
-        _, heads, self._column = np.unique(cluster.labels, axis=0, return_index=True, return_inverse=True)
+        labels, heads, self._column = np.unique(cluster.labels, axis=0, return_index=True, return_inverse=True)
         sources = np.flatnonzero(heads < cluster.source_count)
-        rows, positions = cluster.labels[heads[sources], 1], cluster.atoms.positions[heads]
+        rows, positions = labels[sources, 1], cluster.atoms.positions[heads]
 
         couplings = constants.couplings(np.unique(rows))
         keys = sparse.csr_array(couplings.keys[:, 0] == np.unique(rows)[:, None])
         owner, pair = keys[np.unique(rows, return_inverse=True)[1]].nonzero()
-        first, ideal = sources[owner], self._stretched(constants.vectors(couplings))[pair]
-        limit = _MATCH * nearest_distance(self._bicrystal)
-        gaps, second = column_tree(positions, self._period).query(positions[first] + ideal, distance_upper_bound=limit)
-        found = np.isfinite(gaps)
-        sizes = np.abs(couplings.blocks).max(axis=(1, 2))[pair]
+        first, limit = sources[owner], _MATCH * nearest_distance(self._bicrystal)
+        ends = positions.take(first, 0) + self._stretched(constants.vectors(couplings)).take(pair, 0)
+        # Most neighbors are on the expected site of the same side's copy, so that only the others are searched for.
+        sites, steps = labels @ [[1, 0], [2, 0], [0, 1]], couplings.keys @ [[-2, 0], [2, 0], [0, 1]]
+        second = site_indices(sites.take(first, 0) + steps.take(pair, 0), sites).clip(0)
+        far = np.linalg.norm(along_line(positions.take(second, 0) - ends, self._period), axis=1) >= limit
+        second[far] = column_tree(positions, self._period).query(ends[far], distance_upper_bound=limit)[1]
+        found, sizes = second < len(heads), np.abs(couplings.blocks).max(axis=(1, 2))[pair]
         lost, whole = (np.bincount(first, part, len(heads)) for part in (sizes * ~found, sizes))
         self.complete = (lost <= _LOST * whole)[self._column[: cluster.source_count]]
         """Which sources have found their neighbors, (M,). Those in a core or at a fault have not."""
 
-        first, second, blocks = first[found], second[found], couplings.blocks[pair[found]]
-        strains = along_line(positions[second] - positions[first] - ideal[found], self._period)
-        self._start = np.zeros((len(heads), 3))
-        np.add.at(self._start, first, -np.einsum('pij,pj->pi', blocks, strains))
-        self._on_site = np.zeros((len(heads), 3, 3))
-        np.add.at(self._on_site, first, blocks)
-        pointers = np.searchsorted(first, np.arange(len(heads) + 1))
+        second, blocks = second[found], couplings.blocks.take(pair[found], 0)
+        strains = along_line(positions.take(second, 0) - ends[found], self._period).ravel()
+        pointers = np.searchsorted(first[found], np.arange(len(heads) + 1))
+        self._start = -(sparse.bsr_array((blocks, np.arange(len(blocks)), pointers)) @ strains).reshape(-1, 3)
         self._matrix = sparse.bsr_array((blocks, second, pointers), shape=(3 * len(heads), 3 * len(heads)))
+        self._on_site = (self._matrix @ np.tile(np.eye(3), (len(heads), 1))).reshape(-1, 3, 3)
 
     def _stretched(self, vectors: Array) -> Array:
         """Return vectors in the period that an applied stress has left."""
@@ -81,9 +82,8 @@ class HarmonicBonds:
     def _perfect(self) -> tuple[Array, Array]:
         """The place of each atom in its own copy of the bicrystal, and all places of that around them."""
         own = self._bicrystal.positions(self._cluster.labels[:, 1:])
-        radius = np.linalg.norm(own[:, ::2] - self._cluster.center, axis=1).max() + 3 * nearest_distance(
-            self._bicrystal
-        )
+        margin = 3 * nearest_distance(self._bicrystal)
+        radius = np.linalg.norm(own[:, ::2] - self._cluster.center, axis=1).max() + margin
         around = self._bicrystal.positions(self._bicrystal.sites_within(radius, self._cluster.center))
         return self._stretched(own), self._stretched(around)
 
