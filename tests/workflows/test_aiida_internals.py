@@ -1,9 +1,10 @@
 """Each use of AiiDA's private parts still does its job, and there are no others."""
 
+import asyncio
 import re
+import subprocess
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import plumpy
 import pytest
@@ -12,6 +13,7 @@ from aiida.brokers.zeromq.server import ZeromqBrokerServer
 from aiida.common import LinkType
 from aiida.engine import WorkChain, append_, if_
 from aiida.manage import get_manager
+from aiida.schedulers import JobState
 from ase.build import bulk
 
 import aiida_ilgf
@@ -64,19 +66,20 @@ def test_an_eager_workflow_wakes_when_one_of_two_processes_ends():
     assert run(Impatient).base.extras.get('has_woken')
 
 
-def test_the_scheduler_is_asked_less_often_as_the_newest_job_grows_older(lammps_code, monkeypatch):
-    runner, now = get_manager().create_runner(communicator=None), [1.0]
+def test_the_scheduler_is_not_asked_about_a_job_on_this_machine_until_that_ends(lammps_code, monkeypatch):
+    runner = get_manager().create_runner(communicator=None)
     runner.instantiate_process(Parent)
-    monkeypatch.setattr(aiida_internals, 'time', SimpleNamespace(monotonic=lambda: now[0]))
     authinfo = lammps_code.computer.get_authinfo(orm.User.collection.get_default())
-    jobs = runner.job_manager.get_jobs_list(authinfo)
-    monkeypatch.setattr(jobs, '_ensure_updating', lambda: None)
-    monkeypatch.setattr(orm.Computer, 'get_minimum_job_poll_interval', lambda _: 0.1)
-    pauses = []
-    for now[0], job in [(1.0, 'old'), (11.0, 'old'), (1000.0, 'old'), (1000.0, 'new')]:
-        with jobs.request_job_info_update(authinfo, job):
-            pauses.append(jobs.get_minimum_update_interval())
-    assert pauses == pytest.approx([0.1, 1, 2, 0.1])
+    monkeypatch.setattr(aiida_internals, '_LONGEST', 86400)
+
+    async def update(pid):
+        with runner.job_manager.request_job_info_update(authinfo, pid) as request:
+            return await asyncio.wait_for(request, 60)
+
+    with subprocess.Popen(['sleep', '0.4']) as job:
+        found = runner.loop.run_until_complete(update(job.pid))
+        assert job.poll() == 0
+    assert found is None or found.job_state == JobState.DONE
 
 
 def test_a_change_by_another_process_is_seen_with_a_light_database():

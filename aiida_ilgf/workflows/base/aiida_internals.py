@@ -5,16 +5,18 @@ Each has a test in tests/workflows/test_aiida_internals.py, and setup.cfg pins t
 
 from __future__ import annotations
 
+import asyncio
 import subprocess
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial
 from typing import Any
 from unittest.mock import patch
 
+import psutil
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ProcessState, WorkChain
@@ -94,30 +96,29 @@ def light_database() -> Iterator[None]:
         yield
 
 
-def _pause(since: float) -> float:
-    """Return the seconds until the next look at a process that has been awaited since a time of `time.monotonic`."""
-    return min(max((time.monotonic() - since) / _LOOKS, _SHORTEST), _LONGEST)
+def _is_alive(pid: str) -> bool:
+    with suppress(psutil.Error):
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    return False
 
 
-class _PatientJobs(JobsList):
-    """The jobs on one computer. The scheduler is asked about them less often as the newest of them grows older."""
+class _WatchedJobs(JobsList):
+    """The jobs on one computer. AiiDA's update of a job is slow, so those on this machine are watched directly."""
 
-    @cached_property
-    def _starts(self) -> dict[Hashable, float]:
-        return {}
-
-    def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Any:
-        self._starts.setdefault(job_id, time.monotonic())
-        return super().request_job_info_update(authinfo, job_id)
-
-    def get_minimum_update_interval(self) -> float:
-        return max(super().get_minimum_update_interval(), _pause(max(self._starts.values())))
+    async def _get_jobs_from_scheduler(self) -> Any:
+        computer, deadline = self._authinfo.computer, time.monotonic() + _LONGEST
+        if (computer.transport_type, computer.scheduler_type) == ('core.local', 'core.direct'):
+            while time.monotonic() < deadline and all(
+                not request.done() and _is_alive(pid) for pid, request in self._job_update_requests.items()
+            ):
+                await asyncio.sleep(_SHORTEST)
+        return await super()._get_jobs_from_scheduler()
 
 
-class _PatientManager(JobManager):
+class _WatchingManager(JobManager):
     def get_jobs_list(self, authinfo: Any) -> JobsList:
         if authinfo.pk not in self._job_lists:
-            self._job_lists[authinfo.pk] = _PatientJobs(authinfo, self._transport_queue)
+            self._job_lists[authinfo.pk] = _WatchedJobs(authinfo, self._transport_queue)
         return self._job_lists[authinfo.pk]
 
 
@@ -138,10 +139,11 @@ class PromptWorkChain(LeanProcess, WorkChain):
                 runner.loop.call_soon(callback)
                 return
             since = since or time.monotonic()
-            runner.loop.call_later(_pause(since), poll, node, callback, since)
+            pause = min(max((time.monotonic() - since) / _LOOKS, _SHORTEST), _LONGEST)
+            runner.loop.call_later(pause, poll, node, callback, since)
 
-        if runner.communicator is None and not isinstance(runner.job_manager, _PatientManager):
-            runner._poll_process, runner._job_manager = poll, _PatientManager(runner.transport)
+        if runner.communicator is None and not isinstance(runner.job_manager, _WatchingManager):
+            runner._poll_process, runner._job_manager = poll, _WatchingManager(runner.transport)
 
     def init(self) -> None:
         """Prepare a workflow that is new, or that was loaded from its checkpoint."""
