@@ -32,6 +32,7 @@ from aiida_ilgf.calculations.lean import LeanProcess
 _SHORTEST, _LONGEST = 0.03, 2.0
 _LOOKS = 10
 """The wait so far over the pause before the next look. A process is then noticed 5% late on average."""
+_ENDED = ProcessState.FINISHED, ProcessState.EXCEPTED, ProcessState.KILLED
 _SENTINEL = """
 import socket, sys, time
 sys.stdin.read()
@@ -135,7 +136,7 @@ class PromptWorkChain(LeanProcess, WorkChain):
         runner: Any = self.runner
 
         def poll(node: orm.ProcessNode, callback: Callable[[], Any], since: float | None = None) -> None:
-            if node.is_terminated:
+            if node.process_state in _ENDED:  # `is_terminated` would ask the database three times
                 runner.loop.call_soon(callback)
                 return
             since = since or time.monotonic()
