@@ -44,11 +44,17 @@ SILICON = {
     'crystal': {'element': 'Si', 'lattice': 'diamond', 'a': 5.43},
     'engine': {'lammps': {'pair_style': 'sw', 'potential': 'Si.sw'}},
 }
+NICKEL_ALUMINIDE = {
+    'crystal': {'element': 'Ni'},
+    'upper_crystal': {'formula': 'Ni3Al', 'lattice': 'L12', 'a': 3.57},
+    'engine': {'lammps': {'pair_style': 'eam/alloy', 'potential': 'NiAlH_jea.eam.alloy'}},
+}
 TWIN = {'interface': {'twin': '(1 1 1)'}, 'line': '[1 -1 0]'}
 CASES = {
     'cu': ({**COPPER, 'interface': {'plane': '(1 0 0)'}, 'line': '[0 0 1]'}, (11, 21.5, 32.5)),
     'cu_twin': ({**COPPER, **TWIN}, (13, 27, 38)),
     'si_twin': ({**SILICON, **TWIN}, (14, 28, 40)),
+    'ni_ni3al': ({**NICKEL_ALUMINIDE, 'interface': {'plane': '(0 0 1)'}, 'line': '[0 1 0]'}, (11, 21.5, 33)),
 }
 TINY_DFT = {
     'crystal': {'element': 'Al', 'lattice': 'fcc', 'a': 4.0},
@@ -100,7 +106,7 @@ class Case:
     def flexible(self) -> Toughness:
         """Our result."""
         settings = RelaxationSettings(max_force=MAX_FORCE)
-        crack = find_crack(green=self.green, crack=Crack(trapping=True), regions=self.regions, settings=settings)
+        crack = find_crack(self.green, Crack(trapping=True), self.regions, settings=settings)
         return drive(crack, self.study.engine.settings.runner())
 
 

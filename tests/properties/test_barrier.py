@@ -9,6 +9,7 @@ import pytest
 from ase.units import GPa
 from scipy.integrate import simpson
 
+from aiida_ilgf import solve_study
 from aiida_ilgf.defects import Dislocation
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice.crystal import placed
@@ -19,6 +20,7 @@ from aiida_ilgf.properties.barrier.path import _warn, finding_barrier
 from aiida_ilgf.properties.plots import plot_barrier
 from aiida_ilgf.relaxation import RelaxationSettings
 from aiida_ilgf.relaxation.driver import relaxing
+from aiida_ilgf.study.file import Study
 from tests.properties import small
 
 AL, FE, REGIONS = 'al_twin_disconnection', 'fe_screw_barrier', (9, 15.5, 27)
@@ -162,3 +164,24 @@ def test_a_path_leads_to_a_core_of_another_kind():
     assert there.converged
     assert there.energy == pytest.approx(IRON_BARRIER, rel=0.03)
     assert there.profile[-1] == pytest.approx(iron().profile[4], abs=5e-5)
+
+
+@pytest.mark.slow
+def test_the_barrier_of_a_zirconium_disconnection_does_not_depend_on_the_number_of_images():
+    keys = {
+        'crystal': {'element': 'Zr', 'lattice': 'hcp'},
+        'interface': {'twin': '(1 0 -1 2)'},
+        'line': '[1 -2 1 0]',
+        'dislocation': {'step': '2d'},
+        'regions': [16, 26, 38],
+        'relaxation': {'max_force': 0.0002, 'estimate_error': False},
+        'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'CuZr_mm.eam.fs'}},
+    }
+    found, answer = solve_study(study := Study.model_validate(keys)), study.engine.settings.runner()
+    few, many = (
+        drive(finding_barrier(found.green, found.core, BarrierSettings(images=count), study.relaxation), answer)
+        for count in (7, 15)
+    )
+    assert (few.converged, many.converged, len(few.profile), len(many.profile)) == (True, True, 7, 15)
+    assert few.energy == pytest.approx(many.energy, abs=1e-4)
+    assert many.force_calls <= 3 * 15

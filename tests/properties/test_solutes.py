@@ -13,6 +13,7 @@ from ase.constraints import FixAtoms
 from ase.optimize import LBFGS
 from hypothesis import given, settings, strategies
 
+from aiida_ilgf import solve_study
 from aiida_ilgf.defects import Dislocation
 from aiida_ilgf.defects.cluster import recentered, repeated
 from aiida_ilgf.errors import IlgfWarning, InputError
@@ -26,6 +27,8 @@ from aiida_ilgf.properties.solutes.plan import check_solutes
 from aiida_ilgf.properties.solutes.sites import holes, representatives
 from aiida_ilgf.relaxation import RelaxationSettings
 from aiida_ilgf.relaxation.surrogate import scaled
+from aiida_ilgf.report.text import property_lines
+from aiida_ilgf.study.file import Study
 from tests.properties import small
 
 NI, FE, REGIONS = 'ni_edge_solutes', 'fe_screw_barrier', (6, 11, 21)
@@ -231,3 +234,36 @@ def test_hopeless_solutes_are_refused_without_forces(chosen, text):
         check_solutes(
             SoluteSettings(**{'elements': ['Al'], **chosen}), Dislocation(step='1d', periods=2), grains, REGIONS
         )
+
+
+@pytest.mark.slow
+def test_the_sites_of_a_disconnection_are_also_compared_with_the_flat_interface():
+    found = bound(small.core(NI, (10, 16, 26)), radius=4.5, hold_core=True)
+    flat = np.array([row.binding_energy - row.relative_to_interface for row in found.bindings])
+    alone = energies(segregated())[:5]
+    assert np.abs(flat[:, None] - alone).min(axis=1).max() < 1e-3
+    assert len(set(flat.round(3))) == 3  # the twin's plane, and the first two beside it
+    assert found.summary()['solutes']['strongest']['Al']['flat_interface'] == pytest.approx(alone.min(), abs=1e-3)
+    assert found.force_calls <= 2.5 * len(found.bindings)
+    lines = dict(property_lines(found.summary()))
+    assert 'relative to the bulk crystal' in lines['Strongest, Al']
+    assert ('more strongly' in lines['Flat interface, Al']) == (energies(found).min() < alone.min())
+
+
+@pytest.mark.slow
+def test_a_site_that_rebuilds_the_core_is_not_left_on_a_shoulder():
+    """Short steps lead P on an inner column of the Fe screw to a shoulder, 65 meV above the minimum."""
+    keys = small.study(FE).model_dump(exclude_unset=True, exclude={'barrier'})
+    keys |= {'regions': [9, 17, 27], 'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'FeP_mm.eam.fs'}}}
+    iron = solve_study(study := Study.model_validate(keys))
+    chosen = SoluteSettings(elements=['P'], radius=1.6, periods=3, hold_core=True)
+    with warnings.catch_warnings(action='ignore', category=IlgfWarning):
+        short, full = (
+            drive(binding_solutes(iron.green, one, iron.core, relaxation), study.engine.settings.runner()).bindings[0]
+            for one, relaxation in (
+                (chosen, RelaxationSettings(max_force=1e-3, max_step=0.03)),
+                (chosen.model_copy(update={'energy_tolerance': 1e-7}), TIGHT),
+            )
+        )
+    assert short.binding_energy == pytest.approx(full.binding_energy, abs=0.003)
+    assert min(short.core_shift, full.core_shift) > 0.5

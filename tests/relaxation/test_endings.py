@@ -13,7 +13,7 @@ from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.procedure import drive
 from aiida_ilgf.relaxation.driver import relax, relaxing
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from tests.relaxation.tools import Altered, core_distance, largest_force, screw
+from tests.relaxation.tools import Altered, case, core_distance, largest_force
 
 pytestmark = pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
 
@@ -109,7 +109,7 @@ def test_a_potential_that_jumps_at_its_cutoff_stalls_and_is_named(relaxed):
 
 @pytest.mark.parametrize('seed', range(3))
 def test_a_run_stops_at_the_noise_and_states_its_size_and_its_effect(seed):
-    green, cluster, calculator = screw(radii=(5, 9, 16))
+    green, cluster, calculator = case('al_perfect', (6, 10, 17), burgers='1/2[110]')  # a Lomer edge, which cannot glide
     rng, settings = np.random.default_rng(seed), RelaxationSettings(max_force=1e-3)
     noisy = Altered(calculator, lambda forces, atoms, call: forces + rng.normal(size=forces.shape) * 3e-3)
     with pytest.warns(IlgfWarning, match=r'noise of about 0\.00[234] eV/Å'):

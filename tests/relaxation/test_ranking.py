@@ -27,7 +27,7 @@ def ranked(name, cores, subtract=False):
 
 @cache
 def titanium_cores():
-    centers = [(-1.67, -0.6), (3.1, 0.03)]
+    centers = [(0.96, -0.69), (2.5, 0.7)]
     starts = [case('ti_twin', ('4b', '8b', '12b'), burgers='1/3[1-210]', center=center) for center in centers]
     return [relax(*start, RelaxationSettings(max_force=0.001)).cluster for start in starts]
 

@@ -18,6 +18,7 @@ from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.properties.solutes.hosts import Host, is_done
 from aiida_ilgf.properties.solutes.sites import Site
 from aiida_ilgf.relaxation.minimizer.descent import Descent, NotFiniteError
+from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS
 from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
 from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import State, energy_change
@@ -86,7 +87,11 @@ class Inserter:
             move = Search(known, (before,), settings.max_step).step(problem, settings.max_force).move
         descent = yield from Descent.starting(problem, settings, knowledge, move, f'{subject}, step 1')
         start = energy_change(before, descent.state) + self.host.descent.trial.gain
-        descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
+        for _ in range(ATTEMPTS):  # a core that is about to rebuild can rest on a saddle first
+            descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
+            if (pushed := descent.pushed()).trial.gain < descent.trial.gain + self.tolerance:
+                break
+            descent = pushed
         found = self._insertion(descent, before, start, site, index)
         if self.core is None:
             return found

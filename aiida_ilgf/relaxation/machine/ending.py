@@ -48,7 +48,8 @@ class Ending(Stage):
     def converge(self, modes: Modes | None = None) -> Next:
         """End the run, after a look at another outer edge if the surface's forces reach through region 3."""
         run, settings = self.run, self.settings
-        run.watch.warn()
+        if settings.method == 'lbfgs':  # the forces of the other methods rise and fall on any way down
+            run.watch.warn()
         if largest(run.search.state.forces) >= settings.max_force:
             warnings.warn(
                 f"The engine's forces have a noise of about {run.noise:.1g} eV/Å, so the relaxation has stopped at a "

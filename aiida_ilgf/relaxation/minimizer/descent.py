@@ -12,10 +12,13 @@ from aiida_ilgf.errors import ConvergenceError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure, Request
+from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
+from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.minimizer.state import Move, State, largest
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.model.forces import SOFTEST
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 
@@ -73,6 +76,15 @@ class Descent:
         start = self.search.moved(self.problem, self.trial, step)
         search = replace(self.search, radius=self.search.radius + step.stride)
         return replace(self, trial=search.step(self.problem, self.settings.max_force, start))
+
+    def pushed(self) -> Descent:
+        """Return the descent with its trial beyond the saddle or the shoulder on which it rests, if there is one."""
+        modes = Modes.of(self.search.model(self.problem), self.settings.seed, self.problem.free)
+        if modes.curvatures[0] > SOFTEST:
+            return self
+        mode = modes.moves[0]
+        ways = [self.shifted(sign * STRIDE / mode.stride * mode) for sign in (1, -1)]
+        return max(self, *ways, key=lambda way: way.trial.gain)
 
     def learning(self, note: str, *, keep: bool = False) -> Procedure[Search]:
         """Evaluate the trial, and return the search that has taken it in. With ``keep``, it counts even if higher."""

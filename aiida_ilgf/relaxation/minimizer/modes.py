@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +24,16 @@ class Modes:
     moves: list[Move]
 
     @classmethod
-    def of(cls, model: Model, seed: int) -> Modes:
-        """Find the modes by Lanczos's method, which starts from a random load on region 1."""
+    def of(cls, model: Model, seed: int, free: Callable[[Array], Array] = np.asarray) -> Modes:
+        """Find the modes by Lanczos's method, which starts from a random load on region 1.
+
+        :param free: What takes a constraint's part out of a load. By default nothing is held.
+        """
         load = np.random.default_rng(seed).normal(size=model.state.forces.shape)
         load[model.problem.cluster.regions[: len(load)] > 1] = 0
         basis, slopes = list[Move](), list[Array]()
         for _ in range(ITERATIONS // 2):
-            size = np.linalg.norm(load)
+            size = np.linalg.norm(load := free(load))
             for old in 2 * basis:
                 load = load - old.work(load) * old.load
             if np.linalg.norm(load) <= SMALL * size:  # a harmonic model has no further direction to offer
