@@ -13,7 +13,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
-from scipy.signal import find_peaks
 
 from aiida_ilgf.defects.shake import shaken
 from aiida_ilgf.lattice.crystal import Array
@@ -95,6 +94,8 @@ class Band:
 
         A hump that is lower than what its images are still to gain is none.
         """
+        from scipy.signal import find_peaks  # here, since it would slow the start of every command
+
         peaks = find_peaks(self.energies, prominence=max(self.tolerance, *(one.trial.gain for one in self.images)))[0]
         level, shares = self.profile.derivative().roots(extrapolate=False), self.shares
         return {

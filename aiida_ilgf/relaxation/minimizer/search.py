@@ -16,9 +16,9 @@ from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 
 _MEMORY = 6
 """How many states are kept, to correct the model by the secants between them."""
-_FIRST_ERROR = 0.006
-"""The first step may be so long that the misfit of the model makes it wrong by this many Å. A longer step on a rough
-model could leap into a valley to which the forces do not lead."""
+_SAFE_ERROR = 0.006
+"""A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps
+allows longer ones, since a rough model could leap into a valley to which the forces do not lead."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Search:
     def at(cls, problem: Problem, state: State, knowledge: Knowledge, max_step: float) -> Search:
         """Start from an evaluated state. The worse the model fits, the shorter is the first step."""
         knowledge = taught(problem, knowledge.including(problem.cluster.atoms.numbers), state, None)
-        return cls(knowledge, (state,), min(max_step, _FIRST_ERROR / knowledge.agreement[1]))
+        return cls(knowledge, (state,), min(max_step, _SAFE_ERROR / knowledge.agreement[1]))
 
     @property
     def state(self) -> State:
@@ -122,8 +122,9 @@ class Search:
         blur = min(spread(miss), self.blur or np.inf)
         noise = float(blur / np.sqrt(2)) * _is_noise(miss, trial.forces - self.state.forces)  # both ends have some
         overshot = error < -abs(trial.gain) * 3 / 4
-        radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), max_step)
         knowledge = taught(problem, self.knowledge, state, self.state, blur)
+        longest = min(max(4 * step.stride, _SAFE_ERROR / knowledge.agreement[1]), max_step)
+        radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), longest)
         search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
         if trial.gain + error < 0 and not (keep or noise):
             return replace(search, states=(*self.states[:-1], state, self.state)[-_MEMORY:])
