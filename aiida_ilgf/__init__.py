@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from aiida_ilgf.study import Solution, load_study, solve_study
 
 __all__ = ['ConvergenceError', 'IlgfError', 'IlgfWarning', 'InputError', 'Solution', 'load_study', 'solve_study']
-__version__ = '1.1.0'
+__version__ = '1.2.0'
 
 
 def __getattr__(name: str) -> Any:

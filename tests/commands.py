@@ -6,6 +6,8 @@ import sys
 import time
 from pathlib import Path
 
+import ase.io
+import pytest
 import yaml
 from aiida.manage import get_manager
 from click.testing import CliRunner
@@ -55,6 +57,19 @@ def invoke(*arguments, status=0):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
+
+
+def training_set(pk, folder, calculator):
+    """Export the force calls of a result, and check the first and the last of each stage with a calculator."""
+    invoke('export', pk, '--out', folder, '--no-green', '--training-set')
+    stages = {}
+    for atoms in ase.io.read(folder / 'training.extxyz', ':'):
+        assert (atoms.info['ilgf_version'], set(atoms.arrays['region']) >= {1, 2, 3}) == (1, True)
+        stages.setdefault(atoms.info['config_type'], []).append(atoms)
+    for atoms in (frames[index] for frames in stages.values() for index in (0, -1)):
+        assert atoms.get_forces() == pytest.approx(calculator.get_forces(atoms), abs=1e-6)
+        assert atoms.get_potential_energy() == pytest.approx(calculator.get_potential_energy(atoms), abs=1e-6)
+    return stages
 
 
 def start(*arguments, home, cwd=None):

@@ -11,6 +11,7 @@ from aiida.engine import calcfunction
 from aiida_ilgf.calculations.function import name_call, perform, recorded
 from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData
+from aiida_ilgf.data.model import ModelData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.data.values import value_of
@@ -44,16 +45,22 @@ def insert_dislocation(green: GreenFunctionData, dislocation: orm.Dict, regions:
 
 @calcfunction
 def begin_relaxation(
-    green: GreenFunctionData, cluster: ClusterData, settings: orm.Dict, engines: orm.Dict
+    green: GreenFunctionData,
+    cluster: ClusterData,
+    settings: orm.Dict,
+    engines: orm.Dict,
+    model: ModelData | None = None,
 ) -> dict[str, orm.Data]:
     """Return the first ``step`` and its ``request`` for forces.
 
     ``engines`` gives the ``name`` and the ``vacuum`` of the ``engine``, and of the ``surrogate`` if there is one.
+    ``model`` is what an earlier core has learned.
     """
 
     def compute() -> dict[str, orm.Data]:
-        start, model = cluster.get_cluster(), RelaxationSettings.model_validate(settings.get_dict())
-        step = machine.begin(green.get_green_function(), start, model, surrogate='surrogate' in engines.get_dict())
+        start, chosen = cluster.get_cluster(), RelaxationSettings.model_validate(settings.get_dict())
+        surrogate, learned = 'surrogate' in engines.get_dict(), None if model is None else model.get_model()
+        step = machine.begin(green.get_green_function(), start, chosen, surrogate=surrogate, model=learned)
         return _outputs(step, start, engines)
 
     return recorded(compute, [green, cluster])
@@ -119,6 +126,18 @@ def finish_relaxation(
         return CoreData(relaxed, tuple(position), system)
 
     return recorded(compute, [green, cluster, step])
+
+
+@calcfunction
+def extract_model(core: CoreData, engines: orm.Dict) -> ModelData:
+    """Return the model that a core has learned from the force calls of its engine."""
+
+    def compute() -> ModelData:
+        relaxed = core.get_relaxed()
+        assert relaxed.model is not None
+        return ModelData(relaxed.model, engines['engine']['fingerprint'], relaxed.noise)
+
+    return recorded(compute, [core])
 
 
 @calcfunction

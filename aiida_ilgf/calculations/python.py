@@ -58,7 +58,7 @@ class PythonCalculation(LeanProcess, CalcJob):
         command = CodeInfo()
         command.code_uuid, command.cmdline_params = self.inputs.code.uuid, ['-m', job.__name__]
         info.codes_info, info.provenance_exclude_list, info.retrieve_list = [command], [str(job.INPUT)], []
-        info.retrieve_list += [str(job.PROGRESS)] * (procedure != job.BATCH)
+        info.retrieve_list += [str(job.PROGRESS), str(job.CALLS)] * (procedure != job.BATCH)
         info.retrieve_temporary_list = [str(job.OUTPUT), *[str(job.DONE)] * (procedure in (job.BATCH, job.CORE))]
         if (parent := self.inputs.get('parent_folder')) is not None:
             info.remote_copy_list = [(parent.computer.uuid, f'{parent.get_remote_path()}/{job.DONE}', str(job.DONE))]

@@ -15,10 +15,16 @@ from aiida_ilgf.report.folder import check_writable
 if TYPE_CHECKING:
     from aiida.engine import ProcessBuilder
 
+    from aiida_ilgf.data.model import ModelData
+
 _study = click.argument('study', type=click.Path(path_type=Path))
 _out = click.option('-o', '--out', required=True, metavar='DIR', type=Path, help='The folder for the results.')
 _fresh = click.option('--fresh', is_flag=True, help='Compute every stage again, instead of reusing earlier runs.')
 _no_green = click.option('--no-green', is_flag=True, help='Leave out green.npz, which is large for large regions.')
+
+_model = click.option(
+    '--model', metavar='PK', help='Start the core from the model that an earlier study or core has learned.'
+)
 
 _INTERRUPTED = 130
 
@@ -27,16 +33,17 @@ _INTERRUPTED = 130
 @_study
 @_out
 @_fresh
+@_model
 @_no_green
 @click.option('-v', '--verbose', is_flag=True, help="Show AiiDA's own log too.")
 @profile_choice
-def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> None:
+def run(study: Path, out: Path, fresh: bool, model: str | None, no_green: bool, verbose: bool) -> None:
     """Run a study here, and write its results.
 
     Stages that this profile has finished are reused, and an unfinished core continues from its last step.
     """
     check_writable(out)
-    builder = _checked_builder(study, reuse=not fresh, dense=not no_green)
+    builder = _checked_builder(study, reuse=not fresh, dense=not no_green, model=model)
 
     from aiida_ilgf.launch.progress import run_study
     from aiida_ilgf.report.results import INPUT_WARNINGS, results_of
@@ -62,7 +69,7 @@ def run(study: Path, out: Path, fresh: bool, no_green: bool, verbose: bool) -> N
         raise click.ClickException(f'{failure}\nDetails: verdi -p {open_profile().name} process report {node.pk}')
 
 
-def _checked_builder(path: Path, *, reuse: bool, dense: bool) -> ProcessBuilder:
+def _checked_builder(path: Path, *, reuse: bool, dense: bool, model: str | None = None) -> ProcessBuilder:
     """Check a study as far as possible before a profile is loaded or made, and then against the profile."""
     from aiida_ilgf.study.file import load_study
     from aiida_ilgf.study.preview import check_dense_size, check_programs, preview_study
@@ -78,16 +85,33 @@ def _checked_builder(path: Path, *, reuse: bool, dense: bool) -> ProcessBuilder:
 
     from aiida_ilgf.launch.builder import study_builder
 
-    return study_builder(study, reuse=reuse)
+    return study_builder(study, reuse=reuse, model=None if model is None else _stored_model(model))
+
+
+def _stored_model(pk: str) -> ModelData:
+    """Return the model that a PK names, or that of the study or core that it names."""
+    from aiida_ilgf.data.model import ModelData
+    from aiida_ilgf.provenance.graph import load, made_with
+
+    node = load(pk)
+    if isinstance(node, ModelData):
+        return node
+    found = [*node.base.links.get_outgoing(ModelData).all_nodes(), *made_with([node.pk], ['*']).all(flat=True)]
+    if len(models := [one for one in found if isinstance(one, ModelData)]) != 1:
+        raise InputError(
+            f'The node {node.pk} has no model. Give a study or a core that version 1.2 or later has relaxed.', '--model'
+        )
+    return models[0]
 
 
 @click.command()
 @_study
 @_fresh
+@_model
 @profile_choice
-def submit(study: Path, fresh: bool) -> None:
+def submit(study: Path, fresh: bool, model: str | None) -> None:
     """Send a study to the AiiDA daemon."""
-    builder = _checked_builder(study, reuse=not fresh, dense=False)
+    builder = _checked_builder(study, reuse=not fresh, dense=False, model=model)
 
     from aiida import engine
 
@@ -111,8 +135,9 @@ def submit(study: Path, fresh: bool) -> None:
 @click.option('--lgfcar', is_flag=True, help='Add LGFCAR, its POSCAR and regions.xyz, for VASP.')
 @click.option('--lammps', is_flag=True, help='Add the core as a LAMMPS data file.')
 @click.option('--phonopy', is_flag=True, help='Add the force constants as phonopy files.')
+@click.option('--training-set', is_flag=True, help="Add the engine's force calls as training.extxyz.")
 @profile_option
-def export(pk: str, out: Path, no_green: bool, lgfcar: bool, lammps: bool, phonopy: bool) -> None:
+def export(pk: str, out: Path, no_green: bool, **extras: bool) -> None:
     """Write the files of a stored result.
 
     PK is the PK or UUID of a study or core, finished or failed, or of a Green's function.
@@ -128,4 +153,4 @@ def export(pk: str, out: Path, no_green: bool, lgfcar: bool, lammps: bool, phono
         click.echo(f'Warning: Do not use this result. {MIXED_UP}. Run the study again.', err=True)
     if results.failure is not None:
         click.echo(f'The workflow has not succeeded. {results.failure}', err=True)
-    save_results(results, out, green=not no_green, lgfcar=lgfcar, lammps=lammps, phonopy=phonopy)
+    save_results(results, out, green=not no_green, **extras)

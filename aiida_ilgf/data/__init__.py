@@ -3,6 +3,7 @@
 from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData, ModeData
 from aiida_ilgf.data.lattice import BicrystalData, ForceConstantsData, GrainsData, JoinedData
+from aiida_ilgf.data.model import ModelData
 from aiida_ilgf.data.structures import ForcesData, StructuresData
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     'GreenFunctionData',
     'JoinedData',
     'ModeData',
+    'ModelData',
     'StepData',
     'StructuresData',
 ]

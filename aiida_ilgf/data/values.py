@@ -12,6 +12,7 @@ from aiida_ilgf.analysis.structure import CoreAnalysis
 from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData, ModeData
 from aiida_ilgf.data.lattice import BicrystalData, ForceConstantsData, GrainsData, JoinedData
+from aiida_ilgf.data.model import ModelData
 from aiida_ilgf.data.record import RecordData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.data.structures import ForcesData, StructuresData, from_structure_data, to_structure_data
@@ -39,6 +40,7 @@ _OPEN: dict[type, Callable[[Any], Any]] = {
     StepData: StepData.get_steps,
     CoreData: CoreData.get_relaxed,
     CoreAnalysisData: CoreAnalysisData.get_analysis,
+    ModelData: ModelData.get_model,
     ResultData: ResultData.get_result,
 }
 

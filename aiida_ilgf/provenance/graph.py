@@ -67,11 +67,15 @@ class Ancestry:
 
 
 def ancestry_of(node: orm.Node) -> Ancestry:
-    """Return the ancestry of a data node, or of a process with all that it has called or returned so far."""
+    """Return the ancestry of a data node, or of a process with all that it has called or returned so far.
+
+    It ends at a learned model that a core has started from. That only guides the steps, and belongs to another study.
+    """
     graph, frontier = Ancestry(), {node.pk}
+    own: Any = {'label': {'!==': 'model'}}
 
     def add_inputs(query: orm.QueryBuilder, tag: str) -> list[Any]:
-        query.append(orm.Data, with_outgoing=tag, project=['id', 'node_type'], edge_project='label')
+        query.append(orm.Data, with_outgoing=tag, project=['id', 'node_type'], edge_project='label', edge_filters=own)
         rows = query.all()
         for *_, call, call_type, source, source_type, label in rows:
             graph.inputs.setdefault(call, {})[label] = source
@@ -82,7 +86,8 @@ def ancestry_of(node: orm.Node) -> Ancestry:
         processes = called_by(node.pk)
         add_inputs(starting_at(processes, ['id', 'node_type'], orm.CalculationNode), 'start')
         frontier = set(starting_at(processes).append(orm.Data, with_incoming='start', project='id').all(flat=True))
-        frontier.update(starting_at(processes).append(orm.Data, with_outgoing='start', project='id').all(flat=True))
+        given = starting_at(processes).append(orm.Data, with_outgoing='start', edge_filters=own, project='id')
+        frontier.update(given.all(flat=True))
     seen = set(frontier)
     while frontier:
         query = starting_at(frontier, ['id'])

@@ -15,8 +15,10 @@ from aiida_ilgf.formats.cluster_files import write_extxyz, write_lammps_data
 from aiida_ilgf.formats.green_table import DEFAULT_RADII, green_table, sites_around_origin, write_green_table
 from aiida_ilgf.formats.lgfcar import write_lgfcar, write_region_xyz
 from aiida_ilgf.formats.phonopy import write_force_constants
+from aiida_ilgf.formats.training_set import write_training_set
 from aiida_ilgf.green.waves import line_matrix
 from aiida_ilgf.lattice.crystal import Array
+from aiida_ilgf.provenance.calls import force_calls
 from aiida_ilgf.report import folder as output_folder
 from aiida_ilgf.report.page import render_report
 from aiida_ilgf.report.properties import write_properties
@@ -28,7 +30,14 @@ _PHONOPY_FILES = {'lower': 'phonopy_bulk.yaml', 'upper': 'phonopy_upper.yaml', '
 
 
 def write_results(
-    results: Results, folder: Path, *, green: bool, lgfcar: bool = False, lammps: bool = False, phonopy: bool = False
+    results: Results,
+    folder: Path,
+    *,
+    green: bool,
+    lgfcar: bool = False,
+    lammps: bool = False,
+    phonopy: bool = False,
+    training_set: bool = False,
 ) -> tuple[list[str], list[str]]:
     """Write what there is of a result. Return the names of its files, and the new ones of any that were in the way."""
     if (lgfcar or phonopy) and results.green is None:
@@ -39,6 +48,8 @@ def write_results(
         raise InputError('There is no core to write. Leave this option out.', '--lammps')
 
     def write(scratch: Path) -> None:
+        if training_set:
+            _write_calls(results, scratch)
         if results.green is not None and (green or lgfcar):
             _write_green(results, scratch, npz=green, lgfcar=lgfcar)
         if results.core is not None:
@@ -52,6 +63,12 @@ def write_results(
                 write_force_constants(inputs[part].get_force_constants(), scratch / _PHONOPY_FILES[part])
 
     return output_folder.fill(folder, results.summary(), write)
+
+
+def _write_calls(results: Results, folder: Path) -> None:
+    nodes = [results.node, results.core, results.nodes.get('ranking'), *results.nodes.get('cores', {}).values()]
+    if not write_training_set(folder / 'training.extxyz', force_calls([*nodes, *results.properties.values()])):
+        raise InputError('This result holds no force calls on clusters. Leave this option out.', '--training-set')
 
 
 def _write_green(results: Results, folder: Path, *, npz: bool, lgfcar: bool) -> None:

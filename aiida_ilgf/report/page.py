@@ -163,6 +163,8 @@ def _core(found: Findings) -> list[Section]:
         progress.facts.append(('Surrogate calls', f'{relaxed.surrogate_calls} by {names["surrogate"]}'))
     if relaxed.exterior_calls:
         progress.facts.append(('Calls on the exterior', str(relaxed.exterior_calls)))
+    if relaxed.noise:
+        progress.facts.append(('Noise in the forces', f'about {1000 * relaxed.noise:.2g} meV/Å'))
     progress.facts += [('Method', settings['method']), ('Moves of the regions', str(relaxed.recenterings))]
     if relaxed.max_force is not None:
         forces = f'{1000 * relaxed.max_force:.1f} meV/Å, for a target of {1000 * settings["max_force"]:g} meV/Å'

@@ -91,7 +91,7 @@ class Results:
         if self.core is not None:
             keys = ('converged', 'status', 'max_force', 'core', 'center', 'radii', 'region_sizes', 'recenterings')
             summary |= {key: self.core.base.attributes.get(key) for key in keys} | self._calls()
-            later = {'periods': 1, 'elongation': [0.0, 0.0], 'error': None, 'advice': None}  # since format 2
+            later = {'periods': 1, 'elongation': [0.0, 0.0], 'error': None, 'advice': None, 'noise': 0.0}
             summary |= {key: self.core.base.attributes.get(key, None) or default for key, default in later.items()}
             analysis = self.nodes['analysis'].base.attributes.all if 'analysis' in self.nodes else {}
             summary |= {key: analysis.get(key) for key in _ANALYZED}
@@ -142,6 +142,8 @@ class Results:
                 lines.append(('Partials', '; '.join(map(_place, summary['partials']))))
             elif summary['splitting']:
                 lines.append(('Partials', f'overlapping, about {summary["splitting"]:.1f} Å apart'))
+            if summary['noise']:
+                lines.append(('Noise', f'about {1000 * summary["noise"]:.2g} meV/Å in the forces'))
             if summary['error']:
                 lines.append(('Error', f'{error_text(summary["error"])}. {summary["advice"] or ""}'))
         for row in summary.get('ranking', {}).get('cores', ()):

@@ -19,6 +19,7 @@ from aiida_ilgf import __version__
 from aiida_ilgf.engines.registry import program_class
 from aiida_ilgf.errors import IlgfError, InputError, caught_warnings
 from aiida_ilgf.procedure import Answer, Request, Result, drive
+from aiida_ilgf.study.calls import keep_calls
 from aiida_ilgf.study.chain.exits import Exit, stage_error
 from aiida_ilgf.study.records import read_record, write_record
 from aiida_ilgf.study.replay import journaled
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 INPUT, OUTPUT, PROGRESS, DONE = Path('input.npz'), Path('output.npz'), Path('progress.txt'), Path('done')
+CALLS = DONE / 'calls'
+"""The folder of the engine's force calls on clusters, which is stored with the job."""
 STOP = Path('stop')
 """A file that makes a relaxation end its job after the present step."""
 BATCH, CORE = 'batch', 'core'
@@ -93,7 +96,12 @@ def _core(answer: Answer, output: dict[str, Any], last_call: int, request: Seque
             relaxation.add(record['step'])
         else:
             path.unlink()
-    lines = relaxation.run(answer, {role: own['vacuum'] for role, own in start['engines'].items()}, last_call)
+
+    def keeping(request: Request) -> list[Result]:
+        keep_calls(CALLS, request, results := answer(request), relaxation.step.index)
+        return results
+
+    lines = relaxation.run(keeping, {role: own['vacuum'] for role, own in start['engines'].items()}, last_call)
     while not STOP.exists():
         with caught_warnings() as texts:
             line = next(lines, None)
@@ -124,12 +132,16 @@ def _run(job: Mapping[str, Any], output: dict[str, Any]) -> None:
         _tell(request.note)
         return remembering(request)
 
+    def keeping(request: Request) -> list[Result]:
+        keep_calls(CALLS, request, results := answer(request))
+        return results
+
     if job['procedure'] == BATCH:
         _batch(answer, **job['arguments'])
     elif job['procedure'] == CORE:
         _core(answer, output, **job['arguments'])
     else:
-        remembering = journaled(answer, DONE)
+        remembering = journaled(keeping, DONE)
         with caught_warnings() as output['warnings']:
             output['result'] = drive(procedure_at(job['procedure'])(**job['arguments']), telling)
 

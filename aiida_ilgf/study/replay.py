@@ -34,7 +34,8 @@ def parts_of(request: Request) -> list[Request]:
     """
     if request.mode or request.purpose == 'displacements':
         return [request]
-    return [replace(request, structures=[a], batch=request.batch or request.structures) for a in request.structures]
+    pairs, batch = zip(request.structures, request.labels, strict=True), request.batch or request.structures
+    return [replace(request, structures=[atoms], notes=[note], batch=batch) for atoms, note in pairs]
 
 
 def _rounded(number: str) -> str:

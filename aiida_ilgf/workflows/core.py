@@ -11,19 +11,21 @@ from aiida.engine import ProcessBuilder
 from aiida_ilgf.calculations import cores
 from aiida_ilgf.data.core import ClusterData, CoreAnalysisData, CoreData, StepData
 from aiida_ilgf.data.green import GreenFunctionData
+from aiida_ilgf.data.model import ModelData
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.steps import cluster_of, folder_before, last_step, maker_of, previous_of
 from aiida_ilgf.relaxation.driver import may_step
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.study import job
 from aiida_ilgf.study.chain import orders, to_core
 from aiida_ilgf.study.chain.checks import check_core
 from aiida_ilgf.study.chain.core_steps import relaxation_of
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.workflows.base.caller import Waiting, failure_of
-from aiida_ilgf.workflows.base.ports import define_ports, values_of
+from aiida_ilgf.workflows.base.ports import define_ports, read, values_of
 from aiida_ilgf.workflows.base.reuse import LIMITS
 from aiida_ilgf.workflows.base.stage import StageWorkChain
-from aiida_ilgf.workflows.engines import Engine, define_engine
+from aiida_ilgf.workflows.engines import Engine, define_engine, engine_of
 from aiida_ilgf.workflows.engines.python import runs_in_one_job
 
 __all__ = ['CoreWorkChain', 'last_step']
@@ -40,6 +42,34 @@ def define_core_outputs(spec: Any, *, required: bool) -> None:
     """Add the outputs of a relaxed core."""
     spec.output('core', valid_type=CoreData, required=required, help='The core in its last good state.')
     spec.output('analysis', valid_type=CoreAnalysisData, required=required, help='Its maps, partials and Nye tensor.')
+    spec.output('model', valid_type=ModelData, required=False, help='What its force calls have taught the model.')
+
+
+def define_model(spec: Any) -> None:
+    """Add the port for what an earlier core has learned."""
+    text = 'The model of an earlier core with the same material and engine, to start from.'
+    spec.input('model', valid_type=ModelData, required=False, help=text)
+
+
+def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engine: Engine | None = None) -> None:
+    """Refuse a ``model`` that a core could not start from. The lattice is compared once there is a Green's function."""
+    if (node := inputs.get('model')) is None:
+        return
+    if inputs.get('surrogate') or read(inputs, 'relaxation').method != 'lbfgs':
+        raise InputError('Only the method lbfgs without a surrogate starts from a model. Leave it out.', 'model')
+    if node.base.attributes.get('fingerprint') != (engine or engine_of(inputs['engine'])).core_fingerprint:
+        raise InputError(
+            'This model was learned with another engine, potential or DFT settings. '
+            'Use the same ones, or leave the model out.',
+            'model',
+        )
+    function = None if green is None else green.get_green_function()
+    if function is not None and Knowledge.of(function, node.get_model()) is Knowledge.of(function):
+        raise InputError(
+            f'This model was learned on another material ({", ".join(node.base.attributes.get("elements"))}), with '
+            'other elements or other distances between its atoms. Give a model of this one, or leave the model out.',
+            'model',
+        )
 
 
 def define_surrogate(spec: Any) -> None:
@@ -76,12 +106,14 @@ class CoreWorkChain(StageWorkChain):
         )
         define_engine(spec)
         define_surrogate(spec)
+        define_model(spec)
         define_core_outputs(spec, required=True)
         cls._define_exits(spec, CORE_EXITS)
 
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         values = values_of(inputs, lambda node: node)
+        check_model(inputs, inputs['green_function'])
         if (step := inputs.get('restart')) is None:
             check_core(values, inputs['green_function'].get_bicrystal().grains)
             return
@@ -127,12 +159,16 @@ class CoreWorkChain(StageWorkChain):
         if failure is None and self._count('status') == 'running':
             again = f'Run it again with reuse, or with the step {self._step.pk} as restart, to continue.'
             failure = to_core.core_failure('running', self._count('force_calls'), self._count('max_force'), again)
-        return orders.Outcome({'core': self._opened(self._compute(cores.finish_relaxation, **self._memory()))}, failure)
+        core = self._compute(cores.finish_relaxation, **self._memory())
+        model = self._compute(cores.extract_model, core=core, engines=self._constant['engines'])
+        return orders.Outcome(self._opened({'core': core, 'model': model}), failure)
 
     def _first_step(self, order: orders.Relax) -> StepData:
         """Ask for the first forces on a new cluster, or take up an earlier run."""
         if (step := self.inputs.get('restart')) is None:
-            return self._compute(cores.begin_relaxation, cluster=self._stored(order.cluster), **self._constant)['step']
+            start = {'cluster': self._stored(order.cluster), **orders.some(self.inputs, 'model')}
+            return self._compute(cores.begin_relaxation, **start, **self._constant)['step']
+        step = _before_non_finite(step)
         old, new = maker_of(step).inputs.settings.get_dict(), self._constant['settings'].get_dict()
         if old.keys() != new.keys() or any(old[limit] != new[limit] for limit in LIMITS):
             # What ended the run by the old limits need not end it by these, so its last forces are judged again.
@@ -188,9 +224,22 @@ class CoreWorkChain(StageWorkChain):
         return None
 
 
+def _before_non_finite(step: StepData) -> StepData:
+    """Return the step that first asked for the forces that were not finite, if a run has ended on such forces."""
+    if step.base.attributes.get('status') != 'diverged' or 'not finite' not in step.get_step().scalars.get(
+        'reason', ''
+    ):
+        return step
+    step = previous_of(step)
+    while (run := step.get_step().run) is not None and run.retreats:
+        step = previous_of(step)
+    return step
+
+
 def _answer_to(request: Any) -> Any:
     """Return the process that has evaluated a request for an interrupted run, if there is one."""
     for run in request.base.links.get_outgoing(orm.ProcessNode).all_nodes():
-        if run.is_finished_ok and 'results' in run.outputs and run.outputs.results.count == request.count:
+        results = run.outputs.results.get_results() if run.is_finished_ok and 'results' in run.outputs else []
+        if len(results) == request.count and all(result.is_finite for result in results):
             return run
     return None

@@ -15,7 +15,9 @@ from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.core import (
     CORE_EXITS,
+    check_model,
     define_core_outputs,
+    define_model,
     define_surrogate,
 )
 from aiida_ilgf.workflows.engines import Engine, define_engine, engine_of
@@ -59,6 +61,7 @@ class StartsWorkChain(StageWorkChain):
         define_ports(spec, 'relaxation', required=False)
         define_engine(spec)
         define_surrogate(spec)
+        define_model(spec)
         cls._define_reuse(spec)
         define_core_outputs(spec, required=True)
         define_ranking_outputs(spec, required=True)
@@ -67,6 +70,7 @@ class StartsWorkChain(StageWorkChain):
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         checks.check_core(values_of(inputs), inputs['green_function'].get_bicrystal().grains)
+        check_model(inputs, inputs['green_function'])
 
 
 class RegionsWorkChain(StageWorkChain):

@@ -18,7 +18,7 @@ from aiida_ilgf.workflows.base.builders import structures_in
 from aiida_ilgf.workflows.base.caller import Waiting
 from aiida_ilgf.workflows.base.ports import define_ports, read
 from aiida_ilgf.workflows.base.stage import StageWorkChain
-from aiida_ilgf.workflows.engines import Engine, clean_remote_folders
+from aiida_ilgf.workflows.engines import Engine, clean_remote_folders, engine_of
 
 
 class StudyWorkChain(StageWorkChain):
@@ -40,6 +40,7 @@ class StudyWorkChain(StageWorkChain):
         define_ports(spec, 'dislocation', 'regions', 'starts', 'relaxation', *properties.OUTPUTS, required=False)
         starts.define_accuracy(spec, required=False)
         core.define_surrogate(spec)
+        core.define_model(spec)
         cls._define_reuse(spec)
         spec.input(
             'clean_workdir',
@@ -67,6 +68,8 @@ class StudyWorkChain(StageWorkChain):
             core.CoreWorkChain._check({**inputs, 'green_function': stored, 'restart': step})
         else:
             checks.check_defect(values, grains)
+            if 'model' in inputs:
+                _check_model(inputs, stored)
 
     def _values(self) -> dict[str, Any]:
         values = super()._values()
@@ -77,8 +80,7 @@ class StudyWorkChain(StageWorkChain):
     def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
         """Keep the solutes' own files from the other stages, so that those are reused whichever solutes follow."""
         if 'solutes' in self.inputs and 'solutes' not in values:
-            hosts = {symbol for atoms in structures_in(self.inputs) for symbol in atoms.symbols}
-            guests = set(read(self.inputs, 'solutes').symbols) - hosts
+            guests = _guests(self.inputs)
             values = {port: one.without(guests) if isinstance(one, Engine) else one for port, one in values.items()}
         return super()._launch(label, stage, values)
 
@@ -87,6 +89,27 @@ class StudyWorkChain(StageWorkChain):
         super().on_terminated()
         if self.inputs.clean_workdir:
             self.report(f'Cleaned {clean_remote_folders(self.node)} working folders.')
+
+
+def _hosts(inputs: Mapping[str, Any]) -> set[str]:
+    return {symbol for atoms in structures_in(inputs) for symbol in atoms.symbols}
+
+
+def _guests(inputs: Mapping[str, Any]) -> set[str]:
+    return set(read(inputs, 'solutes').symbols) - _hosts(inputs)
+
+
+def _check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None) -> None:
+    if 'dislocation' not in inputs:
+        raise InputError('Only the core of a dislocation starts from a model. Leave the model out.', 'model')
+    engine, elements = engine_of(inputs['engine']), inputs['model'].base.attributes.get('elements')
+    core.check_model(inputs, green, engine.without(_guests(inputs)) if 'solutes' in inputs else engine)
+    if green is None and set(elements) != _hosts(inputs):
+        raise InputError(
+            f'This model was learned on another material ({", ".join(elements)}). '
+            'Give a model of this one, or leave the model out.',
+            'model',
+        )
 
 
 def _given_green(inputs: Mapping[str, Any]) -> GreenFunctionData | None:

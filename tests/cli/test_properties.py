@@ -14,8 +14,9 @@ from aiida.plugins import WorkflowFactory
 from aiida_ilgf import solve_study
 from aiida_ilgf.campaign.members import Member
 from aiida_ilgf.campaign.table import results_csv
+from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.workflows.queries import cost_of, find_cores
-from tests.commands import invoke, wait_for
+from tests.commands import invoke, training_set, wait_for
 from tests.fixtures.answers import Page
 from tests.fixtures.make_archive_2 import IRON, SILICON
 from tests.workflows import chain
@@ -61,6 +62,19 @@ def test_a_barrier_and_solutes_are_those_of_solve_study_and_reach_every_output(i
 
 
 @pytest.mark.slow
+def test_the_training_set_holds_the_force_calls_of_every_stage(iron, tmp_path):
+    out, summary, _ = iron
+    stages = training_set(summary['pk'], tmp_path, LammpsCalculator(**EAM))
+    assert len(stages['core']) == summary['force_calls'] + summary['exterior_calls']
+    assert len(stages['solutes']) == summary['solutes']['force_calls']
+    assert any('image' in atoms.info['purpose'] for atoms in stages['barrier'])
+    regions = ase.io.read(out / 'saddle.extxyz').arrays['region']
+    assert stages['barrier'][-1].arrays['region'].tolist() == regions.tolist()
+    for atoms in stages['solutes']:  # these are twice as long
+        assert (atoms.arrays['region'] < 3).sum() == pytest.approx(2 * (regions < 3).sum(), rel=0.15)
+
+
+@pytest.mark.slow
 def test_two_ends_that_are_one_core_are_refused_before_any_job(iron, lammps_code):
     core = orm.load_node(iron[1]['nodes']['core'])
     with pytest.raises(ValueError, match='same core'):
@@ -88,6 +102,8 @@ def test_with_a_job_for_each_force_call_a_killed_worker_repeats_none(iron, daemo
     jobs = chain.jobs_of(node)
     assert len(chain.runs_in(tmp_path)) == len(jobs) > 2
     assert sum(job.inputs.structures.count for job in jobs) == node.outputs[name].get_result().force_calls
+    frames = training_set(node.pk, tmp_path / 'out', LammpsCalculator(**EAM))[name]
+    assert len(frames) == node.outputs[name].get_result().force_calls
 
 
 @pytest.mark.slow
@@ -101,6 +117,7 @@ def test_a_crack_reaches_every_output(tmp_path):
     assert f'{crack["k_plus"]:.4g}' in invoke('query', 'cores', '--element', 'Si')
     invoke('export', summary['nodes']['core'], '--out', tmp_path / 'again', '--no-green')
     assert json.loads((tmp_path / 'again' / 'summary.json').read_text('utf-8'))['crack'] == crack
+    assert list(training_set(summary['nodes']['core'], tmp_path / 'set', LammpsCalculator('sw', 'Si.sw'))) == ['crack']
 
 
 @pytest.mark.parametrize(

@@ -4,15 +4,17 @@ import json
 import re
 import zipfile
 
+import pytest
 from aiida import orm
 from aiida.plugins.entry_point import get_entry_point_names, load_entry_point
 from aiida.tools.archive import create_archive, import_archive
 from aiida.tools.graph.graph_traversers import get_nodes_export
 
+from aiida_ilgf.data.model import ModelData
 from aiida_ilgf.data.record import VersionedData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.data.structures import ForcesData
-from tests.fixtures import make_archive_2
+from tests.fixtures import make_archive_2, make_archive_3
 from tests.fixtures.answers import answers, answers_in_fresh_profile, archived_study
 from tests.fixtures.make_archive import ANSWERS, ARCHIVE, GROUP
 
@@ -35,7 +37,10 @@ def test_the_fixture_holds_every_kind_of_node_and_each_opens_whole():
     pks = get_nodes_export([node.pk for node in orm.load_group(GROUP).nodes])['nodes']
     nodes = [node for node in map(orm.load_node, pks) if isinstance(node, VersionedData)]
     names = [name for name in get_entry_point_names('aiida.data') if name.startswith('ilgf.')]
-    assert {type(node) for node in nodes} == {load_entry_point('aiida.data', name) for name in names} - {ResultData}
+    assert {type(node) for node in nodes} == {load_entry_point('aiida.data', name) for name in names} - {
+        ResultData,
+        ModelData,
+    }
     for node in nodes:
         assert node.base.attributes.get('format_version') == 1
         if isinstance(node, ForcesData):
@@ -52,7 +57,8 @@ def test_the_fixture_is_small_and_names_no_folder_but_its_temporary_one():
     assert not re.findall(rb'/(?:home|root|usr|opt|work|Users)/\w+', content)
 
 
-def test_the_second_fixture_gives_its_recorded_values():
-    import_archive(make_archive_2.ARCHIVE, create_group=False)
-    found = {node.uuid: make_archive_2.values_in(node) for node in orm.load_group(make_archive_2.GROUP).nodes}
-    assert found == json.loads(make_archive_2.ANSWERS.read_text('utf-8'))
+@pytest.mark.parametrize('fixture', [make_archive_2, make_archive_3], ids=lambda fixture: fixture.GROUP)
+def test_a_later_fixture_gives_its_recorded_values(fixture):
+    import_archive(fixture.ARCHIVE, create_group=False)
+    found = {node.uuid: fixture.values_in(node) for node in orm.load_group(fixture.GROUP).nodes}
+    assert found == json.loads(fixture.ANSWERS.read_text('utf-8'))

@@ -58,13 +58,14 @@ def contents():
         'cluster': ({'cluster': cluster}, {}),
         'step': ({'step': dataclasses.replace(steps[0], structures=[])}, {}),
         'core': ({'relaxed': core}, {'position': (1.0, 2.0)}),
+        'model': ({'model': core.model}, {'fingerprint': 'abc'}),
         'result': ({'result': Result(1 / 3, matrix[:, :3], atoms=relaxed.cell)}, {}),
         'core_analysis': ({'analysis': analyze(core.cluster, relaxed.bicrystal)}, {}),
     }
 
 
 def assert_identical(found, expected):
-    if hasattr(expected, 'state'):
+    if hasattr(expected, 'from_state'):
         assert type(found) is type(expected)
         found, expected = ((green.constants, green.state(), green.pole) for green in (found, expected))
     elif isinstance(expected, Atoms):

@@ -23,6 +23,8 @@ class Watched(MorsePotential):
             if Path(folder, f'crash_{number}').exists():
                 os._exit(1)
         super().calculate(atoms, *args, **kwargs)
+        if folder and Path(folder, 'nan').exists() and number > 1:
+            self.results['forces'] *= float('nan')
 
 
 class Toy(Program):

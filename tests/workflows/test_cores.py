@@ -11,6 +11,7 @@ from aiida_ilgf.workflows.core import CoreWorkChain, last_step
 from aiida_ilgf.workflows.starts import StartsWorkChain
 from aiida_ilgf.workflows.study import StudyWorkChain
 from tests import harmonic, systems
+from tests.commands import training_set
 from tests.workflows import chain
 from tests.workflows.chain import STEP, assert_as_in_process, builder, core_builder, finished, green_node, jobs_of
 
@@ -30,7 +31,7 @@ def test_surface_forces_are_subtracted_on_request():
     assert_as_in_process(node.outputs.core)
 
 
-def test_a_surrogate_guides_and_the_engine_decides(lammps_code):
+def test_a_surrogate_guides_and_the_engine_decides(lammps_code, tmp_path):
     cheap = {'pair_style': 'eam/alloy', 'potential': 'Al_zhou.eam.alloy'}
     node = finished(core_builder(surrogate={'code': lammps_code, 'settings': cheap}, relaxation={'max_force': 0.05}))
     core = node.outputs.core.get_relaxed()
@@ -38,6 +39,7 @@ def test_a_surrogate_guides_and_the_engine_decides(lammps_code):
     ((surrogate, engine),) = [(job.inputs.programs.surrogate, job.inputs.programs.engine) for job in jobs_of(node)]
     assert [role.files.potential.filename for role in (surrogate, engine)] == [cheap['potential'], 'Al_mm.eam.fs']
     assert np.abs(systems.calculator('al_twin').get_forces(core.cluster.atoms)[core.cluster.regions < 3]).max() < 0.05
+    assert len(training_set(node.pk, tmp_path, systems.calculator('al_twin'))['core']) == core.force_calls
     with pytest.raises(ValueError, match='made with a surrogate'):
         finished(builder(CoreWorkChain, green_node(), restart=last_step(node)))
 

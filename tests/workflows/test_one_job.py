@@ -16,6 +16,7 @@ from aiida_ilgf.cli.profile import find_code
 from aiida_ilgf.data.core import StepData
 from aiida_ilgf.data.values import node_of
 from aiida_ilgf.provenance.steps import previous_of
+from aiida_ilgf.study.chain.exits import Exit
 from aiida_ilgf.study.chain.values import SolvedGreen
 from aiida_ilgf.workflows.core import CoreWorkChain, last_step
 from aiida_ilgf.workflows.force_constants import ForceConstantsWorkChain
@@ -25,7 +26,7 @@ from tests.commands import wait_for, write_study
 from tests.workflows import chain
 from tests.workflows.chain import builder, core_builder, finished, jobs_of, parts
 
-SCREW = {'dislocation': {'burgers': '1/2 [1 -1 0]', 'center': [1.2, 1.1]}, 'regions': [5, 9, 14]}
+SCREW = {'dislocation': {'burgers': '1/2 [1 -1 0]', 'center': [0, 1.1]}, 'regions': [7, 11, 16]}
 QUICK = {'max_force': 0.02, 'max_recenterings': 0, **chain.PLAIN}
 TOY = {'crystal': {'element': 'Al', 'a': 4.05}, 'interface': {'plane': '(1 1 1)'}, 'relaxation': QUICK, **SCREW}
 
@@ -75,6 +76,19 @@ def test_a_crashed_job_goes_on_from_its_last_step(toy, tmp_path):
     assert [job.exit_status for job in jobs_of(node)] == [301, 0]
     assert len(calls_in(tmp_path)) == toy.core.force_calls + 1
     assert node.outputs.core.get_atoms().positions == pytest.approx(toy.core.cluster.atoms.positions, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_forces_that_were_not_finite_are_asked_for_again(toy, tmp_path):
+    green = node_of(SolvedGreen(toy.green, toy.diagnostics))
+    (tmp_path / 'nan').touch()
+    failed = finished(toy_builder(CoreWorkChain, green, tmp_path), Exit.ERROR_CORE_DIVERGED)
+    assert 'not finite' in failed.exit_message
+    (tmp_path / 'nan').unlink()
+    before = len(calls_in(tmp_path))
+    core = finished(toy_builder(CoreWorkChain, green, tmp_path, restart=last_step(failed))).outputs.core
+    assert len(calls_in(tmp_path)) - before == toy.core.force_calls - 1
+    assert core.get_atoms().positions == pytest.approx(toy.core.cluster.atoms.positions, abs=1e-6)
 
 
 @pytest.mark.slow

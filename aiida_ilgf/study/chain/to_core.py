@@ -77,7 +77,7 @@ def core(inputs: Inputs) -> Orders[None]:
 def starts(inputs: Inputs) -> Orders[None]:
     """Relax a core from several centers, group the equal cores, and rank them by energy."""
     placed = yield Call(core_steps.place_starts, **some(inputs, 'dislocation', 'starts'))
-    shared = some(inputs, 'green_function', *_CORE_PORTS)
+    shared = some(inputs, 'green_function', 'model', *_CORE_PORTS)
     names = [f'start_{index}' for index in range(len(placed))]
     runs = yield Substages('core', {name: {**shared, 'dislocation': placed[name]} for name in names})
     yield Publish({'cores': {name: run.outputs['core'] for name, run in runs.items() if 'core' in run.outputs}})
@@ -115,7 +115,7 @@ def study(inputs: Inputs) -> Orders[None]:
     if 'crack' in inputs:
         yield from _published('crack', 'crack', **shared, crack=inputs['crack'])
     elif 'dislocation' in inputs or 'step' in given:
-        parts = {'restart': given.get('step'), **some(inputs, 'dislocation', 'starts')}
+        parts = {'restart': given.get('step'), **some(inputs, 'dislocation', 'starts', 'model')}
         core = (yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts))['core']
     if 'barrier' in inputs:
         parts = some(shared, 'green_function', 'relaxation', 'engine')

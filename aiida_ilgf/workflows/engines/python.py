@@ -129,4 +129,4 @@ def kept_results(run: Any) -> int:
     folder = getattr(run.outputs, 'remote_folder', None)
     if not folder or not run.is_terminated or folder.is_cleaned:
         return 0
-    return len(listing(folder, str(job.DONE)) or ())
+    return sum(name != job.CALLS.name for name in listing(folder, str(job.DONE)) or ())
