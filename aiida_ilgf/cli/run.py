@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -93,7 +93,7 @@ def _stored_model(pk: str) -> ModelData:
     from aiida_ilgf.data.model import ModelData
     from aiida_ilgf.provenance.graph import load, made_with
 
-    node = load(pk)
+    node: Any = load(pk)
     if isinstance(node, ModelData):
         return node
     found = [*node.base.links.get_outgoing(ModelData).all_nodes(), *made_with([node.pk], ['*']).all(flat=True)]

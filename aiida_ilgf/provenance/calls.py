@@ -127,7 +127,7 @@ def _of_job(call: Any) -> Iterator[Frame]:
             text = f'The job {call.pk} ({stage}) has kept no force calls, so the training set lacks any that it made.'
             warnings.warn(f'{text} Jobs keep them since version 1.2.', IlgfWarning, stacklevel=1)
         return
-    outline = None if stage == 'core' else _outline(call)
+    outline: Any = None if stage == 'core' else _outline(call)
     names = [name for name in files.list_object_names(folder) if name.endswith('.npz')]
     for name in sorted(names, key=lambda name: (len(name), name)):
         kept = read_call(io.BytesIO(files.get_object_content(f'{folder}/{name}', 'rb')))
