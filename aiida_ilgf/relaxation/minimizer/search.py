@@ -81,7 +81,7 @@ class Search:
         stride, secants = STRIDE, list[Secant]()
         scale = largest(problem.free(self.state.forces))
         # Forces below the model's own error, or below the noise, would only lead soft modes astray.
-        goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3, 3 * (self.blur or 0.0))
+        goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3, self.blur or 0.0)
         for _ in range(ITERATIONS):
             forces = problem.free(trial.forces)
             if largest(forces) <= goal and secants:

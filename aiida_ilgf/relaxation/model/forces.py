@@ -89,7 +89,7 @@ def taught(problem: Problem, knowledge: Knowledge, state: State, before: State |
     rows, stiffness = _rows(problem, knowledge, state), stiffness_scale(problem.green)
     if before is None:
         return knowledge.learning(rows * (np.arange(rows.shape[1]) != 1), STRIDE * stiffness)
-    floor = (3 * noise + SMALL * stiffness) * np.sqrt(len(rows))
+    floor = (noise / knowledge.agreement[1] + SMALL * stiffness) * np.sqrt(len(rows))
     return knowledge.learning(rows - _rows(problem, knowledge, before), floor)
 
 
