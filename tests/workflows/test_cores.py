@@ -60,7 +60,7 @@ def test_a_gliding_core_is_followed_up_to_the_limit_and_its_last_state_is_kept(t
     assert any('Region 2 is 4.0 Å thick' in text for text in second.outputs.core.warnings)
 
 
-def test_several_starts_share_a_function_keep_to_the_cap_and_are_ranked():
+def test_several_starts_share_a_function_keep_to_the_cap_and_are_ranked(tmp_path):
     starts = [[1.2, -3.5], [1.2, 1.1]]
     inputs = {'dislocation': {'burgers': '1/2 [1 -1 0]'}, 'regions': STEP['regions'], 'relaxation': {'max_force': 0.05}}
     given = {'green_function': green_node()}
@@ -78,6 +78,7 @@ def test_several_starts_share_a_function_keep_to_the_cap_and_are_ranked():
     assert rows[1]['energy'] > 1e-3
     assert node.outputs.core.pk == node.outputs.cores[rows[0]['name']].pk
     assert {job.pk for job in jobs_of(node)} <= chain.ancestors(node.outputs.ranking)
+    assert list(training_set(node.pk, tmp_path, systems.calculator('al_twin'))) == ['core', 'ranking']
 
 
 def test_a_start_that_fails_is_left_out_of_the_ranking_until_a_second_try(tmp_path):
