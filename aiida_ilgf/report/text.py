@@ -76,7 +76,12 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             if (flat := site.get('flat_interface')) is not None:
                 gap = site['binding_energy'] - flat
                 verdict = f'{abs(gap):.4f} eV {"more" if gap < 0 else "less"} strongly'
-                lines.append((f'Flat interface, {element}', f'{flat:+.4f} eV at best, so the core binds {verdict}'))
+                lines.append(
+                    (
+                        f'Flat interface, {element}',
+                        f'{flat:+.4f} eV on its strongest computed site; the core binds {verdict}',
+                    )
+                )
     if crack := summary.get('crack'):
         lines.append(('Work of separation', f'{crack["work_of_separation"]:.0f} mJ/m²'))
         lines.append(("Griffith's K", f'{crack["k_griffith"]:.4f} MPa√m'))

@@ -185,3 +185,11 @@ def test_the_barrier_of_a_zirconium_disconnection_does_not_depend_on_the_number_
     assert (few.converged, many.converged, len(few.profile), len(many.profile)) == (True, True, 7, 15)
     assert few.energy == pytest.approx(many.energy, abs=1e-4)
     assert many.force_calls <= 3 * 15
+
+
+@pytest.mark.slow
+def test_three_images_do_not_take_the_split_core_of_iron_for_its_saddle():
+    """By symmetry the middle image is that core, and all three slopes vanish."""
+    found = path(FE, small.core(FE), images=3)
+    assert (found.converged, len(found.profile)) == (True, 3)
+    assert found.energy == pytest.approx(IRON_BARRIER, rel=0.03)

@@ -18,15 +18,19 @@ from aiida_ilgf.defects.shake import shaken
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure, together
 from aiida_ilgf.relaxation.minimizer.descent import Descent, evaluating
+from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import Move, energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.model.forces import SOFTEST
 from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _TOLERANCE = 0.002
 """The default tolerance of the energies, as a share of their range."""
+_FLAT = 1e-6
+"""Its least value in eV. The account of energies is no more accurate than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,46 +91,62 @@ class Band:
     @property
     def tolerance(self) -> float:
         """The energy in eV that is not worth a force call."""
-        return self.energy_tolerance or _TOLERANCE * float(np.ptp(self.energies))
+        return self.energy_tolerance or max(_TOLERANCE * float(np.ptp(self.energies)), _FLAT)
 
+    @cached_property
     def tops(self) -> dict[int, float]:
-        """Return the highest image of each hump, with the share at which the profile peaks beside it.
+        """The highest image of each hump, with the share at which the profile peaks beside it.
 
-        A hump that is lower than what its images are still to gain is none.
+        A hump that is lower than what its images are still to gain is none. The highest may lie between images.
         """
         from scipy.signal import find_peaks  # here, since it would slow the start of every command
 
+        shares, level = self.shares, self.profile.derivative().roots(extrapolate=False)
         peaks = find_peaks(self.energies, prominence=max(self.tolerance, *(one.trial.gain for one in self.images)))[0]
-        level, shares = self.profile.derivative().roots(extrapolate=False), self.shares
-        return {
-            int(index): max(
-                [shares[index], *level[(shares[index - 1] < level) & (level < shares[index + 1])]], key=self.profile
-            )
-            for index in peaks
+        tops = {
+            int(n): max([shares[n], *level[(shares[n - 1] < level) & (level < shares[n + 1])]], key=self.profile)
+            for n in peaks
         }
+        highest = max(level[np.isfinite(level)], key=self.profile, default=0.0)
+        if highest not in tops.values() and self.profile(highest) > self.energies.max() + self.tolerance:
+            tops[int(np.abs(shares - highest).argmin())] = highest
+        return tops
 
     def restless(self) -> list[int]:
         """Return the images whose energies are not known yet. The highest saddle must also be at rest."""
-        top = None if self.missing() else self.energies.argmax()
+        top = None if self.missing else self.energies.argmax()
         known = (one.is_at_rest or (n != top and one.knows_energy(self.tolerance)) for n, one in enumerate(self.images))
         return [index for index, is_known in enumerate(known) if not is_known]
 
-    def missing(self) -> dict[int, float]:
-        """Return those of the `tops` that lie farther above their image than that and the tolerance are uncertain."""
-        rises = {index: (share, self.profile(share) - self.energies[index]) for index, share in self.tops().items()}
-        return {n: share for n, (share, rise) in rises.items() if rise > max(self.tolerance, self.images[n].trial.gain)}
+    @cached_property
+    def missing(self) -> list[tuple[int, float]]:
+        """Where further images are needed, as pairs of a neighboring image and a share.
+
+        One is needed where the profile peaks clearly above its image. A top that is stable without being held is a
+        minimum between two saddles that the images have passed over, and needs one on each side.
+        """
+        found = []
+        for index, share in self.tops.items():
+            image = self.images[index]
+            if self.profile(share) - self.energies[index] > max(self.tolerance, image.trial.gain):
+                found.append((index, share))
+            elif 0 < index < len(self.images) - 1 and image.knows_energy(self.tolerance):
+                model = image.search.model(image.problem)
+                if Modes.of(model, image.settings.seed).curvatures[0] > max(model.doubt, SOFTEST):
+                    found += [(index, self.shares[[index, index + side]].mean()) for side in (-1, 1)]
+        return found
 
     @property
     def converged(self) -> bool:
         """Whether the energies of all images and saddles are known."""
-        return not (self.restless() or self.missing())
+        return not (self.restless() or self.missing)
 
     def stepping(self) -> Procedure[Band]:
         """Evaluate the next trial of each restless image and each missing saddle, side by side."""
         images, restless, count = self.images, self.restless(), len(self.images)
         moving = [images[index] for index in restless]
         runs = [images[index].learning(_note(index, count, images[index].calls + 1)) for index in restless]
-        for index, share in self.missing().items():
+        for index, share in self.missing:
             other = index + int(np.sign(share - self.shares[index]))
             way = (share - self.shares[index]) / (self.shares[other] - self.shares[index])
             moving.append(images[index].shifted(way * (images[other].trial.move - images[index].trial.move)))
@@ -160,7 +180,7 @@ class Band:
             gaps = {
                 n: min(abs(self.shares[n] - self.shares[m]) for m in kept if m != n) for n in kept if n not in needed
             }
-            kept.remove(min(gaps, key=lambda n: (n in self.tops(), gaps[n])))
+            kept.remove(min(gaps, key=lambda n: (n in self.tops, gaps[n])))
         return kept
 
     @property

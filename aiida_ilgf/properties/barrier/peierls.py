@@ -75,7 +75,7 @@ def finding_stress(
     :param tilt: The error of the force on the core, in eV/Å.
     :param search: Whether the profile stands out from its errors. If not, its slope is all that is known.
     """
-    shear, saddle = Shear.of(chord), min(band.tops().values(), default=1.0)
+    shear, saddle = Shear.of(chord), min(band.tops.values(), default=1.0)
     slope = band.profile.derivative()
     shares = np.r_[band.shares, np.nan_to_num(slope.derivative().roots(extrapolate=False))]
     added = float(max(slope(shares[shares <= saddle]).max(), 0) / np.linalg.norm(chord.hop) / shear.force)
@@ -94,7 +94,9 @@ def finding_stress(
     )
 
     limit = yield from branch.following(replace(image, problem=problem), added / 2, np.inf, settings.max_steps)
-    spread = limit.excess / 2 if (converged := bool(np.isfinite(limit.excess))) else 0.0
+    spread = (
+        limit.excess / 2 if (converged := bool(np.isfinite(limit.excess) and limit.point.trial.move.drive)) else 0.0
+    )
     stress, error = shear.applied + limit.point.trial.move.drive + spread, np.hypot(spread, found.error)
     _warn(found := replace(found, stress=float(stress), error=float(error), converged=converged))
     return found
@@ -102,7 +104,7 @@ def finding_stress(
 
 def _warn(found: PeierlsStress) -> None:
     if not found.converged:
-        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps.'
+        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps, or converge the forces.'
     elif not 1 / _AGREEMENT < found.stress / found.from_slope < _AGREEMENT:
         text = (
             f'The Peierls stress is {found.stress:.3g} GPa, but the steepest slope gives {found.from_slope:.3g} GPa. '

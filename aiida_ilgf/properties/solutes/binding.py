@@ -239,7 +239,7 @@ def _number(value: float) -> float | None:
 
 
 def _warn(solutes: Solutes) -> None:
-    rows = solutes.bindings
+    rows = [row for row in solutes.bindings if row.status != 'skipped']
     moved = [row for row in rows if (row.core_shift or 0) > MOVED]
     failed, unconverged = (sum(row.status == status for row in rows) for status in ('failed', 'unconverged'))
     held = sum(row.core_held for row in moved)

@@ -6,6 +6,7 @@ first held in place, and then released. If it stays, the released state counts, 
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ase import Atoms
 
 from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.dislocation.density import core_position
+from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.properties.solutes.hosts import Host, is_done
@@ -87,11 +89,13 @@ class Inserter:
             move = Search(known, (before,), settings.max_step).step(problem, settings.max_force).move
         descent = yield from Descent.starting(problem, settings, knowledge, move, f'{subject}, step 1')
         start = energy_change(before, descent.state) + self.host.descent.trial.gain
+        descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
         for _ in range(ATTEMPTS):  # a core that is about to rebuild can rest on a saddle first
-            descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
-            if (pushed := descent.pushed()).trial.gain < descent.trial.gain + self.tolerance:
+            pushed = descent.pushed()
+            if pushed.trial.gain < descent.trial.gain + self.tolerance or descent.calls >= settings.max_steps:
                 break
-            descent = pushed
+            descent = yield from pushed.stepping(f'{subject}, step {descent.calls + 1}')
+            descent = yield from descent.until(lambda one: is_done(one, self.tolerance), subject)
         found = self._insertion(descent, before, start, site, index)
         if self.core is None:
             return found
@@ -102,10 +106,14 @@ class Inserter:
             return found
 
         free = Descent.of(replace(problem, hold=None), settings, descent.search, descent.calls)
-        free = yield from free.until(
-            lambda one: is_done(one, self.tolerance) or self._shift(one, seen=True) > self.leash,
-            f'{subject}, core released',
-        )
+        try:
+            free = yield from free.until(
+                lambda one: is_done(one, self.tolerance) or self._shift(one, seen=True) > self.leash,
+                f'{subject}, core released',
+            )
+        except NotFiniteError as error:
+            warnings.warn(f'{error} That site keeps its energy with the core held.', IlgfWarning, stacklevel=2)
+            return found
         released, shift = self._insertion(free, before, start, site, index), self._shift(free)
         if released.status != 'converged' or shift > self.leash:
             return replace(found, core_shift=shift, knowledge=released.knowledge)

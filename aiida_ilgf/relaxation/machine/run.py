@@ -44,7 +44,9 @@ class Relaxation(Ending):
     def start(self, knowledge: Knowledge) -> Next:
         """Return the first request for a set of regions, or for the engine after the surrogate."""
         fresh = {'cycle': classic.Cycle(), 'balance': outside.Balance(), 'watch': Watch(paused=self.run.watch.paused)}
-        self = self.having(search=Search(knowledge), surface=0.0, located=None, at_rest=False, **fresh)
+        self = self.having(
+            search=Search(knowledge), surface=0.0, located=None, at_rest=False, rests=0, probes=0, **fresh
+        )
         if self.settings.subtract_surface_forces:
             return self.ask('surface', undislocated(self.green, self.cluster)[0])
         return self.ask('relax')
@@ -124,7 +126,7 @@ class Relaxation(Ending):
             return self.having(cycle=cycle).trying(state.move + step).ask('relax')
         if watch.has_stalled and not at_rest:
             return self.stall()
-        return self.verify() if at_rest and self.run.rests > outside.STEPS else self.step()
+        return self.verify() if at_rest and self.run.rests > 2 * outside.STEPS else self.step()
 
     def step(self) -> Next:
         """Propose the next trial from the lowest state, with the exterior's load as it is by now."""

@@ -77,7 +77,7 @@ class Knowledge:
     def pooled(self, branches: Sequence[Knowledge]) -> Knowledge:
         """Return what several runs know together, each of which has started from this knowledge."""
         calls = self.calls + sum(branch.calls - self.calls for branch in branches)
-        return replace(branches[0], gram=sum(branch.gram for branch in branches) / len(branches), calls=calls)
+        return replace(branches[0], gram=np.mean([branch.gram for branch in branches], axis=0), calls=calls)
 
     @cached_property
     def coefficients(self) -> Array:

@@ -100,7 +100,7 @@ def _rows(problem: Problem, knowledge: Knowledge, state: State) -> Array:
 
 
 class Keyed:
-    """The atoms of a state. A state belongs to one cluster, so it alone identifies them."""
+    """The atoms of a state. A state belongs to one cluster, so it identifies them together with the drive."""
 
     def __init__(self, problem: Problem, state: State) -> None:
         self.problem, self.state = problem, state
@@ -109,7 +109,7 @@ class Keyed:
         return id(self.state)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and other.state is self.state
+        return isinstance(other, Keyed) and other.state is self.state and other.problem.drive is self.problem.drive
 
 
 def _around(problem: Problem, knowledge: Knowledge, state: State, count: int) -> Potential:

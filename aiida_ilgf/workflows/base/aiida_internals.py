@@ -62,7 +62,8 @@ def light_database() -> Iterator[None]:
     """Spare a run in this process the database work that changes no answer. With a potential it outweighs the physics.
 
     * The session does not reload every node after each commit. AiiDA still reads a field that can change from the
-      database whenever it is asked for it.
+      database whenever it is asked for it. Only `set_many` of extras or attributes writes its last reading back, so
+      it must not be used on a node that another process may change.
     * A link to a node that is not yet stored is not tested for closing a cycle, since that node has no descendants.
     * Each query takes the aliases of its tables from those of earlier queries, since they are slow to make.
     """
