@@ -1,5 +1,6 @@
 """Dislocated clusters that the tests of the analysis share. Each is built once, so do not change what you get."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -54,7 +55,9 @@ def start(name, radii=(16, 26, 35), **changes):
 @cache
 def relaxed(name):
     system, settings = CASES[name][0], RelaxationSettings(max_recenterings=0)
-    return relax(harmonic.green(system), start(name), systems.calculator(system), settings).cluster
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', 'On its way the core')  # the Ti screw passes a shallow minimum
+        return relax(harmonic.green(system), start(name), systems.calculator(system), settings).cluster
 
 
 def at(cluster, positions):

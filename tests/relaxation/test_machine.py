@@ -134,6 +134,7 @@ def test_a_run_that_an_earlier_release_left_unfinished_continues_from_its_last_p
     found, fresh = outcome(green, cluster, steps), relax(green, cluster, calculator, settings)
     assert engine.seen[0] == last.structures[0]
     assert found.force_calls == 3 + len(engine.seen)
-    assert len(engine.seen) <= fresh.force_calls - (phase == 'relax')
+    # All calls but the two with another outer edge stay near the last positions, so the surface is not asked for again.
+    assert max(np.abs(one.positions - old['outcome'].cluster.atoms.positions).max() for one in engine.seen[:-2]) < 0.35
     assert core_distance(found.cluster, fresh.cluster) < 0.02
     assert found.error['surface'] == pytest.approx(fresh.error['surface'], rel=0.2)

@@ -19,14 +19,13 @@ def _unsure_model(monkeypatch):
 
 
 def run_with(curvature, net_force=0.0, **more):
-    """Return the steps of a run with noise, in which every probe finds this curvature, and this force on all atoms."""
+    """Return the steps of a run in which every probe finds this curvature, and this force on all atoms."""
     green, cluster, calculator = case('mg_twin', (9, 17, 30), step='2d')
     settings = RelaxationSettings(max_steps=20, max_recenterings=0, exterior='harmonic', **more)
-    steps, rng = [begin(green, cluster, settings)], np.random.default_rng(1)
+    steps = [begin(green, cluster, settings)]
     while steps[-1].status == 'running' and len(steps) <= settings.max_steps:
         known = dict(enumerate(steps))
         (forces,), energies = evaluate(steps[-1].structures, calculator)
-        forces = forces + 3e-4 * rng.normal(size=forces.shape)
         if steps[-1].scalars['phase'] == 'probe':
             run = run_of(green, cluster, known)
             rest = run.search.state

@@ -54,7 +54,12 @@ class Search:
 
     @classmethod
     def at(cls, problem: Problem, state: State, knowledge: Knowledge, max_step: float) -> Search:
-        """Start from an evaluated state. The worse the model fits, the shorter is the first step."""
+        """Start from an evaluated state. The worse the model fits, the shorter is the first step.
+
+        A model that has seen no step yet cannot know its own error, and goes at most four times as far as G does.
+        """
+        if not knowledge.calls:
+            max_step = min(max_step, 4 * problem.respond(problem.free(state.forces)).stride)
         knowledge = taught(problem, knowledge.including(problem.cluster.atoms.numbers), state, None)
         return cls(knowledge, (state,), min(max_step, _SAFE_ERROR / knowledge.agreement[1]))
 
