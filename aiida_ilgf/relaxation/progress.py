@@ -17,8 +17,6 @@ MOVED = 0.1
 """Two structures are the same core, in the same place, if no atom differs by this many Å."""
 PATIENCE = 25
 """A run has stalled if in this many force calls its largest force has not halved, and the core has not moved."""
-_PAUSE = 0.01
-"""A core whose largest force is below this, in eV/Å, could be taken for a minimum at a usual tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +32,17 @@ class Watch:
     paused: float | None = None
     """The largest force with which the core has nearly come to rest, before it moved on under rising forces."""
 
-    def seeing(self, state: State) -> Watch:
-        """Return the progress after a force call, given the lowest state."""
+    def seeing(self, state: State, max_force: float) -> Watch:
+        """Return the progress after a force call, given the lowest state.
+
+        Within twice the tolerance ``max_force``, a slightly different run could have ended.
+        """
         force, least = largest(state.forces), self.least
         if least is None:
             return Watch(state, force, 0, self.paused)
         if (state.move - least.move).length > MOVED:
             pause = largest(least.forces)
-            return Watch(state, force, 0, self.paused or (pause if pause < _PAUSE < force else None))
+            return Watch(state, force, 0, self.paused or (pause if pause < 2 * max_force < force else None))
         watch = replace(self, least=min(least, state, key=lambda one: largest(one.forces)), calls=self.calls + 1)
         return replace(watch, force=force, calls=0) if force < self.force / 2 else watch
 

@@ -52,7 +52,7 @@ def test_a_barrier_and_solutes_are_those_of_solve_study_and_reach_every_output(i
     assert len(ase.io.read(out / 'path.extxyz', ':')) == 5
     assert {'barrier.png', 'solutes.png', 'saddle.extxyz', 'solute_vacancy.extxyz'} <= set(summary['files'])
     assert {'Barrier', 'Peierls stress', 'Solutes'} <= set(Page((out / 'report.html').read_text('utf-8')).text)
-    assert 'Path, step' in output
+    assert 'Image 1 of 5, step 1' in output
 
     (record,) = [core for core in find_cores(element='Fe') if core.uuid == summary['nodes']['core']]
     assert (record.properties['barrier'], record.error) == (summary['barrier'], summary['error'])
@@ -84,7 +84,7 @@ def test_two_ends_that_are_one_core_are_refused_before_any_job(iron, lammps_code
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ('name', 'settings'),
-    [('barrier', {'images': 3}), ('solutes', {'elements': ['vacancy'], 'radius': 2, 'periods': 2})],
+    [('barrier', {'images': 5}), ('solutes', {'elements': ['vacancy'], 'radius': 2, 'periods': 2})],
 )
 def test_with_a_job_for_each_force_call_a_killed_worker_repeats_none(iron, daemon, tmp_path, name, settings):
     core, relaxation = orm.load_node(iron[1]['nodes']['core']), {'max_force': 0.05}

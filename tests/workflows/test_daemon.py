@@ -19,6 +19,9 @@ from tests.workflows.mortal import MOMENTS, MortalWorkChain
 
 pytestmark = pytest.mark.slow
 
+TIGHT = {'max_force': 1e-4}
+"""A relaxation with enough jobs to be disturbed between two of them."""
+
 
 @pytest.fixture
 def gated(tmp_path):
@@ -65,7 +68,7 @@ def test_restarts_and_killed_workers_change_nothing_and_repeat_no_job(daemon, ga
     }
     for run in plan:
         (tmp_path / f'hold_{run}').touch()
-    node = submit(chain.study_builder(code=gated))
+    node = submit(chain.study_builder(code=gated, relaxation=TIGHT))
     for run, (stage, disturb) in plan.items():
         job = held_job(node, tmp_path, run, daemon)
         assert stage in (job.caller.process_label, job.caller.caller.process_label)
@@ -73,7 +76,7 @@ def test_restarts_and_killed_workers_change_nothing_and_repeat_no_job(daemon, ga
         (tmp_path / f'hold_{run}').unlink()
     assert_ended_well(node, daemon)
 
-    runs, undisturbed = len(runs_in(tmp_path)), finished(chain.study_builder(code=gated))
+    runs, undisturbed = len(runs_in(tmp_path)), finished(chain.study_builder(code=gated, relaxation=TIGHT))
     assert runs == len(jobs_of(node)) == len(jobs_of(undisturbed))
     assert np.array_equal(*(chain.response(run.outputs.green_function) for run in (node, undisturbed)))
     assert np.array_equal(*(run.outputs.core.get_atoms().positions for run in (node, undisturbed)))
@@ -91,7 +94,7 @@ def test_a_worker_may_die_in_the_middle_of_a_step(daemon, gated, tmp_path):
 
 
 def test_a_killed_relaxation_continues_by_reuse_and_by_the_port(daemon, gated, tmp_path):
-    relaxation = {'seed': 11}
+    relaxation = TIGHT | {'seed': 11}
     inputs = {**STEP, 'given': {'green_function': chain.green_node()}, 'relaxation': relaxation, 'reuse': True}
     (tmp_path / 'hold_3').touch()
     node = submit(builder(StudyWorkChain, None, code=gated, **inputs))
