@@ -134,9 +134,12 @@ class Relaxation(Ending):
         self = self.having(balance=replace(run.balance, steps=0), trial=Trial(state.move, state.forces))
         if exterior and np.any(missing := run.balance.load - state.move.exterior):
             return self.shifted(exterior.move(missing)).catch_up()
-        # The pull on partials that are far apart is shared by so many atoms that it hides below the tolerance.
-        if not run.at_rest or (run.wide and not run.noise):
+        if not run.at_rest:
             self = self.having(trial=run.search.step(self.problem, self.settings.max_force))
+        elif run.wide and not run.noise:
+            # The pull on partials that are far apart is shared by so many atoms that it hides below the tolerance.
+            step = self.modes().respond(self.problem.free(state.forces)).within(run.search.radius)
+            self = self.having(trial=run.search.moved(self.problem, None, step))
         return self.catch_up()
 
     def shifted(self, step: Move) -> Relaxation:
