@@ -119,7 +119,8 @@ def test_a_load_that_was_given_up_stays_away_when_the_next_step_is_taken_back(mo
     engine = Altered(calculator, lambda forces, atoms, _: forces + (bool(seen) and len(atoms) > len(cluster.atoms)))
     core = relax(green, cluster, engine, settings('engine', max_force=2e-5))
     assert seen == {'loaded', 'misjudged'}
-    assert core_distance(core.cluster, relaxed('harmonic')[0].cluster) < 1e-3
+    harmonic = relax(green, cluster, calculator, settings('harmonic', max_force=2e-5))
+    assert core_distance(core.cluster, harmonic.cluster) < 1e-3
 
 
 def test_forces_on_the_large_cylinder_that_are_no_numbers_end_the_run_and_are_named():

@@ -58,8 +58,8 @@ def test_two_titanium_cores_match_a_large_fixed_boundary():
     ranking, expected = ranked('ti_twin', titanium_cores()), fixed_energies('ti_twin', titanium_cores(), 70.0)
     assert ranking.groups.tolist() == [0, 1]
     assert ranking.reliable
-    assert expected.max() > 0.02
-    np.testing.assert_allclose(ranking.energies, expected, atol=0.005)
+    assert expected.max() > 5 * (tolerance := 0.002)
+    np.testing.assert_allclose(ranking.energies, expected, atol=tolerance)
 
 
 def test_the_order_of_the_cores_does_not_matter():

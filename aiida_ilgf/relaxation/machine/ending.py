@@ -88,7 +88,8 @@ class Ending(Stage):
         error = estimate.error_of(
             modes, search.knowledge, other_edge, run.balance.load, self.settings.exterior == 'fitted'
         )
-        advice = estimate.advice_on(error, modes.curvatures[0] if run.curvature is None else run.curvature)
+        # A probe follows the softest mode only roughly, and so finds an upper bound on its curvature.
+        advice = estimate.advice_on(error, min(modes.curvatures[0], np.inf if run.curvature is None else run.curvature))
         return self.having(error=error, advice=advice).end('converged')
 
     def stall(self) -> Next:
