@@ -16,7 +16,7 @@ from aiida_ilgf.relaxation.model.forces import Model
 MOVED = 0.1
 """Two structures are the same core, in the same place, if no atom differs by this many Å."""
 PATIENCE = 25
-"""A run has stalled if in this many force calls its largest force has not halved, and the core has not moved."""
+"""A run has stalled if in this many force calls it has gained nothing: see `Watch.seeing`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +31,28 @@ class Watch:
     """The force calls since then."""
     paused: float | None = None
     """The largest force with which the core has nearly come to rest, before it moved on under rising forces."""
+    energy: float = 0.0
+    """The energy at the latest gain, in eV."""
 
-    def seeing(self, state: State, max_force: float) -> Watch:
-        """Return the progress after a force call, given the lowest state.
+    def seeing(self, search: Search, max_force: float) -> Watch:
+        """Return the progress after a force call.
 
-        Within twice the tolerance ``max_force``, a slightly different run could have ended.
+        It is a gain if the core has moved, if the largest force has halved, or if the energy has fallen by more than
+        the work of ``max_force`` over such a move, as it does along a steep wall while the force stays large. The core
+        has paused if it came within twice ``max_force``, where a slightly different run could have ended.
         """
-        force, least = largest(state.forces), self.least
+        state, least = search.state, self.least
+        force = largest(state.forces)
         if least is None:
-            return Watch(state, force, 0, self.paused)
+            return Watch(state, force, 0, self.paused, search.energy)
         if (state.move - least.move).length > MOVED:
             pause = largest(least.forces)
-            return Watch(state, force, 0, self.paused or (pause if pause < 2 * max_force < force else None))
+            paused = self.paused or (pause if pause < 2 * max_force < force else None)
+            return Watch(state, force, 0, paused, search.energy)
         watch = replace(self, least=min(least, state, key=lambda one: largest(one.forces)), calls=self.calls + 1)
-        return replace(watch, force=force, calls=0) if force < self.force / 2 else watch
+        if force < self.force / 2 or search.energy < self.energy - max_force * MOVED:
+            return replace(watch, force=min(force, self.force), calls=0, energy=search.energy)
+        return watch
 
     @property
     def has_stalled(self) -> bool:

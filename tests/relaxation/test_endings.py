@@ -124,6 +124,6 @@ def test_a_run_stops_at_the_noise_and_states_its_size_and_its_effect(seed):
 
 @pytest.mark.slow
 def test_the_steep_walls_of_a_tersoff_potential_are_passed(relaxed):
-    """The path depends on round-off, and takes 30 to 60 force calls."""
-    core, _ = relaxed(GAN_EDGE, max_steps=80)
+    """The path depends on round-off, and takes 45 to 80 force calls."""
+    core, _ = relaxed(GAN_EDGE, max_steps=150)
     assert core.converged

@@ -61,7 +61,7 @@ def test_a_gliding_core_is_followed_up_to_the_limit_and_its_last_state_is_kept(t
 
 
 def test_several_starts_share_a_function_keep_to_the_cap_and_are_ranked(tmp_path):
-    starts = [[1.2, -3.5], [1.2, 1.1]]
+    starts = [[1.2, -5.8], [1.2, 1.1]]
     inputs = {'dislocation': {'burgers': '1/2 [1 -1 0]'}, 'regions': STEP['regions'], 'relaxation': {'max_force': 0.05}}
     given = {'green_function': green_node()}
     node = finished(builder(StudyWorkChain, None, given=given, starts=starts, engine={'max_running': 1}, **inputs))

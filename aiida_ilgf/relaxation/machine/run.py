@@ -73,7 +73,7 @@ class Relaxation(Ending):
         if core.moved() or core.outside:
             return self.drop_surrogate('It takes the core to the edge of region 1')
         search, tolerance = self.learning(state), RelaxationSettings().max_force
-        watch = self.run.watch.seeing(search.state, tolerance)
+        watch = self.run.watch.seeing(search, tolerance)
         if largest(search.state.forces) >= tolerance and not watch.has_stalled:
             return self.having(search=search, watch=watch, trial=search.step(self.problem, tolerance)).ask('relax')
         # What the surrogate has taught would only mislead the model.
@@ -99,7 +99,7 @@ class Relaxation(Ending):
         if self.has_exploded(state):
             return self.retreat(state)
         search, settings = self.learning(state), self.settings
-        force, watch = largest(search.state.forces), self.run.watch.seeing(search.state, settings.max_force)
+        force, watch = largest(search.state.forces), self.run.watch.seeing(search, settings.max_force)
         at_rest = force < search.tolerance(settings.max_force)
         self = self.having(
             search=search,
