@@ -58,7 +58,8 @@ def test_two_titanium_cores_match_a_large_fixed_boundary():
     ranking, expected = ranked('ti_twin', titanium_cores()), fixed_energies('ti_twin', titanium_cores(), 70.0)
     assert ranking.groups.tolist() == [0, 1]
     assert ranking.reliable
-    assert expected.max() > 5 * (tolerance := 0.002)
+    tolerance = 0.002
+    assert expected.max() > 5 * tolerance
     np.testing.assert_allclose(ranking.energies, expected, atol=tolerance)
 
 
