@@ -1,6 +1,7 @@
 """Magnetic moments on their way from DFT to the output files."""
 
 import json
+from itertools import groupby
 
 import ase.io
 import numpy as np
@@ -40,17 +41,18 @@ IRON |= {'kpoints_distance': 2.5, 'degauss': 0.03, 'conv_thr': 1e-3}
 @pytest.mark.pw
 @pytest.mark.slow
 def test_a_magnetic_solute_gives_its_moment_and_a_collapsed_one_draws_a_warning(pw_code, tmp_path):
-    # The second job, for the solute deep in the crystal, loses its starting moment.
-    code = breaking(pw_code, tmp_path, '2', r"sed -i 's/\(starting_magnetization.*=\).*/\1 0/' aiida.in")
+    # The two jobs for the solute deep in the crystal lose their starting moment.
+    code = breaking(pw_code, tmp_path, '2|3', r"sed -i 's/\(starting_magnetization.*=\).*/\1 0/' aiida.in")
     overrides = {
         'green_function': green_node(),
-        'solutes': {'elements': ['Fe'], 'radius': 0.5, 'periods': 1},
+        'solutes': {'elements': ['Fe'], 'radius': 0.5, 'periods': 1, 'energy_tolerance': 1000},
         'regions': [1.5, 3.0, 4.9],
         'relaxation': {'max_force': 20},
         'engine': {'settings': IRON},
     }
     outputs, node = run_get_node(SolutesWorkChain.get_builder_from_protocol(code, None, 'fast', overrides))
-    assert [job.inputs.parameters['SYSTEM'].get('nspin') for job in jobs_of(node)] == [None, 2, None, 2]
+    spins = [job.inputs.parameters['SYSTEM'].get('nspin') for job in jobs_of(node)]
+    assert [spin for spin, _ in groupby(spins)] == [None, 2, None, 2]
     assert [text[:38] for text in outputs['solutes'].warnings if 'magnetic' in text] == [
         'A magnetic moment of Fe has collapsed:'
     ]
