@@ -20,6 +20,7 @@ lie in the folder orbital_free beside that of ILGF_REFERENCE_DATA.
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -35,8 +36,10 @@ from scipy.special import erfc
 
 Array = np.ndarray
 Pseudo = tuple[int, CubicSpline]
-THOMAS_FERMI = 0.3 * (3 * np.pi**2) ** (2 / 3)
+THOMAS_FERMI = 0.3 * (3 * math.pi**2) ** (2 / 3)
 EWALD, EWALD_CUTOFF = 0.5, 9.0
+SINGLE_TOLERANCE = 1e-9
+"""The energy in hartree per atom down to which single precision is safe."""
 VACUUM_SHARE = 1e-2
 """Below this share of the host's density, the nonlocal term is made smooth."""
 
@@ -62,13 +65,22 @@ def read_recpot(path: Path) -> Pseudo:
     return valence, CubicSpline(q[::20], values[::20], bc_type='clamped')
 
 
-def exchange_correlation(rho: Array) -> tuple[Array, Array]:
-    """Return the energy for each electron and the potential, by Chachiyo's fit."""
-    root, a, b = np.cbrt(rho), (np.log(2) - 1) / (2 * np.pi**2), 20.4562557
-    s, exchange = np.cbrt(4 * np.pi / 3) * root, -0.75 * np.cbrt(3 / np.pi) * root
+def dot(one: Array, other: Array) -> float:
+    return float(np.vdot(one, other))
+
+
+def cube_root(values: Array) -> Array:
+    """Return the cube root of a density. NumPy's own is several times slower."""
+    return np.exp(np.log(values + 1e-30) / 3)
+
+
+def exchange_correlation(root: Array) -> tuple[Array, Array]:
+    """Return the energy for each electron and the potential by Chachiyo's fit, given the cube root of the density."""
+    a, b = (math.log(2) - 1) / (2 * math.pi**2), 20.4562557
+    s, exchange = math.cbrt(4 * math.pi / 3) * root, -0.75 * math.cbrt(3 / math.pi) * root
     inner = 1 + b * s * (1 + s)
     correlation = a * np.log(inner)
-    return exchange + correlation, 4 / 3 * exchange + correlation + a * b * s * (1 + 2 * s) / (3 * inner)
+    return exchange + correlation, 4 / 3 * exchange + correlation + a * b / 3 * s * (1 + 2 * s) / inner
 
 
 class Problem:
@@ -84,8 +96,8 @@ class Problem:
         shape: tuple[int, ...],
     ) -> None:
         self.cell, self.scaled, self.shape, self.rho0 = cell, scaled, shape, rho0
-        self.volume = abs(np.linalg.det(cell))
-        self.dv = self.volume / np.prod(shape)
+        self.volume = float(abs(np.linalg.det(cell)))
+        self.dv = self.volume / math.prod(shape)
         indices = [fft.fftfreq(n, 1 / n) for n in shape[:2]] + [fft.rfftfreq(shape[2], 1 / shape[2])]
         self.g = np.stack(np.meshgrid(*indices, indexing='ij'), -1) @ (2 * np.pi * np.linalg.inv(cell).T)
         self.gg = (self.g**2).sum(-1)
@@ -106,6 +118,8 @@ class Problem:
             self.kinds.append((chosen, form, self.structure_factor(chosen)))
         self.local = self.real(sum(form * factor for _, form, factor in self.kinds)) / self.dv
         self.ions = sum(self.charges[chosen][0] * factor for chosen, _, factor in self.kinds)
+        self.double = self.gg, self.coulomb, self.kernel, self.local
+        self.single = [part.astype(np.float32) for part in self.double]
 
     def real(self, transform: Array) -> Array:
         return fft.irfftn(transform, self.shape)
@@ -123,23 +137,22 @@ class Problem:
         )
 
     def electrons(self, root: Array) -> tuple[float, Array]:
-        """Return the electrons' energy, and its gradient with respect to ``root``, which need not be normalized."""
-        scale = np.sqrt(self.charges.sum() / (np.vdot(root, root) * self.dv))
+        """Return the electrons' energy, and its gradient with respect to ``root``, which need not be normalized.
+
+        Both have the precision of ``root``.
+        """
+        gg, coulomb, kernel, local = self.single if root.dtype == np.float32 else self.double
+        scale = math.sqrt(self.charges.sum() / (dot(root, root) * self.dv))
         phi = scale * root
-        rho, curvature = phi * phi, self.real(self.gg * fft.rfftn(phi))
-        hartree, two_thirds = self.real(self.coulomb * fft.rfftn(rho)), np.cbrt(rho) ** 2
-        padded = rho + VACUUM_SHARE * self.rho0
-        damping = 1 / np.sqrt(np.cbrt(padded))
-        field = self.real(self.kernel * fft.rfftn(rho * damping)) * damping
-        exc, vxc = exchange_correlation(rho)
-        energy = np.vdot(phi, curvature) / 2 + np.vdot(
-            rho, THOMAS_FERMI * two_thirds + field + hartree / 2 + exc + self.local
-        )
-        potential = (
-            5 / 3 * THOMAS_FERMI * two_thirds + 2 * field * (1 - rho / (6 * padded)) + hartree + vxc + self.local
-        )
-        gradient = curvature + 2 * potential * phi
-        return energy * self.dv, scale * self.dv * (gradient - phi * (np.vdot(gradient, phi) / np.vdot(phi, phi)))
+        rho, curvature = phi * phi, self.real(gg * fft.rfftn(phi))
+        hartree, third = self.real(coulomb * fft.rfftn(rho)), cube_root(rho)
+        padded, gas = rho + VACUUM_SHARE * self.rho0, THOMAS_FERMI * third * third
+        damping = 1 / np.sqrt(cube_root(padded))
+        field = self.real(kernel * fft.rfftn(rho * damping)) * damping
+        exc, vxc = exchange_correlation(third)
+        energy = dot(phi, curvature) / 2 + dot(rho, gas + field + hartree / 2 + exc + local)
+        gradient = curvature + 2 * phi * (5 / 3 * gas + field * (2 - rho / (3 * padded)) + hartree + vxc + local)
+        return energy * self.dv, scale * self.dv * (gradient - dot(gradient, phi) / dot(phi, phi) * phi)
 
     def ewald(self) -> tuple[float, Array]:
         """Return the ions' energy and forces."""
@@ -158,26 +171,40 @@ class Problem:
         return -sum(chosen[:, None] * self.gradient_at_ions(form * rho.conj()) for chosen, form, _ in self.kinds)
 
     def minimize(self, root: Array, tolerance: float) -> tuple[Array, float]:
-        """Return the ground state's root and energy, by L-BFGS with the electron gas's response as preconditioner."""
-        inverse = 1 / (self.dv * (self.gg + 0.3 + 8 * np.pi * self.rho0 / (self.gg + 0.002)))
-        root = root * np.sqrt(self.charges.sum() / (np.vdot(root, root) * self.dv))
-        (energy, gradient), history = self.electrons(root), []
-        for _ in range(2000):
-            step, weights = -gradient, []
-            for s, y, sy in reversed(history):
-                weights.append(np.vdot(s, step) / sy)
-                step = step - weights[-1] * y
-            step = self.real(inverse * fft.rfftn(step))
-            for (s, y, sy), weight in zip(history, reversed(weights), strict=True):
-                step += (weight - np.vdot(y, step) / sy) * s
-            if abs(np.vdot(step, gradient)) < tolerance * len(self.charges):
-                return root, energy
-            while (trial := self.electrons(root + step))[0] > energy + 1e-12 * abs(energy):
-                step /= 3
-            if (sy := np.vdot(step, trial[1] - gradient)) > 0:
-                history = [*history[-6:], (step, trial[1] - gradient, sy)]
-            root, (energy, gradient) = root + step, trial
-        raise RuntimeError('The density did not converge.')
+        """Return the ground state's root and energy, by L-BFGS.
+
+        The preconditioner is the response of the electron gas, and in the vacuum also that of free electrons, which
+        nothing screens. Single precision is faster, and serves until the last steps. Its energies are too rough to
+        judge a step, so the work of the gradient does that.
+        """
+        gas = (1 / (self.dv * (self.gg + 0.8 + 16 * np.pi * self.rho0 / (self.gg + 0.002)))).astype(np.float32)
+        free = (1 / (self.dv * (self.gg + 0.4))).astype(np.float32)
+        root, history = root * math.sqrt(self.charges.sum() / (dot(root, root) * self.dv)), []
+        vacuum = np.exp(-np.minimum(10 * self.blurred() / self.rho0, 20)).astype(np.float32)
+        for precision, goal in ((np.float32, SINGLE_TOLERANCE), (np.float64, tolerance)):
+            energy, gradient = self.electrons(root := root.astype(precision))
+            for _ in range(200):
+                step, weights = -gradient.astype(np.float32), []
+                for s, y, sy in reversed(history):
+                    weights.append(dot(s, step) / sy)
+                    step -= weights[-1] * y
+                step = self.real(gas * fft.rfftn(step)) + vacuum * self.real(free * fft.rfftn(vacuum * step))
+                for (s, y, sy), weight in zip(history, reversed(weights), strict=True):
+                    step += (weight - dot(y, step) / sy) * s
+                if abs(dot(step, gradient)) < goal * len(self.charges):
+                    break
+                while dot(step, (trial := self.electrons(root + step))[1] + gradient) > 0:
+                    step /= 3
+                if (sy := dot(step, change := (trial[1] - gradient).astype(np.float32))) > 0:
+                    history = [*history[-6:], (step, change, sy)]
+                root, (energy, gradient) = root + step, trial
+            else:
+                raise RuntimeError('The density did not converge.')
+        return root, energy
+
+    def blurred(self) -> Array:
+        """Return a rough density, with a Gaussian on each ion."""
+        return abs(self.real(self.ions * np.exp(-2.5 * self.gg))) / self.dv
 
 
 class OrbitalFree(Calculator):
@@ -190,7 +217,7 @@ class OrbitalFree(Calculator):
     ) -> None:
         super().__init__()
         self.pseudos = {symbol: read_recpot(find_recpot(path)) for symbol, path in pseudos.items()}
-        self.rho0, self.spacing, self.tolerance = density * Bohr**3, spacing, tolerance
+        self.rho0, self.spacing, self.tolerance = float(density * Bohr**3), spacing, tolerance
 
     def problem(self, strain: Array | float, shape: tuple[int, ...]) -> Problem:
         cell = self.atoms.cell.array @ (np.eye(3) + strain) / Bohr
@@ -210,8 +237,7 @@ class OrbitalFree(Calculator):
                 fft.next_fast_len(int(np.ceil(length / self.spacing)), True) for length in self.atoms.cell.lengths()
             )
             problem = self.problem(0, shape)
-            blurred = problem.real(problem.ions * np.exp(-2.5 * problem.gg))
-            self.root, energy = problem.minimize(np.sqrt(abs(blurred) + 1e-14), self.tolerance)
+            self.root, energy = problem.minimize(np.sqrt(problem.blurred() + 1e-14), self.tolerance)
             ions, forces = problem.ewald()
             self.results = dict.fromkeys(('energy', 'free_energy'), (energy + ions) * Hartree)
             self.results['forces'] = (forces + problem.local_forces(self.root)) * Hartree / Bohr
