@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ase.calculators.calculator import BaseCalculator
 
 Stage = Literal['bulk', 'interface', 'core']
-Purpose = Literal['displacements', 'stress', 'core']
+Purpose = Literal['displacements', 'stress', 'core', 'energies']
 Mode = Literal['cell', 'normal', 'atoms']
 Role = Literal['engine', 'surrogate']
 STAGES: tuple[Stage, ...] = ('bulk', 'interface', 'core')
@@ -34,7 +34,7 @@ class Request:
     stage: Stage = 'core'
     """Whose settings and scheduler options hold."""
     purpose: Purpose = 'core'
-    """The first of a batch of ``displacements`` is the undisplaced structure."""
+    """The first of a batch of ``displacements`` is the undisplaced structure. ``energies`` asks for those of atoms."""
     mode: Mode | None = None
     """The atoms always move. ``cell`` frees the whole cell, ``normal`` its third vector, and ``atoms`` none of it."""
     role: Role = 'engine'
@@ -76,6 +76,8 @@ class Result:
     """The structure, after a relaxation."""
     moments: np.ndarray | None = None
     """(N,) in μB: the magnetic moments that DFT has ended with, or None without collinear spin."""
+    energies: np.ndarray | None = None
+    """(N,) in eV: the energy of each atom, if that was the purpose and the engine has such energies."""
 
     @classmethod
     def failed(cls, atoms: Atoms) -> Result:
@@ -106,6 +108,9 @@ def evaluating(calculator: BaseCalculator, surrogate: BaseCalculator | None = No
     """Return the function that evaluates requests with ASE calculators."""
 
     def result(atoms: Atoms, chosen: BaseCalculator, request: Request) -> Result:
+        if request.purpose == 'energies' and 'energies' in chosen.implemented_properties:
+            energies = np.array(chosen.get_property('energies', atoms), dtype=float)
+            return replace(result(atoms, chosen, replace(request, purpose='core')), energies=energies)
         forces = chosen.get_forces(atoms)
         # The forces of a smeared DFT calculation are the slope of the free energy.
         energy = chosen.results.get('free_energy') or chosen.get_potential_energy(atoms)

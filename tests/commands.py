@@ -22,6 +22,7 @@ TWIN = {
     'regions': [6, 11, 18],
     'protocol': 'fast',
     'relaxation': {'max_force': 0.03},
+    'core_energy': {'skip': True},
     'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'}},
 }
 """A twinning dislocation in aluminum, about as small as a study can be."""

@@ -20,7 +20,7 @@ from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Step
-from aiida_ilgf.study.chain import core_steps, properties
+from aiida_ilgf.study.chain import core_steps, energetics, properties
 from aiida_ilgf.study.dft.moments import Evaluation, with_moments
 
 
@@ -144,6 +144,20 @@ def extract_model(core: CoreData, engines: orm.Dict) -> ModelData:
 def analyze_core(green: GreenFunctionData, core: CoreData) -> CoreAnalysisData:
     """Return the differential displacements, the Nye tensor, the Burgers circuit and the partials of a core."""
     return perform(core_steps.analyze_core, locals())
+
+
+@calcfunction
+def state_prefactor(green: GreenFunctionData, core: CoreData, reason: orm.Str) -> ResultData:
+    """Return the elastic prefactor of a core whose energy is not computed."""
+    return perform(energetics.state_prefactor, locals())
+
+
+@calcfunction
+def split_dislocation(
+    green: GreenFunctionData, gamma: ResultData, dislocation: orm.Dict, regions: orm.List | None = None
+) -> orm.Dict:
+    """Return the dislocation as the partials that the minima of a gamma surface favor."""
+    return perform(energetics.split_dislocation, locals())
 
 
 @calcfunction

@@ -79,6 +79,7 @@ class LammpsCalculation(LeanProcess, CalcJob):
             'files', valid_type=orm.SinglefileData, help="The potential's files, in the order of their labels."
         )
         spec.input('mode', valid_type=orm.Str, required=False, help='What to relax, if at all: cell, normal or atoms.')
+        spec.input('energies', valid_type=orm.Bool, required=False, help='Also find the energy of each atom.')
         spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.lammps')
         spec.inputs['metadata']['options']['resources'].default = lambda: {
             'num_machines': 1,
@@ -98,7 +99,8 @@ class LammpsCalculation(LeanProcess, CalcJob):
         names, elements = potential.staged_names, potential.types(lammps.elements_of(structures))
         commands = potential.commands(names, elements)
         with folder.open(SCRIPT_FILE, 'w') as handle:
-            handle.write(lammps.write_script(structures, commands, minimization, elements))
+            energies = bool(self.inputs.get('energies'))
+            handle.write(lammps.write_script(structures, commands, minimization, elements, energies=energies))
 
         command = CodeInfo()
         command.code_uuid = self.inputs.code.uuid

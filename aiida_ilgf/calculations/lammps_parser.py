@@ -32,7 +32,7 @@ class LammpsParser(Parser):
             self.node.base.extras.set(WALL_SECONDS, round(float(clock[2]) - float(clock[1]), 3))
         inputs = self.node.base.links.get_incoming(link_type=LinkType.INPUT_CALC).nested()
         structures, minimization = read_task(inputs)
-        found = lammps.read_results(structures, minimization, cells, atoms)
+        found = lammps.read_results(structures, minimization, cells, atoms, energies=bool(inputs.get('energies')))
         results = found[: next((index for index, result in enumerate(found) if not result.is_finite), None)]
         if results:
             self.out('results', ForcesData.of(results))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.study.campaign import Campaign
-from aiida_ilgf.study.file import SOURCES, Study
+from aiida_ilgf.study.file import PROPERTIES, SOURCES, Study
 from aiida_ilgf.study.identity import digest, physical_inputs
 from aiida_ilgf.study.plan import plan_study
 from aiida_ilgf.study.preview import preview_study, start_centers
@@ -86,8 +86,6 @@ def _core_work(study: Study, inputs: dict, atoms: float) -> Iterator[_Work]:
     starts = [study.dislocation.moved_to(center) for center in start_centers(study) or ()]
     for dislocation in starts or [study.dislocation]:
         key = digest(
-            inputs
-            | dict.fromkeys(('starts', 'barrier', 'solutes'))
-            | {'dislocation': dislocation.model_dump(mode='json')}
+            inputs | dict.fromkeys(('starts', *PROPERTIES)) | {'dislocation': dislocation.model_dump(mode='json')}
         )
         yield 'core', key, jobs, round(atoms)

@@ -92,6 +92,7 @@ class ForcesData(_BatchData):
         stresses: Any = None,
         converged: Any = None,
         moments: Sequence[Array | None] = (),
+        atom_energies: Sequence[Array | None] = (),
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -102,31 +103,31 @@ class ForcesData(_BatchData):
         shapes = (energies.shape, stresses.shape, converged.shape, {np.shape(block)[1:] for block in forces})
         if shapes != ((count,), (count, 3, 3), (count,), {(3,)}):
             raise InputError('The results differ in shape. Give an energy, (N, 3) forces and a (3, 3) stress for each.')
-        magnetic = {}  # left out without spin, so that those nodes keep the layout and the hash of earlier releases
-        if any(block is not None for block in moments):
-            blocks = zip(forces, moments, strict=True)
-            magnetic['moments'] = np.concatenate(
-                [np.full(len(f), np.nan if m is None else m, float) for f, m in blocks]
-            )
+        optional = {}  # left out if there are none, so that a node keeps the layout and the hash of earlier releases
+        for name, blocks in (('moments', moments), ('atom_energies', atom_energies)):
+            if any(block is not None for block in blocks):
+                pairs = zip(forces, blocks, strict=True)
+                optional[name] = np.concatenate([np.full(len(f), np.nan if v is None else v, float) for f, v in pairs])
         self._write(
             [len(block) for block in forces],
             energies=energies,
             forces=np.concatenate(forces, dtype=float),
             stresses=stresses,
             converged=converged,
-            **magnetic,
+            **optional,
         )
 
     @classmethod
     def of(cls, results: Sequence[Result]) -> ForcesData:
         """Return the node of some results."""
-        rows = ((one.energy, one.forces, one.stress, one.converged, one.moments) for one in results)
+        rows = ((one.energy, one.forces, one.stress, one.converged, one.moments, one.energies) for one in results)
         return cls(*zip(*rows, strict=True))
 
     def get_results(self) -> list[Result]:
         """Return the result of each structure."""
         rows = zip(self.energies.tolist(), self.forces, self.stresses, self.converged.tolist(), strict=True)
-        return [Result(*row, moments=moments) for row, moments in zip(rows, self.moments, strict=True)]
+        atomic = zip(rows, self.moments, self._of_each_atom('atom_energies'), strict=True)
+        return [Result(*row, moments=moments, energies=energies) for row, moments, energies in atomic]
 
     @property
     def energies(self) -> Array:
@@ -147,9 +148,12 @@ class ForcesData(_BatchData):
     @property
     def moments(self) -> list[Array | None]:
         """An (N,) array for each structure: the final magnetic moments in μB, or None if it had no spin."""
-        if 'moments' not in (arrays := self._read_arrays()):
+        return self._of_each_atom('moments')
+
+    def _of_each_atom(self, name: str) -> list[Array | None]:
+        if name not in (arrays := self._read_arrays()):
             return [None] * self.count
-        return [None if np.isnan(block).all() else block for block in _split(arrays['moments'], arrays['counts'])]
+        return [None if np.isnan(block).all() else block for block in _split(arrays[name], arrays['counts'])]
 
     @property
     def converged(self) -> Array:

@@ -45,12 +45,15 @@ _STAGES = {
     'barrier': 'Finding the minimum-energy path',
     'solutes': 'Placing the solutes',
     'crack': 'Loading the crack',
+    'core_energy': 'Computing the core energy',
+    'gamma_surface': 'Computing the gamma surface',
     'compare_cores': 'Ranking the cores',
 }
 """What is said when a process starts, by the label of its call."""
 
 _FOLLOWED = {
-    f'{name}WorkChain' for name in ('GreenFunction', 'Regions', 'Starts', 'Core', 'Barrier', 'Solutes', 'Crack')
+    f'{name}WorkChain'
+    for name in ('GreenFunction', 'Regions', 'Starts', 'Core', 'Barrier', 'Solutes', 'Crack', 'GammaSurface')
 }
 
 _Event = tuple[datetime, str]

@@ -16,7 +16,7 @@ from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.provenance.graph import Ancestry, ancestry_of, load, starting_at
 
 _SHARED = ('crystal', 'interface', 'bulk force constants', 'interface force constants', 'other')
-_OWN = ('regions', 'surrogate', 'core', 'ranking', 'barrier', 'solutes')
+_OWN = ('regions', 'surrogate', 'core', 'ranking', 'core energy', 'gamma surface', 'barrier', 'solutes')
 
 _STAGE_OF = {
     'batch_of': 'crystal',
@@ -28,6 +28,8 @@ _STAGE_OF = {
     'try_regions': 'regions',
     'follow_path': 'barrier',
     'place_solutes': 'solutes',
+    'measure_core_energy': 'core energy',
+    'shift_planes': 'gamma surface',
     'compare_cores': 'ranking',
 }
 """A job's stage, by the calculation function or the procedure that asked for it."""

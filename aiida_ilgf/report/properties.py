@@ -1,4 +1,4 @@
-"""Barriers, solutes and cracks in words, in the report, and as files."""
+"""The results besides the core in words, in the report, and as files."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import ase.io
+import numpy as np
 from matplotlib.figure import Figure
 
+from aiida_ilgf.energetics.core_energy import CONVENTION
+from aiida_ilgf.energetics.plots import plot_gamma
 from aiida_ilgf.formats.cluster_files import write_extxyz
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.properties import plots
@@ -24,6 +27,8 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
         yield 'barrier.png', plots.plot_barrier(result), 'The energy along the path, for each shortest period.'
     elif name == 'solutes':
         yield 'solutes.png', plots.plot_solutes(result), 'The binding energy on each site. A negative one attracts.'
+    elif name == 'gamma_surface':
+        yield 'gamma.png', plot_gamma(result), 'The energy against the shift of the upper side, relaxed along z alone.'
     elif name == 'crack':
         yield 'core.png', crack_plots.plot_tip(result.core.cluster, bicrystal, result.tip), 'The tip under its K.'
         if (trapping := result.trapping) is not None:
@@ -38,7 +43,8 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
 def property_sections(nodes: Mapping[str, Any], bicrystal: Bicrystal) -> Iterator[Section]:
     """Yield the section of each result, given its node by name."""
     for name, node in nodes.items():
-        section = Section(name.capitalize(), property_lines(node.summary), sources=[(name.capitalize(), node)])
+        title, note = name.replace('_', ' ').capitalize(), CONVENTION * (name == 'core_energy')
+        section = Section(title, property_lines(node.summary), note=note, sources=[(title, node)])
         for _, figure, caption in _figures(name, node.get_result(), bicrystal):
             section.draw(figure, caption)
         yield section
@@ -53,6 +59,8 @@ def write_properties(nodes: Mapping[str, Any], bicrystal: Bicrystal, folder: Pat
         if name == 'barrier':
             ase.io.write(folder / 'path.extxyz', result.images)
             write_extxyz(folder / 'saddle.extxyz', result.saddle)
+        elif name == 'gamma_surface':
+            np.savetxt(folder / 'gamma.csv', result.rows().round(6) + 0, '%.6f', ',', header='x,y,energy', comments='')
         elif name == 'solutes':
             rows = result.rows()
             with (folder / 'solutes.csv').open('w', encoding='utf-8', newline='') as table:

@@ -22,8 +22,16 @@ PROPERTY_COLUMNS = {
         name: ('crack', name)
         for name in ('work_of_separation', 'k_griffith', 'k_minus', 'k_plus', 'k_error', 'outcome')
     },
+    'core_energy': ('core_energy', 'energy'),
+    'core_energy_error': ('core_energy', 'error'),
+    'core_radius': ('core_energy', 'radius'),
+    'prefactor': ('core_energy', 'prefactor'),
+    'character': ('core_energy', 'character'),
+    'stable_fault': ('gamma_surface', 'stable_energy'),
+    'unstable_fault': ('gamma_surface', 'unstable_energy'),
 }
 """For each column, where its value is in ``summary.json``. ``strongest`` is the most strongly bound solute."""
+_FAULTS = 3
 COST_HEADER = ('Stage', 'Jobs', 'Failed', 'Structures', 'Wall time (s)', 'Core time (s)')
 
 
@@ -57,8 +65,24 @@ def cost_rows(cost: Cost) -> list[tuple[str, ...]]:
 
 
 def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Return the barrier, the solutes and the crack of a summary as labels with their texts."""
+    """Return the results of a summary besides the core as labels with their texts."""
     lines = []
+    if core := summary.get('core_energy'):
+        lines.append(('Elastic prefactor', f'{core["prefactor"]:.4g} eV/Å'))
+        if core['energy'] is None:
+            lines.append(('Core energy', f'not computed. {core["reason"]}'))
+        else:
+            size = f'{core["energy"]:z.4f} ± {max(core["error"], 1e-4):.4f} eV/Å'
+            lines.append(('Core energy', f'{size} for a core radius of {core["radius"]:.3f} Å'))
+    if gamma := summary.get('gamma_surface'):
+        counts = f'{gamma["shifts"]} shifts, {gamma["computed"]} relaxed, in {gamma["force_calls"]} force calls'
+        lines.append(
+            ('Gamma line' if gamma['is_line'] else 'Gamma surface', f'at z = {gamma["height"]:z.2f} Å; {counts}')
+        )
+        for kind in ('stable', 'unstable'):
+            faults = [f'{one["energy"]:z.1f} mJ/m² at ({one["x"]:z.2f}, {one["y"]:z.2f}) Å' for one in gamma[kind]]
+            more = f'; and {len(faults) - _FAULTS} more' * (len(faults) > _FAULTS)
+            lines.append((f'{kind.capitalize()} faults', '; '.join(faults[:_FAULTS]) + more or 'none'))
     if barrier := summary.get('barrier'):
         size = f'{1000 * barrier["energy"]:.3f} ± {1000 * barrier["error"]:.3f}'
         size = size if barrier['upper_bound'] is None else f'below {1000 * barrier["upper_bound"]:.3g}'

@@ -23,6 +23,7 @@ from pydantic import (
 
 from aiida_ilgf.defects.crack.description import Crack
 from aiida_ilgf.defects.dislocation.description import Dislocation
+from aiida_ilgf.energetics.settings import CoreEnergySettings, GammaSurfaceSettings
 from aiida_ilgf.engines.contract import Program
 from aiida_ilgf.engines.options import JobOptions
 from aiida_ilgf.engines.registry import programs
@@ -41,6 +42,8 @@ from aiida_ilgf.study.sources import BicrystalSource, CrystalSource, folder_of
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')
 ENGINES = ('engine', 'surrogate')
+PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface')
+"""The sections that ask for a result besides the core. Each has a stage, a port and an output of its name."""
 
 
 def _label(value: Any) -> str:
@@ -165,6 +168,10 @@ class Study(Model):
     """The minimum-energy path from the relaxed core, and its Peierls stress. Write {} for the defaults."""
     solutes: SoluteSettings | None = None
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
+    core_energy: CoreEnergySettings | None = None
+    """The core energy of the dislocation. A potential gives it in any case. Write {} to get it with DFT."""
+    gamma_surface: GammaSurfaceSettings | None = None
+    """The generalized stacking-fault energy of the interface, or of the plane z = 0. Write {} for the defaults."""
     protocol: Literal['fast', 'balanced', 'stringent'] = 'balanced'
     """The set of defaults for sizes and tolerances."""
     force_constants: ForceConstantSettings = ForceConstantSettings()
@@ -230,6 +237,8 @@ class Study(Model):
             for key in ('starts', 'barrier', *['surrogate'] * (not self.crack and not self.solutes)):
                 if getattr(self, key):
                     raise InputError('This key needs a dislocation. Add one, or remove the key.', key)
+            if self.core_energy and not self.core_energy.skip:
+                raise InputError('This key needs a dislocation. Add one, or remove the key.', 'core_energy')
             if any(isinstance(radius, str) for radius in self.regions or ()):
                 raise InputError('Without a dislocation there is no b. Give the radii in Å.', 'regions')
         elif self.regions is None:
@@ -261,6 +270,7 @@ class Study(Model):
             'the forces on the dislocation': self.dislocation,
             'the forces on the crack': self.crack,
             'the forces on the solutes': self.solutes,
+            'the gamma surface': self.gamma_surface,
         }
         if self.engine is None and (need := next((need for need, holds in needs.items() if holds), None)):
             raise InputError(f'An engine is needed for {need}. Add one, such as lammps or pw.', 'engine')

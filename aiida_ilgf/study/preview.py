@@ -12,6 +12,8 @@ from aiida_ilgf.defects.dislocation.burgers import Character
 from aiida_ilgf.defects.dislocation.description import center_of
 from aiida_ilgf.defects.preflight import check_bulk_size, check_stoichiometry, preview_core, preview_grains
 from aiida_ilgf.defects.regions import atom_counts, check_buffer, radii_of
+from aiida_ilgf.energetics.core_energy import check_core_energy
+from aiida_ilgf.energetics.shifts import shifts_of
 from aiida_ilgf.engines.registry import find_executable
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.green_table import DEFAULT_RADII
@@ -52,6 +54,8 @@ def preview_study(study: Study) -> Preview:
     if study.solutes is not None:
         perfect, surrogate = is_perfect(grains) and given is None, study.surrogate is not None
         check_solutes(study.solutes, study.dislocation, grains, study.radii, perfect=perfect, surrogate=surrogate)
+    if study.gamma_surface is not None:
+        shifts_of(study.gamma_surface, grains)
     reach = study.engine.settings.interaction_range if study.engine else None
     if study.dislocation is None:
         radii = radii_of(study.radii or DEFAULT_RADII)
@@ -63,6 +67,8 @@ def preview_study(study: Study) -> Preview:
     first, *_ = (preview_core(grains, start, study.radii or (), reach) for start in starts)
     if study.barrier is not None:
         check_barrier(study.barrier, starts[0], grains, study.radii or ())
+    if study.core_energy is not None and study.engine is not None:
+        check_core_energy(study.core_energy, starts[0], grains, is_dft=study.engine.settings.is_dft)
     return Preview(structures, grains, first.character, first.radii, first.counts)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from ase import Atoms
 
 from aiida_ilgf.analysis.structure import CoreAnalysis
+from aiida_ilgf.energetics import CoreEnergy, GammaSurface
 from aiida_ilgf.errors import IlgfWarning, caught_warnings
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.inputs.text import FilePath
@@ -53,6 +54,10 @@ class Solution:
     """Why the study has not succeeded."""
     warnings: tuple[str, ...] = ()
     """All the warnings that it has drawn."""
+    core_energy: CoreEnergy | None = None
+    """The elastic prefactor and the core energy of a converged dislocation."""
+    gamma_surface: GammaSurface | None = None
+    """The energy against the shift of the upper side, with the stable and the unstable faults."""
 
     @property
     def bicrystal(self) -> Bicrystal:

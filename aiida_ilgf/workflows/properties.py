@@ -1,4 +1,4 @@
-"""What is computed from a core, or in its place: barriers, solutes and cracks."""
+"""What is computed from a core, or in its place: barriers, solutes, cracks, core energies and gamma surfaces."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.study.chain import checks, properties
+from aiida_ilgf.study.chain import checks, energetics, properties
 from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.core import define_surrogate
@@ -19,6 +19,8 @@ OUTPUTS = {
     'barrier': 'The minimum-energy path, with the Peierls stress if that was asked for.',
     'solutes': 'The binding energy of each solute on each site.',
     'crack': "Griffith's K, the tip, and its range of lattice trapping.",
+    'core_energy': 'The elastic prefactor and the core energy of the dislocation.',
+    'gamma_surface': 'The energy against the shift of the upper side, with the stable and the unstable faults.',
 }
 
 
@@ -34,13 +36,16 @@ def with_green(inputs: Mapping[str, Any]) -> dict[str, Any]:
 class _PropertyWorkChain(StageWorkChain):
     """A stage that runs one procedure on a Green's function."""
 
+    _relaxes = True
+    """Whether it relaxes clusters, and so takes the settings for that."""
+
     @classmethod
     def define(cls: Any, spec: Any) -> None:
         """Define the ports that all have."""
         super().define(spec)
         text = "The Green's function of the bicrystal. By default, that of the core."
         spec.input('green_function', valid_type=GreenFunctionData, required=False, help=text)
-        define_ports(spec, 'relaxation', required=False)
+        define_ports(spec, *['relaxation'] * cls._relaxes, required=False)
         define_engine(spec)
         cls._define_reuse(spec)
         spec.output(name := cls._stage.__name__, valid_type=ResultData, help=OUTPUTS[name])
@@ -112,3 +117,44 @@ class CrackWorkChain(_PropertyWorkChain):
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         values = values_of(with_green(inputs))
         checks.check_tip(values, values['green_function'].green.constants.bicrystal.grains)
+
+
+class CoreEnergyWorkChain(_PropertyWorkChain):
+    """Find the elastic prefactor and the core energy of a relaxed dislocation."""
+
+    _subject = 'core'
+    _stage = staticmethod(energetics.core_energy)
+    _relaxes = False
+
+    @classmethod
+    def define(cls: Any, spec: Any) -> None:
+        """Define the ports."""
+        super().define(spec)
+        spec.input('core', valid_type=CoreData, help='The relaxed core.')
+        define_ports(spec, 'core_energy', required=False)
+
+    @classmethod
+    def _check(cls, inputs: Mapping[str, Any]) -> None:
+        values = values_of(with_green(inputs))
+        checks.check_converged(values, 'core')
+        grains = values['green_function'].green.constants.bicrystal.grains
+        checks.check_energy(values, grains, values['core'].cluster.dislocation)
+
+
+class GammaSurfaceWorkChain(_PropertyWorkChain):
+    """Find the energy of an interface, or of a crystal's plane, against the rigid shift of its upper side."""
+
+    _subject = 'green_function'
+    _stage = staticmethod(energetics.gamma_surface)
+    _relaxes = False
+
+    @classmethod
+    def define(cls: Any, spec: Any) -> None:
+        """Define the ports."""
+        super().define(spec)
+        define_ports(spec, 'gamma_surface', required=False)
+
+    @classmethod
+    def _check(cls, inputs: Mapping[str, Any]) -> None:
+        values = values_of(with_green(inputs))
+        checks.check_shifts(values, values['green_function'].green.constants.bicrystal.grains)

@@ -37,6 +37,7 @@ DEFAULTS = {
     'dislocation': {'step': '1d'},
     'regions': [7, 12, 18],
     'protocol': 'fast',
+    'core_energy': {'skip': True},
     'force_constants': {'bulk_size': 10.5, 'interface_size': 11},
     'relaxation': {'max_force': 0.05, 'exterior': 'harmonic', 'estimate_error': False},
     'engine': {

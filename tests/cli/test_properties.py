@@ -58,7 +58,7 @@ def test_a_barrier_and_solutes_are_those_of_solve_study_and_reach_every_output(i
     assert (record.properties['barrier'], record.error) == (summary['barrier'], summary['error'])
     (row,) = csv.DictReader(results_csv([Member('iron', 'done', pk=summary['pk'])]).splitlines())
     assert (float(row['barrier']), row['solute']) == (summary['barrier']['energy'], 'vacancy')
-    assert [cost.stage for cost in cost_of(summary['pk']).stages][-3:] == ['core', 'barrier', 'solutes']
+    assert [cost.stage for cost in cost_of(summary['pk']).stages][-4:] == ['core', 'core energy', 'barrier', 'solutes']
 
 
 @pytest.mark.slow

@@ -39,6 +39,8 @@ def builder(workflow, subject, name='al_twin', code=None, engine=None, **overrid
     overrides['engine'] = {'settings': potential(name), **(engine or {})}
     if 'relaxation' in workflow.spec().inputs:
         overrides['relaxation'] = PLAIN | overrides.get('relaxation', {})
+    if workflow is StudyWorkChain:  # it would add a job to every study
+        overrides.setdefault('core_energy', {'skip': True})
     return workflow.get_builder_from_protocol(code or find_code('lammps'), subject, 'fast', overrides)
 
 

@@ -17,7 +17,16 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from aiida_ilgf.engines.lammps.box import Box
 from aiida_ilgf.engines.lammps.potential import Potential, find_potential
-from aiida_ilgf.engines.lammps.script import PRESSURE, elements_of, explained, refill_commands, setup_commands, types_of
+from aiida_ilgf.engines.lammps.script import (
+    PRESSURE,
+    WITH_ENERGIES,
+    WITHOUT_ENERGIES,
+    elements_of,
+    explained,
+    refill_commands,
+    setup_commands,
+    types_of,
+)
 from aiida_ilgf.engines.lammps.style import PairStyle
 from aiida_ilgf.errors import IlgfError, InputError
 from aiida_ilgf.inputs.text import FilePath
@@ -46,7 +55,7 @@ class LammpsCalculator(Calculator):
     :param labels: The potential's name for each element that it does not call by its symbol, as in ``{'Si': 'Si(D)'}``.
     """
 
-    implemented_properties = ['energy', 'free_energy', 'forces', 'stress']  # noqa: RUF012
+    implemented_properties = ['energy', 'free_energy', 'forces', 'stress', 'energies']  # noqa: RUF012
 
     def __init__(
         self,
@@ -72,12 +81,12 @@ class LammpsCalculator(Calculator):
         properties: Sequence[str] = ('energy',),
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:
-        """Compute all properties at once."""
+        """Compute all properties at once, but the energies of the atoms only if they are asked for."""
         super().calculate(atoms, properties, system_changes)
         assert self.atoms is not None
         box = Box.around(self.atoms)
         try:
-            self._run(box)
+            self._run(box, energies='energies' in properties)
         except IlgfError:
             raise
         except Exception as error:  # LAMMPS raises this very class
@@ -93,13 +102,16 @@ class LammpsCalculator(Calculator):
             'forces': box.forces(forces),
             'stress': full_3x3_to_voigt_6_stress(stress),
         }
+        if 'energies' in properties:
+            self.results['energies'] = np.array(lammps.gather('c_atom', 1, 1))
+            lammps.commands_list(WITHOUT_ENERGIES)
 
     def _checked_types(self, symbols: tuple[str, ...]) -> list[str]:
         self._potential.check(symbols)
         self._potential.warn(symbols)
         return self._potential.types(symbols)
 
-    def _run(self, box: Box) -> None:
+    def _run(self, box: Box, *, energies: bool) -> None:
         elements, count = self._types(tuple(elements_of([box.atoms]))), len(box.atoms)
         if self._loaded == (elements, box.boundary):
             self._lammps.commands_list(refill_commands(box))
@@ -107,7 +119,7 @@ class LammpsCalculator(Calculator):
             self._load(box, elements)
         types = types_of(box.atoms, elements)
         self._lammps.create_atoms(count, list(range(1, count + 1)), types, box.positions.ravel().tolist())
-        self._lammps.command('run 0 post no')
+        self._lammps.commands_list([*WITH_ENERGIES * energies, 'run 0 post no'])
 
     def _load(self, box: Box, elements: list[str]) -> None:
         self._loaded = None

@@ -62,7 +62,8 @@ class LammpsRunner:
     def _until_error(self, request: Request) -> tuple[list[Result], IlgfError | None]:
         """Return the results up to the first structure on which LAMMPS stops, and why it did."""
         if request.mode or self._library is None:
-            return self._script(request.structures, request.mode and script.Minimization(request.mode, **self._limits))
+            minimization = request.mode and script.Minimization(request.mode, **self._limits)
+            return self._script(request.structures, minimization, energies=request.purpose == 'energies')
         results: list[Result] = []
         try:
             for atoms in request.structures:
@@ -74,7 +75,7 @@ class LammpsRunner:
         return results, None
 
     def _script(
-        self, structures: Sequence[Atoms], minimization: script.Minimization | None
+        self, structures: Sequence[Atoms], minimization: script.Minimization | None, *, energies: bool = False
     ) -> tuple[list[Result], IlgfError | None]:
         potential = Potential.read(self._style, self._files)
         potential.check(symbols := script.elements_of(structures))
@@ -83,13 +84,14 @@ class LammpsRunner:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             potential.stage(folder)
-            (folder / 'in.lammps').write_text(script.write_script(structures, commands, minimization, elements))
+            text = script.write_script(structures, commands, minimization, elements, energies=energies)
+            (folder / 'in.lammps').write_text(text)
             command = [self._executable(), '-in', 'in.lammps', '-log', 'none', '-nocite']
             environment = os.environ | {'OMP_NUM_THREADS': '1'}
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=False)
             tables = [folder / script.CELLS_FILE, folder / script.ATOMS_FILE]
             texts = [path.read_text() if path.is_file() else '' for path in tables]
-        results = script.read_results(structures, minimization, *texts)
+        results = script.read_results(structures, minimization, *texts, energies=energies)
         if len(results) == len(structures):
             return results, None
         return results, IlgfError(f'LAMMPS stopped: {script.explained((done.stdout + done.stderr).decode("latin-1"))}')

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
@@ -18,6 +18,11 @@ from aiida_ilgf.procedure import Result
 CELLS_FILE = 'cells.txt'
 ATOMS_FILE = 'atoms.txt'
 PRESSURE = ('pxx', 'pyy', 'pzz', 'pyz', 'pxz', 'pxy')
+
+_THERMO = f'thermo_style custom step pe fmax {" ".join(PRESSURE)}'
+WITH_ENERGIES = ['compute atom all pe/atom', 'compute sum all reduce sum c_atom', f'{_THERMO} c_sum']
+WITHOUT_ENERGIES = [_THERMO, 'uncompute sum', 'uncompute atom']
+"""The commands that make a run find the energy of each atom, as ``c_atom``, and those that undo them."""
 
 _CYCLES = 50
 _TURNS = 10
@@ -61,7 +66,7 @@ def setup_commands(box: Box, type_count: int, potential: Sequence[str]) -> list[
         'mass * 1',
         *potential,
         'neighbor 0.0 bin',  # only atoms that move need a skin
-        f'thermo_style custom step pe fmax {" ".join(PRESSURE)}',
+        _THERMO,
     ]
 
 
@@ -80,14 +85,21 @@ def write_script(
     potential: Sequence[str],
     minimization: Minimization | None,
     elements: Sequence[str] = (),
+    *,
+    energies: bool = False,
 ) -> str:
-    """Return the script for a batch. ``potential`` holds the commands that load it for the types ``elements``."""
+    """Return the script for a batch. ``potential`` holds the commands that load it for the types ``elements``.
+
+    With ``energies``, it also writes the energy of each atom.
+    """
+    columns = 'xsu ysu zsu ' * (minimization is not None) + 'c_atom ' * energies
     elements = elements or elements_of(structures)
     lines, boundary = [], None
     for index, box in enumerate(_boxes(structures, minimization)):
         lines.append(f'\n# Structure {index}')
         fresh = minimization is not None or box.boundary != boundary
         lines += setup_commands(box, len(elements), potential) if fresh else refill_commands(box)
+        lines += WITH_ENERGIES * (fresh and energies)
         boundary = box.boundary
         lines += [
             f'create_atoms {kind} single {x} {y} {z} units box'
@@ -98,7 +110,7 @@ def write_script(
         else:
             lines += _minimize_commands(minimization, index)
         lines += [
-            f'write_dump all custom {ATOMS_FILE} {"xsu ysu zsu " if minimization else ""}fx fy fz '
+            f'write_dump all custom {ATOMS_FILE} {columns}fx fy fz '
             'modify append yes header no sort id format float %.17g',
             f'print "{" ".join(f"$({name}:%.17g)" for name in _COLUMNS)}" append {CELLS_FILE} screen no',
         ]
@@ -160,11 +172,16 @@ def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
 
 
 def read_results(
-    structures: Sequence[Atoms], minimization: Minimization | None, cells_text: str, atoms_text: str
+    structures: Sequence[Atoms],
+    minimization: Minimization | None,
+    cells_text: str,
+    atoms_text: str,
+    *,
+    energies: bool = False,
 ) -> list[Result]:
     """Return what the script of `write_script` found, for as many structures as it finished."""
     cells = _rows(cells_text, len(_COLUMNS))
-    table = _rows(atoms_text, 6 if minimization else 3)
+    table = _rows(atoms_text, (6 if minimization else 3) + energies)
     blocks = np.split(table, np.cumsum([len(atoms) for atoms in structures]))
     results = []
     for box, row, block in zip(_boxes(structures, minimization), cells, blocks, strict=False):
@@ -177,7 +194,8 @@ def read_results(
             atoms = box.moved(block[:, :3], vectors)
             fixed = {'cell': 0, 'normal': 2, 'atoms': 3}[minimization.mode]
             atoms.cell[:fixed] = box.atoms.cell[:fixed]
-        results.append(Result(row[0], box.forces(block[:, -3:]), box.stress(row[1:7]), bool(row[13]), atoms))
+        result = Result(row[0], box.forces(block[:, -3:]), box.stress(row[1:7]), bool(row[13]), atoms)
+        results.append(replace(result, energies=block[:, -4]) if energies else result)
     return results
 
 

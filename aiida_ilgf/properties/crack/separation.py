@@ -49,7 +49,7 @@ def separating(bicrystal: Bicrystal, height: float | None = None, depth: float =
     :param depth: How far the slab reaches to each side, in Å. Its outer surfaces cancel.
     """
     heights = _planes(bicrystal) if height is None else np.array([plane_at(bicrystal, height)])
-    rows, slab = _slab(bicrystal, heights.min() - depth, heights.max() + depth)
+    rows, slab = slab_between(bicrystal, heights.min() - depth, heights.max() + depth)
     levels = bicrystal.row_positions(rows)[:, 2]
     (joined,) = yield Request([slab], 'interface', mode='atoms', note='Relaxing a slab of the bicrystal')
     assert joined.atoms is not None
@@ -84,7 +84,7 @@ def _planes(bicrystal: Bicrystal) -> Array:
     return middles[np.lexsort([-middles, np.abs(middles).round(2)])]
 
 
-def _slab(bicrystal: Bicrystal, bottom: float, top: float) -> tuple[Array, Atoms]:
+def slab_between(bicrystal: Bicrystal, bottom: float, top: float) -> tuple[Array, Atoms]:
     """Return the rows and the periodic cell of a slab, with room to part it. It ends in wide gaps."""
     ends = []
     for z, layer in ((bottom, bicrystal.below), (top, bicrystal.above)):

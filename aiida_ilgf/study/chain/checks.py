@@ -8,6 +8,9 @@ from aiida_ilgf.defects.crack.description import check_crack
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.preflight import check_bulk_size, preview_core, preview_grains
 from aiida_ilgf.defects.regions import atom_counts, check_buffer, radii_of
+from aiida_ilgf.energetics.core_energy import check_core_energy
+from aiida_ilgf.energetics.settings import CoreEnergySettings, GammaSurfaceSettings
+from aiida_ilgf.energetics.shifts import shifts_of
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.grains import is_perfect
@@ -136,6 +139,26 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         check_barrier(inputs['barrier'], inputs.get('dislocation'), grains, inputs.get('regions', ()))
     if 'solutes' in inputs:
         check_sites(inputs, grains, inputs.get('dislocation'), inputs.get('regions'))
+    if 'core_energy' in inputs:
+        check_energy(inputs, grains, inputs.get('dislocation'))
+    if 'gamma_surface' in inputs:
+        check_shifts(inputs, grains)
+
+
+def check_energy(inputs: Inputs, grains: Grains, dislocation: Dislocation | None) -> None:
+    """Refuse a core energy that the dislocation or the engine does not allow."""
+    settings = inputs.get('core_energy') or CoreEnergySettings()
+    if dislocation is not None:
+        check_core_energy(settings, dislocation, grains, is_dft=inputs['engine'].program.is_dft)
+    elif not settings.skip:
+        raise InputError('This input needs a dislocation. Add one, or remove the input.', 'core_energy')
+
+
+def check_shifts(inputs: Inputs, grains: Grains) -> None:
+    """Refuse a gamma surface without an engine, a line out of the plane, and too many shifts."""
+    if not inputs.get('engine'):
+        raise InputError('A gamma surface needs this input. Give it.', 'engine')
+    shifts_of(inputs.get('gamma_surface') or GammaSurfaceSettings(), grains)
 
 
 def check_sites(inputs: Inputs, grains: Grains, dislocation: Any, regions: Any) -> None:

@@ -8,7 +8,7 @@ from aiida_ilgf.inputs.model import under_key
 from aiida_ilgf.lattice.build.grains import with_operation
 from aiida_ilgf.study.chain.to_green import CONSTANTS
 from aiida_ilgf.study.chain.values import MeasuredConstants
-from aiida_ilgf.study.file import Study
+from aiida_ilgf.study.file import PROPERTIES, Study
 from aiida_ilgf.study.preview import start_centers
 from aiida_ilgf.study.settings import USUAL_ACCURACY
 
@@ -34,7 +34,7 @@ def study_inputs(study: Study) -> dict[str, Any]:
         inputs['interface'] = with_operation(inputs['interface'], study.crystal.atoms(), study.line)
     if study.dislocation is not None:
         inputs |= {'dislocation': study.dislocation, 'starts': start_centers(study)}
-    inputs |= {key: getattr(study, key) for key in ('crack', 'barrier', 'solutes')}
+    inputs |= {key: getattr(study, key) for key in PROPERTIES}
     if study.dislocation or study.crack or study.solutes:
         inputs['relaxation'] = study.settings_of('relaxation')
     return {port: value for port, value in inputs.items() if value is not None and (port != 'keep' or value)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from aiida_ilgf.procedure import Request
-from aiida_ilgf.study.chain import core_steps
+from aiida_ilgf.study.chain import core_steps, energetics
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.study.chain.orders import (
     Batch,
@@ -108,6 +108,7 @@ def study(inputs: Inputs) -> Orders[None]:
         green = (yield from _published('green', 'green', **some(inputs, *GREEN_PORTS)))['green_function']
     else:
         yield Publish({'green_function': green})
+    inputs = yield from energetics.surface_and_start(inputs, green)
     shared, core = {'green_function': green, **some(inputs, *_CORE_PORTS)}, None
     if 'accuracy' in inputs:
         chosen = yield from substage('regions', 'regions', **shared, **some(inputs, 'dislocation', 'accuracy'))
@@ -117,6 +118,7 @@ def study(inputs: Inputs) -> Orders[None]:
     elif 'dislocation' in inputs or 'step' in given:
         parts = {'restart': given.get('step'), **some(inputs, 'dislocation', 'starts', 'model')}
         core = (yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts))['core']
+        yield from energetics.energy_of_core(inputs, green, core)
     if 'barrier' in inputs:
         parts = some(shared, 'green_function', 'relaxation', 'engine')
         yield from _published('barrier', 'barrier', **parts, core=core, barrier=inputs['barrier'])

@@ -13,6 +13,9 @@ from aiida_ilgf.defects.crack.description import Crack
 from aiida_ilgf.defects.dislocation.description import center_of
 from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.defects.regions import atom_counts
+from aiida_ilgf.energetics import cluster_sums, gamma
+from aiida_ilgf.energetics.settings import GammaSurfaceSettings
+from aiida_ilgf.energetics.shifts import Slab, shifts_of
 from aiida_ilgf.engines import counts
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, kinds, transformed
@@ -46,6 +49,8 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
     for work in plan.work:
         yield from (Jobs(work.name, request) for request in work.requests)
     bicrystal, core_calls = plan.interface.bicrystal, min(counts.CORE_CALLS, study.settings_of('relaxation').max_steps)
+    if study.gamma_surface is not None:
+        yield _gamma_surface(study.gamma_surface, bicrystal)
     if study.crack is not None:
         yield from _crack(study.crack, bicrystal, preview.radii, core_calls)
     if study.dislocation is not None:
@@ -53,6 +58,8 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
         starts = len(start_centers(study) or [None])
         calls = starts * (core_calls + counts.RANKING_CALLS * (starts > 1))
         yield Jobs('core', request, calls, f'A core is counted as {core_calls} force calls.')
+        if study.core_energy is not None and not study.core_energy.skip:
+            yield Jobs('core energy', request, cluster_sums.CALLS)
         if study.barrier is not None:
             yield _barrier(study.barrier, request, core_calls)
     if study.solutes is not None:
@@ -63,6 +70,14 @@ def _cluster(bicrystal: Bicrystal, radii: Array, center: tuple[float, float], pe
     """Return the regions without their defect, with as many atoms as the preview has counted."""
     sites = bicrystal.sites_within(1.5 * radii[2], center)[: int(atom_counts(bicrystal.grains, radii)[2])]
     return bicrystal.atoms(sites).repeat((1, periods, 1))
+
+
+def _gamma_surface(settings: GammaSurfaceSettings, bicrystal: Bicrystal) -> Jobs:
+    slab, shifts = Slab.of(bicrystal, settings), shifts_of(settings, bicrystal.grains).reshape(-1, 2)
+    count, each = len(slab.distinct(shifts)[0]), min(gamma.USUAL_CALLS, settings.max_steps)
+    request = Request([slab.shifted(shifts[len(shifts) // 2 + 1], np.zeros(len(slab.atoms)))], 'interface', 'stress')
+    text = f'A gamma surface is counted as {count} distinct shifts and two faults, with {each} force calls for each.'
+    return Jobs('gamma surface', request, (count + 2) * each, text)
 
 
 def _barrier(settings: BarrierSettings, request: Request, core_calls: int) -> Jobs:

@@ -13,6 +13,7 @@ from aiida_ilgf.data.structures import to_structure_data
 from aiida_ilgf.data.values import value_of
 from aiida_ilgf.defects.crack.description import Crack
 from aiida_ilgf.defects.dislocation.description import Dislocation
+from aiida_ilgf.energetics.settings import CoreEnergySettings, GammaSurfaceSettings
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.limits import MAX_STARTS
 from aiida_ilgf.inputs.model import Model, under_key
@@ -39,6 +40,8 @@ MODELS: dict[str, type[Model]] = {
     'barrier': BarrierSettings,
     'solutes': SoluteSettings,
     'crack': Crack,
+    'core_energy': CoreEnergySettings,
+    'gamma_surface': GammaSurfaceSettings,
 }
 
 DEFAULTED = ('interface', 'force_constants', 'green', 'relaxation')
@@ -57,6 +60,8 @@ _HELP = {
     'barrier': 'The end of the path, its images and the Peierls stress, as in a study file.',
     'solutes': 'The elements and their sites, as in a study file.',
     'crack': 'The crack and its K, as in a study file.',
+    'core_energy': 'The core radius, as in a study file. With DFT, this port asks a study for the core energy.',
+    'gamma_surface': 'The spacing of the shifts, or one line of them, as in a study file.',
     'starts': 'The centers [x, z] in Å from which to relax the core.',
 }
 

@@ -56,6 +56,8 @@ def _job_stages(process: type, inputs: Mapping[str, Any]) -> tuple[str, ...]:
         return (inputs['task'].get('stage', 'core'),)
     if 'crack' in inputs:
         return STAGES
+    if process.__name__ == 'GammaSurfaceWorkChain':
+        return ('interface',)
     if 'green_function' in inputs or 'core' in inputs:
         return ('core',)
     if process.__name__ == 'ForceConstantsWorkChain':

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 from aiida import orm
 from aiida.common.hashing import make_hash
@@ -37,7 +37,7 @@ ERROR_NON_FINITE_FORCES = int(Exit.ERROR_NON_FINITE_FORCES)
 ERROR_NOT_CONVERGED = int(Exit.ERROR_NOT_CONVERGED)
 
 _OPTIONAL = ('options', 'max_running', 'versions')
-_CHOICES = {'stage': STAGES, 'purpose': ('displacements', 'stress', 'core'), 'mode': MODES, 'may_fail': (True,)}
+_CHOICES = {'stage': STAGES, 'purpose': get_args(Purpose), 'mode': MODES, 'may_fail': (True,)}
 
 
 class Engine:

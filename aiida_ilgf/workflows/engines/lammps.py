@@ -39,10 +39,13 @@ class LammpsEngine(Engine):
         self, structures: StructuresData, task: Mapping[str, Any], parent_folder: orm.RemoteData | None = None
     ) -> ProcessBuilder:
         """Return the process for a task. For a core's step it is the bare job: a workflow would double the cost."""
-        if task.get('purpose') != 'core' or structures.count > 1:
+        energies = task.get('purpose') == 'energies'
+        if not energies and (task.get('purpose') != 'core' or structures.count > 1):
             return super().process(structures, task)
         check_task(task, structures)
-        return self.job(structures, task['stage'])
+        builder = self.job(structures, task['stage'])
+        builder.update({'energies': orm.Bool(True)} if energies else {})
+        return builder
 
     def job(self, structures: StructuresData, stage: str, mode: str | None = None) -> ProcessBuilder:
         """Return the job that evaluates or relaxes all the structures."""
