@@ -53,10 +53,15 @@ def run(inputs, calculator, noise=0.0, offset=0.0):
 
 
 def gap(fit, cell, calculator):
-    """Return the largest difference from single displacements, over the largest force constant."""
+    """Return the largest difference from single displacements in a sum along the line, over the largest of these."""
     both = fit.constants, measure_force_constants(cell, interface_supercell(cell, 12), calculator)
-    keys = np.vstack([np.hstack([part.pairs, part.shifts]) for part in both])
+    keys = np.vstack([np.hstack([part.pairs, part.shifts[:, ::2]]) for part in both])
     return abs(summed_pairs(keys, np.vstack([both[0].blocks, -both[1].blocks]))[1]).max() / abs(both[1].blocks).max()
+
+
+def test_the_far_pairs_of_a_narrow_supercell_stay_on_their_own_side():
+    # In this supercell of one period, giving each sum to the nearest image would be wrong by 80%.
+    assert gap(run(twin() | {'size': 2}, EMT())[0], twin()['cell'], EMT()) < 0.1
 
 
 def test_they_give_the_constants_of_single_ones_whatever_the_residual_forces():

@@ -71,7 +71,7 @@ def fitting(
             f'{MAX_ATOMS:,}. Choose single, or a smaller interface_size or thickness.',
             'force_constants.displacements',
         )
-    regression = Regression(supercell, prior_of(supercell, bicrystal, lower, upper or lower))
+    regression = Regression(supercell, prior := prior_of(supercell, bicrystal, lower, upper or lower))
     first = max(ceil(_FORCES_PER_PARAMETER * regression.size / supercell.positions.size), 2)
     step = ceil(first / 4)
     moves = _random_moves(supercell, first + 1 + _ROUNDS * step, plan.amplitude)
@@ -90,7 +90,7 @@ def fitting(
         note = f'The fit misses held-out forces by {error:.1%}. Evaluating {step} more.'
         results, held_out = [*results, *(yield request(moves[count : count + step], note))], step
     matrix = regression.matrix(regression.fitted(moves[:count], forces))
-    constants = ForceConstants.from_supercell(cell, supercell, matrix, np.arange(len(cell)))
+    constants = prior.unfolded(cell, supercell, matrix)
     return CollectiveFit(replace(constants, stress=results[0].stress), count, error, _warning(error, count))
 
 

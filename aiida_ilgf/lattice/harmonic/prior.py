@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Bicrystal
-from aiida_ilgf.lattice.crystal import Array, transformed
+from aiida_ilgf.lattice.crystal import Array, reduced_cell, transformed, with_kinds
 from aiida_ilgf.lattice.harmonic import sum_rules
 from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants
 from aiida_ilgf.lattice.identify.templates import mismatch
@@ -50,6 +50,27 @@ class Prior:
     """The shortest distance between atoms of the bulk, in Å."""
     reach: float
     """The distance in Å beyond which forces are left out."""
+
+    def unfolded(self, cell: Atoms, supercell: Atoms, matrix: Array) -> ForceConstants:
+        """Return the force constants of a cell from those of its supercell, (N, N, 3, 3), which starts with its atoms.
+
+        A supercell tells only the sum over the periodic images of a pair. Giving all of it to the nearest image would
+        put the far pairs of a narrow supercell on the wrong side, and break the invariance under rotation. So each
+        image keeps the bulk's value, and they share the difference in proportion to their variances.
+        """
+        own = self.pairs[:, 0] < len(cell)
+        (first, second), blocks, variances = self.pairs[own].T, self.blocks[own], self.spreads[own] ** 2
+        differences, totals = matrix[: len(cell)].copy(), np.zeros((len(cell), len(supercell)))
+        np.subtract.at(differences, (first, second), blocks)
+        np.add.at(totals, (first, second), variances)
+        shares = (first != second) * variances / totals[first, second]  # an atom's own images move with it
+        second, blocks = second % len(cell), blocks + shares[:, None, None] * differences[first, second]
+        shifts = cell.cell.scaled_positions(self.vectors[own] + cell.positions[first] - cell.positions[second])
+        keys = np.column_stack([first, second, np.rint(shifts).astype(int)])
+        keys, blocks = sum_rules.with_on_site(*sum_rules.symmetric_pairs(keys, blocks))
+        return ForceConstants(
+            with_kinds(cell), keys[:, :2], keys[:, 2:], blocks, supercell=reduced_cell(supercell.cell.array)
+        )
 
 
 def prior_of(supercell: Atoms, bicrystal: Bicrystal, lower: ForceConstants, upper: ForceConstants) -> Prior:
