@@ -29,6 +29,7 @@ from aiida_ilgf.report.results import INPUT_WARNINGS
 from aiida_ilgf.report.section import Section
 from aiida_ilgf.report.text import COST_HEADER, cost_rows, error_text, indices
 from aiida_ilgf.study.chain.core_steps import ranking_warnings
+from aiida_ilgf.study.dft.effects import by_effect
 
 _INTERFACES = {'none': 'perfect crystal', 'tilt': 'tilt boundary', 'twist': 'twist boundary', 'fault': 'stacking fault'}
 _INTERFACES |= {'two-phase': 'two-phase interface', 'given': 'interface'}
@@ -58,7 +59,7 @@ def render_report(node: Any) -> str:
         created=f'{found.node.ctime.astimezone(UTC):%Y-%m-%d %H:%M} UTC',
         kind=getattr(found.node, 'process_label', type(found.node).__name__),
         **_status(found),
-        cautions=list(dict.fromkeys(cautions)),
+        cautions=by_effect(cautions, found.state and found.state.base.attributes.get('error', None)),
         sections=sections,
     )
 

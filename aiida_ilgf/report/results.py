@@ -22,6 +22,7 @@ from aiida_ilgf.provenance.steps import cluster_of, last_step
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.text import error_text, property_lines
 from aiida_ilgf.study.chain.core_steps import ranking_warnings
+from aiida_ilgf.study.dft.effects import by_effect
 
 SUMMARY_VERSION = 1
 INPUT_WARNINGS = 'ilgf_input_warnings'
@@ -70,7 +71,7 @@ class Results:
         for name, core in self.nodes.get('cores', {}).items():
             if not core.base.attributes.get('converged'):
                 texts.append(f'The core of {name} has not converged, and is left out of the ranking.')
-        return list(dict.fromkeys(texts))
+        return by_effect(texts, self.core.base.attributes.get('error', None) if self.core else None)
 
     def summary(self) -> dict[str, Any]:
         """Return the content of ``summary.json``."""

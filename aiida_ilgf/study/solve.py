@@ -21,6 +21,7 @@ from aiida_ilgf.properties.solutes.results import Solutes
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.study.chain.inputs import study_inputs
 from aiida_ilgf.study.chain.values import SolvedGreen
+from aiida_ilgf.study.dft.effects import by_effect
 from aiida_ilgf.study.file import ENGINES, SOURCES, Study, load_study, solute_atoms
 from aiida_ilgf.study.local import LocalChain, LocalEngine, as_stored
 from aiida_ilgf.study.preview import preview_study
@@ -98,7 +99,7 @@ def solve_study(
     if 'green_function' not in outputs:
         outcome.checked()
     solved, failure = outputs['green_function'], str(outcome.failure) if outcome.failure else None
-    texts = list(dict.fromkeys([*solved.diagnostics['warnings'], *texts]))
+    texts = by_effect([*solved.diagnostics['warnings'], *texts], outputs['core'].error if 'core' in outputs else None)
     for text in filter(None, [*texts, failure]):
         warnings.warn(text, IlgfWarning, stacklevel=2)
     energy = given.interface_energy if given else outputs['bicrystal'].energy

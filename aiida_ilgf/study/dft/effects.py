@@ -1,0 +1,41 @@
+"""Warn of a DFT core by what its sizes do to it.
+
+Small supercells and thin regions draw warnings as a precaution, and hardly any DFT study can afford to avoid them. But
+the error of a DFT core is measured, cause by cause. So the measurement takes the place of those warnings.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+
+from aiida_ilgf.relaxation.accuracy.estimate import ADVICE
+
+NOTABLE = 0.03
+"""A part of a core's error in Å that draws a warning. It is 1% of a bond, about the error of a density functional."""
+
+_CAUSES = {
+    'surface': ("The cluster's surface", r'Region 3 is \S+ Å thick, but strong'),
+    'exterior': ('The anharmonic exterior', r'Region 2 is \S+ Å thick, but strong'),
+    'force_constants': (
+        'The error of the force constants',
+        r'The (sum rules changed|\w+ force constants have not decayed|edges of the interface zone|'
+        r'elastic constants of the force constants)',
+    ),
+    'residual_force': ('The force that is left', r'(?!)'),
+}
+"""For each part of the error, its name in a sentence, and how the precautions start that it replaces."""
+
+
+def by_effect(texts: Iterable[str], error: Mapping[str, float] | None) -> list[str]:
+    """Return warnings once each. Given the measured ``error`` of a DFT core, each notable cause has one warning."""
+    texts = list(dict.fromkeys(texts))
+    if not (error and error.get('surface')):
+        return texts
+    for part, (name, pattern) in _CAUSES.items():
+        precautions = [text for text in texts if re.match(pattern, text)]
+        texts = [text for text in texts if text not in precautions]
+        if error[part] > NOTABLE:
+            details = precautions if part == 'force_constants' and precautions else [ADVICE[part]]
+            texts.append(f'{name} may have moved the atoms of the core by {error[part]:.2f} Å. {" ".join(details)}')
+    return texts
