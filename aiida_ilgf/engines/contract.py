@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from aiida_ilgf.engines.pricing import Pricing
     from aiida_ilgf.procedure import Answer, Procedure
 
+_LIMITS = {'max_force': 0.002, 'max_stress': 0.0002}
+"""For an engine that has no such settings."""
+
 
 class Program(Model):
     """A program that gives forces, with its settings as fields.
@@ -70,6 +73,11 @@ class Program(Model):
     def cluster_vacuum(self) -> float:
         """The gap in Å that a core's cluster needs from its periodic images."""
         return 0.0
+
+    def limits(self) -> dict[str, float]:
+        """Return the ``max_force`` in eV/Å and the ``max_stress`` in eV/Å³ that a relaxed interface may keep."""
+        own = for_stage(self.model_dump(exclude_none=True), 'interface')
+        return {key: own.get(key, default) for key, default in _LIMITS.items()}
 
     @property
     def notice(self) -> str:

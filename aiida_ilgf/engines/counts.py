@@ -18,5 +18,7 @@ STRAINED_CELLS = 42
 """For the anharmonic correction of a crack's far field."""
 TRAPPING_CALLS = 60
 """For the range in which the lattice traps a crack."""
+INTERFACE_CALLS = 6
+"""For each candidate of an interface, which the minimizer of the cores relaxes."""
 RELAXATION_CYCLES, MOST_RELAXATION_CYCLES = 6, 35
-"""The relaxation of a periodic cell takes the first, and one more for each coordinate that symmetry leaves free."""
+"""The engine's own relaxation of a cell takes the first, and one more for each coordinate that symmetry leaves free."""

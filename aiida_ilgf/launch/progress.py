@@ -53,7 +53,17 @@ _STAGES = {
 
 _FOLLOWED = {
     f'{name}WorkChain'
-    for name in ('GreenFunction', 'Regions', 'Starts', 'Core', 'Barrier', 'Solutes', 'Crack', 'GammaSurface')
+    for name in (
+        'GreenFunction',
+        'Interface',
+        'Regions',
+        'Starts',
+        'Core',
+        'Barrier',
+        'Solutes',
+        'Crack',
+        'GammaSurface',
+    )
 }
 
 _Event = tuple[datetime, str]

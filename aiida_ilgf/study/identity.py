@@ -12,9 +12,9 @@ from typing import Any
 from aiida_ilgf.inputs.model import Model
 from aiida_ilgf.lattice.build.grains import with_operation
 from aiida_ilgf.procedure import STAGES
-from aiida_ilgf.study.file import SOURCES, EngineChoice, Study
+from aiida_ilgf.study.file import PROPERTIES, SOURCES, EngineChoice, Study
 
-_UNPHYSICAL = frozenset({'metadata', 'reuse', 'clean_workdir', 'parent_folder', 'max_steps'})
+_UNPHYSICAL = frozenset({'metadata', 'reuse', 'clean_workdir', 'parent_folder', 'max_steps', 'preconditioner'})
 """The ports and keys that say how a result is reached, and not which."""
 _FIRST_KEYS = {
     'interface': 'twin operation tilt fault shift plane upper_plane upper_line lower upper max_strain strain_share '
@@ -61,7 +61,7 @@ def physical_inputs(study: Study) -> dict[str, Any]:
         if source := getattr(study, key):
             files = {name: _file_hash(path) for name, path in source.files().items()}
             values[key] = source.model_dump(mode='json', exclude_defaults=True) | files
-    for key in ('crack', 'barrier', 'solutes'):
+    for key in PROPERTIES:
         if (section := getattr(study, key)) is not None:
             values[key] = physical(key, section.model_dump(mode='json', exclude_defaults=True))
     for stage in STAGES:

@@ -36,11 +36,14 @@ BATCH, CORE = 'batch', 'core'
 """The two tasks besides a procedure, which is named by its path."""
 _TITLES = {
     CORE: 'Core',
+    'relax_interface': 'Interface',
     'fit_collective': 'Force constants',
     'try_regions': 'Regions',
     'follow_path': 'Barrier',
     'place_solutes': 'Solutes',
     'load_crack': 'Crack',
+    'measure_core_energy': 'Core energy',
+    'shift_planes': 'Gamma surface',
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from aiida_ilgf.engines import counts
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Request, Result
@@ -71,6 +72,11 @@ class _Planner(LocalChain):
         return super().call(order)
 
     def iterate(self, order: Iterate, inputs: Inputs) -> Any:
+        if order.function is steps.relax_interface:
+            cells = list(order.inputs['cells'])
+            request, self._shaken = Request(self._shaken or cells, 'interface', 'stress'), []
+            self._open[-1].requests.extend([request] * counts.INTERFACE_CALLS)
+            return {'results': [Result(0.0, np.zeros((len(atoms), 3))) for atoms in cells], 'structures': cells}
         structure, size = order.inputs['structure'], order.inputs['size']
         supercell, *single = steps.displace(structure, size, order.inputs['amplitude'])
         # How many collective supercells a fit needs depends on the forces. This is what it has taken so far.

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida_ilgf.data.green import ModeData
-from aiida_ilgf.data.lattice import BicrystalData
+from aiida_ilgf.data.lattice import BicrystalData, ForceConstantsData
+from aiida_ilgf.errors import InputError
 from aiida_ilgf.study.chain import checks, to_green
 from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.stage import StageWorkChain
@@ -31,9 +32,17 @@ class InterfaceWorkChain(StageWorkChain):
         spec.input('unstable.bicrystal', valid_type=BicrystalData, required=False, help='An interface on a saddle.')
         spec.input('unstable.mode', valid_type=ModeData, required=False, help='The mode to push it along.')
         spec.inputs['unstable'].help = 'Instead of building an interface, take this one off its saddle.'
+        for side in ('lower', 'upper'):
+            text = f'The force constants of the {side} crystal.'
+            spec.input(f'preconditioner.{side}', valid_type=ForceConstantsData, required=False, help=text)
+        spec.inputs[
+            'preconditioner'
+        ].help = 'With these the minimizer of the cores relaxes it, in far fewer force calls.'
         define_engine(spec, required=False)
         spec.output('bicrystal', valid_type=BicrystalData, help='The relaxed interface, with its energy in mJ/m².')
 
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
+        if list(inputs.get('preconditioner', ())) == ['upper']:
+            raise InputError("The lower crystal's force constants are missing. Give them too.", 'preconditioner')
         checks.check_interface(values_of(inputs))

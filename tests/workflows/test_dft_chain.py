@@ -43,7 +43,7 @@ def test_flexible_steps_lower_the_force_on_a_screw_at_the_aluminum_twin(pw_code,
     outputs, node = engine.run_get_node(builder)
     assert node.exit_status == StudyWorkChain.exit_codes.ERROR_OUT_OF_STEPS.status, node.exit_message
 
-    names = [f'{name}WorkChain' for name in ('Crystal', 'Interface', 'ForceConstants', 'ForceConstants', 'Core')]
+    names = [f'{name}WorkChain' for name in ('Crystal', 'ForceConstants', 'Interface', 'ForceConstants', 'Core')]
     stages = sorted((one for one in node.called_descendants if one.process_label in names), key=lambda one: one.pk)
     assert [stage.process_label for stage in stages] == names
     for jobs in map(jobs_of, stages):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.procedure import Request, Result
 from aiida_ilgf.relaxation.minimizer import compliance
 from aiida_ilgf.relaxation.minimizer.state import Move, State
+from aiida_ilgf.relaxation.model.potential import Potential
 from aiida_ilgf.relaxation.surrogate import scaled
 
 SURFACE_ERROR = 0.2
@@ -54,6 +56,11 @@ class Problem:
     def count(self) -> int:
         """The number of sources."""
         return self.cluster.source_count
+
+    @property
+    def stiffness(self) -> float:
+        """The typical stiffness of a source against its neighbors, in eV/Å²."""
+        return compliance.stiffness_scale(self.green)
 
     def shift(self, shifts: Array | float = 0.0) -> Move:
         """Return a displacement that no load on the sources has caused."""
@@ -97,9 +104,17 @@ class Problem:
         """Return the length of the cluster along the line after a move."""
         return float(self.cluster.atoms.cell[1, 1]) + (move.drive * self.drive.stretch if self.drive else 0.0)
 
+    def positions(self, move: Move) -> Array:
+        """Return the positions (N, 3) after a move."""
+        return self.cluster.atoms.positions + move.shifts
+
+    def potential(self, move: Move, count: int, elements: Sequence[int], unit: float) -> Potential:
+        """Return the terms of the learned potential on the first ``count`` sources, near a move."""
+        return Potential(self.atoms(move), count, elements, unit)
+
     def atoms(self, move: Move) -> Atoms:
         """Return the atoms after a move."""
-        atoms = placed(self.cluster.atoms, self.cluster.atoms.positions + move.shifts)
+        atoms = placed(self.cluster.atoms, self.positions(move))
         atoms.cell[1, 1] = self.period(move)
         return atoms
 

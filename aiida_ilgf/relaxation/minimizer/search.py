@@ -60,7 +60,7 @@ class Search:
         """
         if not knowledge.calls:
             max_step = min(max_step, 4 * problem.respond(problem.free(state.forces)).stride)
-        knowledge = taught(problem, knowledge.including(problem.cluster.atoms.numbers), state, None)
+        knowledge = taught(problem, knowledge.including(problem.atoms(state.move).numbers), state, None)
         return cls(knowledge, (state,), min(max_step, _SAFE_ERROR / knowledge.agreement[1]))
 
     @property

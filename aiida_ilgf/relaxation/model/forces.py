@@ -8,7 +8,6 @@ from functools import lru_cache
 import numpy as np
 
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation.minimizer.compliance import stiffness_scale
 from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.state import Move, State, spread
@@ -52,14 +51,14 @@ class Model:
         spans = np.reshape([step.response for step in steps], (-1, size))
         overlaps, crossing = self._loads @ spans.T, spans @ self._misses.T
         energies = np.diag(overlaps)
-        blur = np.array([(3 * spread(miss)) ** 2 * size for miss in misses]) / stiffness_scale(problem.green)
+        blur = np.array([(3 * spread(miss)) ** 2 * size for miss in misses]) / problem.stiffness
         self._inverse = np.linalg.pinv(overlaps + np.diag(energies**2 / _NEARBY + blur), SMALL**2, hermitian=True)
         self.doubt = float(np.abs(np.diag(crossing) / (energies + SMALL**4)).max()) if others else 1.0
         """The largest error of the blend's curvature along these steps, as a share of the harmonic crystal's."""
         self._crossing = (crossing + crossing.T) / 2
 
     def _blend(self, potential: Potential, move: Move) -> Array:
-        positions = self.problem.cluster.atoms.positions + move.shifts
+        positions = self.problem.positions(move)
         return (
             self.share * potential.forces(positions, self.problem.period(move), self._fit)
             - (1 - self.share) * move.load
@@ -86,7 +85,7 @@ def taught(problem: Problem, knowledge: Knowledge, state: State, before: State |
     A change of the forces is free of the surface's, and holds the curvature where it matters. The first forces of a run
     have nothing to be compared with, so they count in full only if they are large.
     """
-    rows, stiffness = _rows(problem, knowledge, state), stiffness_scale(problem.green)
+    rows, stiffness = _rows(problem, knowledge, state), problem.stiffness
     if before is None:
         return knowledge.learning(rows * (np.arange(rows.shape[1]) != 1), STRIDE * stiffness)
     floor = (noise / knowledge.agreement[1] + SMALL * stiffness) * np.sqrt(len(rows))
@@ -118,10 +117,9 @@ def _around(problem: Problem, knowledge: Knowledge, state: State, count: int) ->
 
 @lru_cache(maxsize=64)
 def _potential(key: Keyed, count: int, elements: tuple[int, ...], unit: float) -> Potential:
-    return Potential(key.problem.atoms(key.state.move), count, elements, unit)
+    return key.problem.potential(key.state.move, count, elements, unit)
 
 
 @lru_cache(maxsize=32)
 def _design(potential: Potential, key: Keyed) -> Array:
-    atoms = key.problem.atoms(key.state.move)
-    return potential.design(atoms.positions, atoms.cell[1, 1])
+    return potential.design(key.problem.positions(key.state.move), key.problem.period(key.state.move))

@@ -1,6 +1,6 @@
 """The computations between the engine's jobs, up to the Green's function.
 
-Each but the procedure is recorded by the calculation function of the same name, which has the same parameters.
+Each but the procedures is recorded by the calculation function of the same name, which has the same parameters.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ from aiida_ilgf.lattice.identify.locate import perfect_bicrystal
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.lattice.relax import lowest_interface
 from aiida_ilgf.procedure import Procedure, Result
+from aiida_ilgf.relaxation.cell.descent import relaxing_cells
 from aiida_ilgf.study.chain.values import (
     Instability,
     JoinedConstants,
@@ -104,6 +105,22 @@ def follow_mode(bicrystal: LocatedInterface, mode: Instability) -> dict[str, Any
     grains, cell = followed(bicrystal.cell, bicrystal.bicrystal, mode.mode)
     # A given cell may lie any way, and the engine needs z normal.
     return _candidates(grains, bicrystal.system, [transformed(cell, bicrystal.bicrystal.source_rotation)])
+
+
+def relax_interface(
+    cells: list[Atoms],
+    slab: bool,
+    max_force: float,
+    max_stress: float,
+    lower: MeasuredConstants,
+    upper: MeasuredConstants | None = None,
+) -> Procedure[dict[str, Any]]:
+    """Relax cells one force call at a time, and return the ``structures`` with their ``results``."""
+    crystals = [part.constants for part in (lower, upper) if part]
+    results = yield from keeping_moments(
+        relaxing_cells(cells, crystals, max_force, max_stress, is_slab=slab), 'interface'
+    )
+    return {'structures': [result.atoms for result in results], 'results': results}
 
 
 def select_interface(

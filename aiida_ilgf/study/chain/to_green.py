@@ -11,7 +11,7 @@ from aiida_ilgf.lattice.harmonic import collective
 from aiida_ilgf.lattice.harmonic.displacements import interface_supercell
 from aiida_ilgf.lattice.identify.given import is_slab
 from aiida_ilgf.lattice.interface import Interface
-from aiida_ilgf.procedure import Mode, Request, Stage
+from aiida_ilgf.procedure import Request, Stage
 from aiida_ilgf.study.chain import steps
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.study.chain.orders import Batch, Call, Inputs, Iterate, Note, Orders, Publish, some, substage
@@ -38,7 +38,7 @@ def interface(inputs: Inputs) -> Orders[None]:
     if 'structure' in inputs:
         found = yield from _given_interface(inputs, description)
     elif inputs.get('unstable'):
-        found = yield from _lowest((yield Call(steps.follow_mode, **inputs['unstable'])))
+        found = yield from _lowest(inputs, (yield Call(steps.follow_mode, **inputs['unstable'])))
     elif 'bicrystal' in (oriented := (yield Call(steps.orient_grains, **description))):
         found = oriented['bicrystal']
     else:
@@ -46,7 +46,7 @@ def interface(inputs: Inputs) -> Orders[None]:
         if 'strained' in oriented:
             fitted = yield Batch('epitaxy', Request(oriented['strained'], 'bulk', mode='normal'))
             parts |= {'relaxed': fitted['structures'], 'results': fitted['results']}
-        found = yield from _lowest((yield Call(steps.build_candidates, **parts)))
+        found = yield from _lowest(inputs, (yield Call(steps.build_candidates, **parts)))
     yield Publish({'bicrystal': found})
 
 
@@ -54,14 +54,22 @@ def _given_interface(inputs: Inputs, description: Inputs) -> Orders[LocatedInter
     found = yield Call(steps.locate_interface, structure=inputs['structure'], **description)
     if not inputs.get('engine'):
         return found
-    mode: Mode = 'atoms' if is_slab(found.cell) else 'normal'
-    relaxed = yield Batch('relax', Request((yield Call(steps.cell_of, bicrystal=found)), 'interface', mode=mode))
+    relaxed = yield _relaxation(inputs, (yield Call(steps.cell_of, bicrystal=found)), is_slab(found.cell))
     structure = yield Call(steps.turn_back, bicrystal=found, relaxed=relaxed['structures'])
     return (yield Call(steps.locate_interface, structure=structure, **description))
 
 
-def _lowest(candidates: Inputs) -> Orders[LocatedInterface]:
-    relaxed = yield Batch('relax', Request(candidates['cells'], 'interface', mode='normal'))
+def _relaxation(inputs: Inputs, cells: Any, slab: bool = False) -> Batch | Iterate:
+    """Return the order that relaxes cells: by our minimizer if it has force constants, or else by the engine."""
+    if not (crystals := inputs.get('preconditioner')):
+        return Batch('relax', Request(cells, 'interface', mode='atoms' if slab else 'normal'))
+    return Iterate(
+        'steps', steps.relax_interface, cells=cells, slab=slab, **inputs['engine'].program.limits(), **crystals
+    )
+
+
+def _lowest(inputs: Inputs, candidates: Inputs) -> Orders[LocatedInterface]:
+    relaxed = yield _relaxation(inputs, candidates['cells'])
     bulk = yield Batch('bulk', Request(candidates['references'], 'interface', 'stress'))
     found = yield Call(
         steps.select_interface,
@@ -110,6 +118,7 @@ def green(inputs: Inputs) -> Orders[None]:
     """
     given, engine = inputs.get('given', {}), inputs.get('engine')
     structures, constants = some(inputs, *CONSTANTS), {}
+    early: Inputs = {}
     for name, port in CONSTANTS.items():
         if port in given:
             constants[port.removesuffix('_constants')] = given[port]
@@ -122,11 +131,16 @@ def green(inputs: Inputs) -> Orders[None]:
                 structures[name] = relaxed.checked()['crystal']
         relaxes = 'structure' not in structures or 'structure' not in kept
         parts = some(inputs, 'interface', 'line', *['engine'] * relaxes)
+        if relaxes and engine and engine.program.is_dft:
+            parts['preconditioner'] = early = yield from _crystal_constants(inputs, structures, constants)
         found = (yield from substage('interface', 'interface', **structures, **parts)).checked()['bicrystal']
+        # A grain that has not been strained to fit is the crystal itself.
+        unstrained = [side for side, flag in zip(_SIDES, is_strained(found.bicrystal.grains), strict=True) if not flag]
+        constants = some(early, *unstrained) | constants
     for turn in count():
-        suffix = f'_{turn}' if turn else ''
         for part in missing_constants(inputs, found.bicrystal.grains, constants):
-            label, crystal = f'{part}_constants{suffix}', structures.get(_SIDES.get(part, ''))
+            label = f'{part}_constants' + f'_{turn}' * (turn > 0 or part in early)
+            crystal = structures.get(_SIDES.get(part, ''))
             constants[part] = yield from _constants(label, part, inputs, found, crystal, constants)
         settings = inputs.get('force_constants')
         joined = yield Call(steps.join_force_constants, bicrystal=found, settings=settings, **constants)
@@ -139,11 +153,25 @@ def green(inputs: Inputs) -> Orders[None]:
         yield Note(f'{mode.message.partition(" It sits")[0]} Following it.')
         del constants['interface']
         unstable = {'bicrystal': found, 'mode': mode}
-        pushed = yield from substage(f'interface_{turn + 1}', 'interface', unstable=unstable, engine=engine)
+        parts = {
+            'unstable': unstable,
+            'engine': engine,
+            'preconditioner': dict(constants) if inputs['engine'].program.is_dft else None,
+        }
+        pushed = yield from substage(f'interface_{turn + 1}', 'interface', **parts)
         found = pushed.checked()['bicrystal']
     yield Publish({'bicrystal': found, **outputs})
     if mode is not None:
         raise StageError(Exit.ERROR_UNSTABLE_CRYSTAL if mode.in_bulk else Exit.ERROR_UNSTABLE_INTERFACE, mode.message)
+
+
+def _crystal_constants(inputs: Inputs, structures: Inputs, known: Inputs) -> Orders[Inputs]:
+    """Return the force constants of the crystals before any strain, by their sides. They guide a relaxation."""
+    found = dict(known)
+    for side, name in _SIDES.items():
+        if name in structures and side not in known:
+            found[side] = yield from _measured(f'{side}_constants', inputs, structures[name])
+    return some(found, *_SIDES)
 
 
 def _given_parts(given: Inputs, constants: Inputs, *, is_followed: bool) -> list[str]:
@@ -160,21 +188,31 @@ def _constants(
     if part in known:
         strained = yield from _stresses(label, structure)
         return (yield Call(steps.add_stress_strain, constants=known[part], strained=strained))
+    if part == 'interface':
+        return (yield from _measured(label, inputs, found, known))
+    if (
+        structure is None
+        or is_strained(found.bicrystal.grains)[part == 'upper']
+        or 'bicrystal' in inputs.get('given', {})
+    ):
+        structure = yield Call(steps.grain_of, bicrystal=found, side=part)
+    return (yield from _measured(label, inputs, structure))
+
+
+def _measured(label: str, inputs: Inputs, structure: Any, crystals: Inputs | None = None) -> Orders[MeasuredConstants]:
+    """Compute the force constants of a crystal or, given those of its ``crystals``, of an interface."""
     settings, parts = constant_settings(inputs), some(inputs, 'engine')
     # Each gets only the settings that concern it, so that a change to the others does not keep it from reuse.
     own: dict[str, Any] = {'amplitude': settings.amplitude}
-    if part == 'interface':
-        structure, own['interface_size'] = found, settings.interface_size
-        atoms = len(found.cell) * interface_supercell(found.cell, settings.interface_size or 0)[0, 0]
-        by_default = inputs['engine'].program.is_dft and atoms <= collective.MAX_ATOMS and not is_slab(found.cell)
+    if crystals is None:
+        own |= {'bulk_size': settings.bulk_size, 'elastic': 'skip' if settings.elastic == 'skip' else None}
+    else:
+        cell, own['interface_size'] = structure.cell, settings.interface_size
+        atoms = len(cell) * interface_supercell(cell, settings.interface_size or 0)[0, 0]
+        by_default = inputs['engine'].program.is_dft and atoms <= collective.MAX_ATOMS and not is_slab(cell)
         if settings.displacements == 'collective' or (settings.displacements is None and by_default):
             own['displacements'] = 'collective'
-            parts |= {f'{side}_constants': constants for side, constants in known.items()}
-    else:
-        own |= {'bulk_size': settings.bulk_size, 'elastic': 'skip' if settings.elastic == 'skip' else None}
-        strained = is_strained(found.bicrystal.grains)[part == 'upper']
-        if structure is None or strained or 'bicrystal' in inputs.get('given', {}):
-            structure = yield Call(steps.grain_of, bicrystal=found, side=part)
+            parts |= {f'{side}_constants': constants for side, constants in crystals.items()}
     parts |= {'structure': structure, 'force_constants': ForceConstantSettings(**own)}
     return (yield from substage(label, 'force_constants', **parts)).checked()['constants']
 
