@@ -10,10 +10,12 @@ from typing import Any
 from aiida import orm
 from aiida.common import LinkType
 
+from aiida_ilgf.campaign import comparison
 from aiida_ilgf.campaign.members import Member
 from aiida_ilgf.data.result import NAMES
 from aiida_ilgf.report.text import PROPERTY_COLUMNS, property_columns
 from aiida_ilgf.study.chain.core_steps import in_order, ranking_warnings
+from aiida_ilgf.workflows.engines import engine_of
 
 _SYSTEM = ('formula', 'interface', 'plane', 'line', 'engine', 'interface_energy', 'burgers', 'burgers_xyz', 'step')
 _CORE = ('converged', 'force_calls', 'max_force', 'core_x', 'core_z', 'relative_energy', 'energy_error')
@@ -35,18 +37,32 @@ _COLUMNS = (
     'message',
     *_LATER,
     *PROPERTY_COLUMNS,
+    *comparison.COLUMNS,
 )
 
 
 def results_csv(members: Iterable[Member]) -> str:
     """Return a row for each core, and for each study that has none."""
+    return as_csv(result_rows(members))
+
+
+def result_rows(members: Iterable[Member]) -> list[comparison.Row]:
+    """Return those rows by column, with what follows from comparing them."""
+    rows = [
+        {**results, 'study': member.name, 'state': member.state, 'pk': member.pk, 'message': member.message}
+        for member in members
+        for results in _results(member.pk)
+    ]
+    comparison.compare(rows)
+    return rows
+
+
+def as_csv(rows: Iterable[comparison.Row]) -> str:
+    """Return the text of the table."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator='\n')
     writer.writerow(_COLUMNS)
-    for member in members:
-        for results in _results(member.pk):
-            row = {**results, 'study': member.name, 'state': member.state, 'pk': member.pk, 'message': member.message}
-            writer.writerow(_cell(row.get(column)) for column in _COLUMNS)
+    writer.writerows([_cell(row.get(column)) for column in _COLUMNS] for row in rows)
     return text.getvalue()
 
 
@@ -55,6 +71,8 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
     shared = dict(outputs['bicrystal'].system) if 'bicrystal' in outputs else {}
     if (green := outputs.get('green_function')) is not None:
         shared |= {**green.system, 'green_pk': green.pk, 'warnings': ' '.join(green.warnings)}
+    if 'core' in outputs:  # only cores with the same forces are compared
+        shared['forces'] = engine_of(orm.load_node(pk).inputs.engine).core_fingerprint
     cores = outputs.get('cores') or ({'': outputs['core']} if 'core' in outputs else {})
     ranked = {core['name']: core for core in outputs['ranking']['cores']} if 'ranking' in outputs else {}
     results = [outputs[name] for name in NAMES if name in outputs]

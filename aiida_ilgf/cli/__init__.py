@@ -19,6 +19,7 @@ _COMMANDS = {
     'submit': 'run',
     'export': 'run',
     'schema': 'check',
+    'modes': 'modes',
     'campaign': 'campaign',
     'query': 'query',
     'report': 'report',

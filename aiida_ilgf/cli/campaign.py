@@ -85,19 +85,30 @@ def status(file: Path) -> None:
 @campaign.command()
 @_file
 @click.option('-o', '--out', type=click.Path(dir_okay=False, path_type=Path), help='The file to write instead.')
+@click.option(
+    '--figure',
+    type=click.Path(dir_okay=False, path_type=Path),
+    help='Also draw the ranking of disconnections and the line tension, to a png, pdf or svg file.',
+)
 @profile_choice
-def export(file: Path, out: Path | None) -> None:
+def export(file: Path, out: Path | None, figure: Path | None = None) -> None:
     """Print the results as CSV, one row for each study or start."""
+    if figure is not None and figure.suffix.lower() not in ('.png', '.pdf', '.svg'):
+        raise click.BadParameter('Give a name that ends in .png, .pdf or .svg.', param_hint='--figure')
     loaded = _load(file)
     open_profile()
     from aiida_ilgf.campaign.members import members_of
-    from aiida_ilgf.campaign.table import results_csv
+    from aiida_ilgf.campaign.table import as_csv, result_rows
 
-    text = results_csv(members_of(loaded))
+    text = as_csv(rows := result_rows(members_of(loaded)))
     if out is None:
         click.echo(text, nl=False)
     else:
         out.write_text(text, 'utf-8')
+    if figure is not None:
+        from aiida_ilgf.campaign.figure import plot_campaign
+
+        plot_campaign(rows).savefig(figure)
 
 
 def _load(file: Path) -> Campaign:

@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_ilgf.defects.cluster import Cluster, recentered
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.density import density_of
-from aiida_ilgf.energetics.elastic import Circle
+from aiida_ilgf.energetics.elastic import Circle, Limit
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.green.function import GreenFunction
@@ -23,12 +23,10 @@ from aiida_ilgf.relaxation.model.fit import SMALL
 _TAILS = ((-2, -4), (-2,), (-1, -2))
 """The powers of R with which the energy in a circle approaches its limit. The first set gives the result, and the
 others its error. The core's own strain falls as 1/r², and odd powers cancel around a circle except at an interface."""
-_PREFACTOR_ERROR = 1e-3
-"""The relative error of elastic constants that come from finite displacements."""
 
 
-def summing_atoms(green: GreenFunction, core: Cluster, prefactor: float) -> Procedure[tuple[float, float] | None]:
-    """Return the limit of E(R) − prefactor × ln(R / 1 Å) and its error in eV/Å, or None if atoms have no energies.
+def summing_atoms(green: GreenFunction, core: Cluster, prefactor: float) -> Procedure[Limit | None]:
+    """Return the limit of the energy, or None if the engine gives no energies of atoms.
 
     The core is continued by its far field and by G into a cylinder as large as that of the anharmonic exterior. E(R)
     is the sum of the atoms' energies within a circle, less the same sum in the flat bicrystal.
@@ -70,12 +68,8 @@ def summing_atoms(green: GreenFunction, core: Cluster, prefactor: float) -> Proc
     fault = (1,) if character_of(core.dislocation, bicrystal.grains).fault else ()
     limit, *others = (_limit(circles, energies, (*fault, *powers)) for powers in _TAILS)
     unrelaxed = circles[-1].weights(distances) @ (results[0].forces ** 2).sum(axis=1) / stiffness_scale(green)
-    errors = [
-        np.abs(np.subtract(others, limit)).max(),
-        unrelaxed / wide.atoms.cell[1, 1],
-        _PREFACTOR_ERROR * prefactor * np.log(largest),
-    ]
-    return limit, float(np.linalg.norm(errors))
+    error = np.hypot(np.abs(np.subtract(others, limit)).max(), unrelaxed / wide.atoms.cell[1, 1])
+    return Limit(limit, float(error), float(largest))
 
 
 def _continued(green: GreenFunction, core: Cluster, radius: float) -> Cluster:

@@ -15,7 +15,7 @@ from aiida_ilgf.defects.columns import along_line, column_tree
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.continuum import ContinuumDislocation, polar_angles
 from aiida_ilgf.defects.distortion import packing_distance
-from aiida_ilgf.energetics.elastic import Circle
+from aiida_ilgf.energetics.elastic import Circle, Limit
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array, placed
@@ -34,8 +34,8 @@ _FAR = 8.0
 """The elastic energy is summed out to this many radii of the cluster. What partials add beyond falls as its square."""
 
 
-def summing_clusters(green: GreenFunction, core: Cluster, prefactor: float) -> Procedure[tuple[float, float]]:
-    """Return the limit of E(R) − prefactor × ln(R / 1 Å) and its error, in eV/Å.
+def summing_clusters(green: GreenFunction, core: Cluster, prefactor: float) -> Procedure[Limit]:
+    """Return the limit of the energy.
 
     The path leads from the perfect cluster to the far field, and from there to the relaxed core:
 
@@ -66,7 +66,7 @@ def summing_clusters(green: GreenFunction, core: Cluster, prefactor: float) -> P
     orders = np.arange(2, 2 * np.pi * core.radii[2] / packing_distance(bicrystal), 2)
     waves = np.exp(1j * np.outer(orders, polar_angles(core.reference[:, ::2], core.center)))
     ring = np.linalg.norm(waves @ perfect.forces[:, 1] / (2 * np.pi * orders)) * abs(core.burgers[1]) / length
-    return float(energy + _CUT_BONDS * layer), float(np.hypot(ring, _SKIN * layer))
+    return Limit(float(energy + _CUT_BONDS * layer), float(np.hypot(ring, _SKIN * layer)), float(core.radii[2]))
 
 
 def _far_field(green: GreenFunction, core: Cluster) -> Cluster:

@@ -10,6 +10,7 @@ stored in the circle, so it has no separate term for the tractions on a cut or o
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,22 +21,27 @@ from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.energetics.atom_sums import summing_atoms
 from aiida_ilgf.energetics.cluster_sums import CALLS, summing_clusters
-from aiida_ilgf.energetics.elastic import energy_tensor
+from aiida_ilgf.energetics.elastic import NEGLIGIBLE, energy_tensor
 from aiida_ilgf.energetics.settings import CoreEnergySettings
-from aiida_ilgf.errors import ConvergenceError, InputError
+from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.inputs.notation import in_angstrom
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.grains import is_strained
 from aiida_ilgf.procedure import Procedure
+from aiida_ilgf.relaxation.following import Whereabouts
 
 CONVENTION = (
     'The excess energy within a large circle of radius R is prefactor × ln(R / radius) + energy. The flat interface '
     'and the fault of a single partial are subtracted, a step is included, and there is no separate traction term.'
 )
-_SCREW = 0.05
-"""An edge component or a step in Å that counts as none, as it does where a dislocation is inserted."""
+_LEAST_ELASTIC_ERROR = 1e-3
+"""The relative error that finite displacements leave in the elastic constants of a smooth potential."""
+_APART = (
+    'The core has split into whole dislocations that repel each other, and only the lattice holds them in place. Its '
+    'core energy depends on where they have stopped. Relax each of them alone.'
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,9 @@ def obstacle(dislocation: Dislocation, grains: Grains, *, has_atom_energies: boo
             'no core energy is defined. Compare the cores of one dislocation with starts instead.'
         )
     character = character_of(dislocation, grains, relaxed=False)
-    if not has_atom_energies and (character.fault or np.hypot(*character.burgers[::2]) + abs(character.step) > _SCREW):
+    if not has_atom_energies and (
+        character.fault or np.hypot(*character.burgers[::2]) + abs(character.step) > NEGLIGIBLE
+    ):
         return (
             'This engine gives no energies of single atoms, so it gives the core energy of a pure screw alone. An edge '
             "component, a step or a fault changes the cluster's surface, and that energy cannot be told from the "
@@ -98,7 +106,7 @@ def check_core_energy(settings: CoreEnergySettings, dislocation: Dislocation, gr
 def elastic_part(green: GreenFunction, core: Cluster, settings: CoreEnergySettings, reason: str = '') -> CoreEnergy:
     """Return all that takes no force call."""
     burgers, tensor = core.burgers, energy_tensor(ElasticBicrystal(*green.constants.stiffness))
-    edge = np.hypot(*burgers[::2]) * (-1 if burgers[0] < -_SCREW else 1)
+    edge = np.hypot(*burgers[::2]) * (-1 if burgers[0] < -NEGLIGIBLE else 1)
     radius = in_angstrom(settings.radius, float(np.linalg.norm(burgers)))
     return CoreEnergy(
         float(burgers @ tensor @ burgers), radius, float(np.degrees(np.arctan2(edge, burgers[1]))), reason=reason
@@ -106,12 +114,17 @@ def elastic_part(green: GreenFunction, core: Cluster, settings: CoreEnergySettin
 
 
 def finding_core_energy(
-    green: GreenFunction, core: Cluster, settings: CoreEnergySettings, *, is_dft: bool
+    green: GreenFunction, core: Cluster, settings: CoreEnergySettings, *, is_dft: bool, elastic_error: float = 0.0
 ) -> Procedure[CoreEnergy]:
-    """Find the energy of a converged core, from the energies of its atoms if the engine has them."""
+    """Find the energy of a converged core, from the energies of its atoms if the engine has them.
+
+    ``elastic_error`` is the relative error of the elastic constants, and so of the prefactor, if it has been measured.
+    """
     found, grains = elastic_part(green, core, settings), green.constants.bicrystal.grains
     if reason := obstacle(core.dislocation, grains, has_atom_energies=not is_dft):
         return replace(found, reason=reason)
+    if Whereabouts.of(core, green.constants.bicrystal).repel():
+        warnings.warn(_APART, IlgfWarning, stacklevel=2)
     limit, calls = (None, 0) if is_dft else ((yield from summing_atoms(green, core, found.prefactor)), 2)
     if limit is None:
         if reason := obstacle(core.dislocation, grains, has_atom_energies=False):
@@ -119,5 +132,6 @@ def finding_core_energy(
         limit, calls = (yield from summing_clusters(green, core, found.prefactor)), calls + CALLS
     if not np.isfinite(limit).all():
         raise ConvergenceError("The engine's energies around the core are not finite (NaN or infinite).")
-    energy = limit[0] + found.prefactor * float(np.log(found.radius))
-    return replace(found, energy=energy, error=limit[1], force_calls=calls)
+    energy = limit.energy + found.prefactor * float(np.log(found.radius))
+    elastic = max(elastic_error, _LEAST_ELASTIC_ERROR) * found.prefactor * np.log(limit.radius / found.radius)
+    return replace(found, energy=energy, error=float(np.hypot(limit.error, elastic)), force_calls=calls)

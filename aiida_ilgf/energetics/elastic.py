@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
+NEGLIGIBLE = 0.05
+"""A component of a Burgers vector, or a step, in Å that counts as none, as it does where a dislocation is inserted."""
 _RIM = 4.0
 """The least width of a circle's rim in packing distances. Sums over a lattice then equal integrals within 1e-5."""
 
@@ -23,6 +26,16 @@ def energy_tensor(elastic: ElasticBicrystal) -> Array:
     """
     compliance = sum(np.linalg.inv(elastic.leaving(upper).impedance) for upper in (False, True))
     return np.linalg.inv(compliance).real / (2 * np.pi)
+
+
+class Limit(NamedTuple):
+    """What E(R) − prefactor × ln(R / 1 Å) tends to for large R."""
+
+    energy: float
+    """In eV/Å."""
+    error: float
+    radius: float
+    """Out to where the engine has given the energy, in Å. Elasticity gives the rest."""
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ase.units import J, m
 
 from aiida_ilgf.energetics.settings import GammaSurfaceSettings
 from aiida_ilgf.energetics.shifts import Slab, shifts_of
 from aiida_ilgf.energetics.stationary import stationary_shifts
 from aiida_ilgf.errors import ConvergenceError
+from aiida_ilgf.lattice.build.cells import MILLIJOULE_PER_SQUARE_METER
 from aiida_ilgf.lattice.crystal import Array, minimum_image
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 from aiida_ilgf.procedure import Procedure, Request, together
 from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS, STRIDE, Secant, newton_move
 from aiida_ilgf.relaxation.minimizer.state import Move
 
-MJ_PER_M2 = J / m**2 / 1000
-"""One mJ/m² in eV/Å²."""
 USUAL_CALLS = 4
 """The force calls for each shift that the cost estimate assumes. Low-index planes of metals take three to five."""
 
@@ -87,7 +85,7 @@ def finding_gamma_surface(
         known.extend((yield from together(runs)))
         first[new] = np.arange(count, len(known))
         totals = np.array([fault.energy for fault in known])
-        return (totals[first[kinds[count:]]] - totals[0]) / slab.area / MJ_PER_M2
+        return (totals[first[kinds[count:]]] - totals[0]) / slab.area / MILLIJOULE_PER_SQUARE_METER
 
     energies = (yield from energies_at(points)).reshape(shifts.shape[:-1])
     faults = []
@@ -143,7 +141,7 @@ def _relaxing(
         newton = newton_move(secants[-ITERATIONS:], forces, respond)
         step = newton.within(radius)
         gain = step.work(forces) * (1 - step.length / (2 * newton.length)) if newton.length else 0.0
-        if gain < settings.energy_tolerance * MJ_PER_M2 * slab.area:
+        if gain < settings.energy_tolerance * MILLIJOULE_PER_SQUARE_METER * slab.area:
             return _Fault(shift, lifts, energy - gain, calls)
         if calls < settings.max_steps:
             new_energy, new_forces = yield from evaluating(lifts + step.shifts[:, 0], calls + 1)

@@ -7,9 +7,10 @@ import numpy as np
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.description import Dislocation, PartialDislocation
 from aiida_ilgf.energetics.elastic import energy_tensor
-from aiida_ilgf.energetics.gamma import MJ_PER_M2, GammaSurface
+from aiida_ilgf.energetics.gamma import GammaSurface
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.lattice.build.cells import MILLIJOULE_PER_SQUARE_METER
 from aiida_ilgf.lattice.build.grains import is_perfect
 from aiida_ilgf.lattice.crystal import lattice_points
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
@@ -42,7 +43,7 @@ def split_by(
         firsts = (np.pad(gamma.rotations @ shift, [(0, 0), (0, 1)])[:, None] + periods).reshape(-1, 3)
         repulsions = 2 * np.einsum('ni,ij,nj->n', firsts, tensor, burgers - firsts)
         if (repulsion := repulsions.max()) > 0:
-            width = repulsion / max(energy * MJ_PER_M2, np.finfo(float).eps)
+            width = repulsion / max(energy * MILLIJOULE_PER_SQUARE_METER, np.finfo(float).eps)
             if (gain := repulsion * np.log(width / np.linalg.norm(burgers))) > best[0]:
                 best = gain, firsts[repulsions.round(6).argmax()], width
     gain, first, width = best

@@ -98,7 +98,7 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
     near = np.zeros(3) if wanted is None else np.array(wanted)
     above, below = _translations(grains, near, step, np.zeros((2, 3)))
     plain = len(above)
-    if not (perfect or remote) and (glides := _glides(grains)) is not None:
+    if not (perfect or remote) and (glides := glide_translations(grains)) is not None:
         above, below = map(np.vstack, zip((above, below), _translations(grains, near, step, glides), strict=True))
     mirrored = np.arange(len(above)) >= plain
     if not relaxed:
@@ -152,7 +152,7 @@ def _height(dislocation: Dislocation) -> float:
     return float(np.mean([part.center[1] for part in dislocation.partials] or [0.0]))
 
 
-def _glides(grains: Grains) -> Array | None:
+def glide_translations(grains: Grains) -> Array | None:
     """Return the translations (2, 3) of the upper and lower crystal's glide planes normal to the line, or None."""
     shifts = []
     for crystal in (grains.upper, grains.lower):

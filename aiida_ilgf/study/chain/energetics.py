@@ -26,8 +26,10 @@ _ON_REQUEST = 'With DFT it takes three more force calls. Ask for it with core_en
 def measure_core_energy(
     green: SolvedGreen, core: Relaxed, core_energy: CoreEnergySettings, is_dft: bool, vacuum: float
 ) -> Procedure[CoreEnergy]:
-    """Find the energy of a core."""
-    procedure = finding_core_energy(green.green, core.cluster, core_energy, is_dft=is_dft)
+    """Find the energy of a core. The check against stress and strain tells the error of its elastic constants."""
+    checks = (green.diagnostics.get('elastic') or {}).values()
+    error = max((crystal.get('difference') or 0.0 for crystal in checks), default=0.0)
+    procedure = finding_core_energy(green.green, core.cluster, core_energy, is_dft=is_dft, elastic_error=error)
     return keeping_moments(in_one_box(procedure, vacuum))
 
 
