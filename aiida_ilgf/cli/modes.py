@@ -31,8 +31,8 @@ def modes(
     """List the disconnection modes of a study's interface along its line, in the order of their likely energy."""
     import yaml
 
+    from aiida_ilgf.campaign.modes import mode_campaign, modes_of
     from aiida_ilgf.study.file import load_study
-    from aiida_ilgf.study.modes import mode_campaign, modes_of
 
     study = load_study(file)
     if campaign is not None and (campaign.exists() or not campaign.parent.is_dir()):
