@@ -16,4 +16,4 @@ engine:
     calculator: ../orbital_free.py:OrbitalFree
     dft: true
     vacuum: 7
-    parameters: {pseudos: {Al: al.lda.recpot}, density: 0.1896}
+    parameters: {pseudos: {Al: al.lda.recpot, Mg: mg.lda.recpot}, density: 0.1896}
