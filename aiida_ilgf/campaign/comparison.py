@@ -62,7 +62,7 @@ def characters(rows: Sequence[Row]) -> list[tuple[list[Row], CharacterFit]]:
             row['formula'],
             row['interface'],
             *row.get('plane', ()),
-            *np.round(row['burgers'], 2),
+            *_burgers(row),
         )
 
     found = []

@@ -13,7 +13,7 @@ from aiida_ilgf.defects.crack.cut import gaps_between, plane_at
 from aiida_ilgf.energetics.settings import GammaSurfaceSettings
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
-from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, cartesian_rotations, placed, symmetry
+from aiida_ilgf.lattice.crystal import SYMMETRY_TOLERANCE, Array, cartesian_rotations, minimum_image, placed, symmetry
 from aiida_ilgf.lattice.indices import direction, spelled
 from aiida_ilgf.lattice.layers import short_pair
 from aiida_ilgf.properties.crack.separation import slab_between
@@ -111,3 +111,15 @@ class Slab:
         cells = np.rint(shifts @ self.rotations.transpose(0, 2, 1) @ np.linalg.inv(self.periods) * steps + 1e-4) % steps
         _, first, kinds = np.unique((cells @ [steps[1], 1]).min(axis=0), return_index=True, return_inverse=True)
         return first, kinds
+
+    def apart(self, shifts: Array, distance: float, *, wrap: bool) -> Array:
+        """Return those of some shifts that lie a distance from the unshifted state and from all images of each other.
+
+        Shorter ones are kept first. With ``wrap``, each is replaced by its shortest periodic image.
+        """
+        cell, kept, shifts = self.atoms.cell.array, [np.zeros(3)], np.pad(shifts, [(0, 0), (0, 1)])
+        for shift in sorted(minimum_image(shifts, cell) if wrap else shifts, key=lambda one: round(one @ one, 3)):
+            images = np.pad(self.rotations @ shift[:2], [(0, 0), (0, 1)])
+            if np.linalg.norm(minimum_image(images[:, None] - kept, cell), axis=-1).min() > distance:
+                kept.append(shift)
+        return np.array(kept)[1:, :2]

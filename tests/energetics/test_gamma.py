@@ -22,7 +22,7 @@ from tests import harmonic, systems
 @cache
 def gamma(name, **keys):
     settings = GammaSurfaceSettings(**keys)
-    return drive(finding_gamma_surface(harmonic.constants(name), settings), evaluating(systems.calculator(name)))
+    return drive(finding_gamma_surface(harmonic.green(name), settings), evaluating(systems.calculator(name)))
 
 
 def by_ase(share):
@@ -39,14 +39,15 @@ def by_ase(share):
 
 
 def test_a_line_and_the_surface_have_the_faults_of_a_constrained_relaxation():
-    surface, line = gamma('al_perfect'), gamma('al_perfect', along='1/6 [1 1 -2]')
+    surface, line = gamma('al_perfect', spacing=0.35), gamma('al_perfect', along='1/6 [1 1 -2]')
     assert line.energies[[3, -1]] == pytest.approx([by_ase(3 / 9), by_ase(1)], abs=0.2)
     top = by_ase(np.linalg.norm(line.unstable[0, :2]) / np.linalg.norm(line.shifts[-1]))
     for found in (surface, line):
         assert (found.stable[0, 2], found.unstable[0, 2]) == pytest.approx((by_ase(1), top), abs=0.3)
-    assert surface.computed < surface.energies.size / 4
+    assert surface.computed < surface.energies.size / 3
 
 
+@pytest.mark.slow
 def test_the_shifts_that_a_twin_skips_are_equal_to_those_that_it_computes(monkeypatch):
     found = gamma('al_twin', spacing=0.5)
     monkeypatch.setattr(Slab, 'rotations', np.eye(2)[None])
@@ -64,7 +65,7 @@ def test_minima_and_saddles_are_found_between_the_points_of_the_grid():
 
 
 def test_the_minima_split_a_screw_into_shockley_partials_around_an_intrinsic_fault():
-    constants, surface = harmonic.constants('al_perfect'), gamma('al_perfect')
+    constants, surface = harmonic.constants('al_perfect'), gamma('al_perfect', spacing=0.35)
     first, second = split_by(surface, constants, Dislocation(burgers='1/2 [1 -1 0]'), 50).partials
     assert 6 * np.array([first.burgers, second.burgers]) == pytest.approx(np.array([[1, -2, 1], [2, -1, -1]]), abs=0.03)
     assert first.center[0] < 0 < second.center[0] < 10

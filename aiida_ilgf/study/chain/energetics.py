@@ -68,7 +68,7 @@ def energy_of_core(inputs: Inputs, green: SolvedGreen, core: Relaxed) -> Orders[
 
 def shift_planes(green: SolvedGreen, gamma_surface: GammaSurfaceSettings) -> Procedure[GammaSurface]:
     """Relax a slab for each shift."""
-    return keeping_moments(finding_gamma_surface(green.green.constants, gamma_surface), 'interface')
+    return keeping_moments(finding_gamma_surface(green.green, gamma_surface), 'interface')
 
 
 def gamma_surface(inputs: Inputs) -> Orders[None]:
