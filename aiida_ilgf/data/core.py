@@ -111,9 +111,8 @@ class CoreData(RecordData):
         attributes = _cluster_attributes(relaxed.cluster)
         attributes['system'] |= system or {}
         counts = ('status', 'converged', 'max_force', 'force_calls', 'surrogate_calls', 'recenterings')
-        attributes |= {
-            name: getattr(relaxed, name) for name in (*counts, 'exterior_calls', 'reason', 'error', 'advice', 'noise')
-        }
+        told = ('exterior_calls', 'reason', 'error', 'advice', 'noise', 'holding_force')
+        attributes |= {name: getattr(relaxed, name) for name in (*counts, *told)}
         self._write({'relaxed': relaxed}, core=[float(value) for value in position], **attributes)
         self._note_moments(relaxed)
 

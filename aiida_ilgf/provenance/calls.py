@@ -70,7 +70,7 @@ def _frames(call: Any, outlines: dict[int, Any]) -> Iterator[Frame]:
             case 'advance_relaxation':
                 step, made = call.inputs.step, maker_of(call.inputs.step).outputs
                 structures = step.get_step().structures or made.request.get_atoms()
-                request = Request(structures, role=step.base.attributes.get('engine'), note=_purpose(step))
+                request = Request(structures, role=step.base.attributes.get('engine'), notes=_purposes(step))
                 yield from _answered(request, call, 'core', call.inputs.cluster.get_cluster())
             case 'advance_procedure':
                 yield from _of_procedure(call, outlines)
@@ -87,9 +87,10 @@ def _answered(request: Request, call: Any, stage: str, outline: Any) -> Iterator
             yield Frame(atoms, result, stage, note or stage.capitalize(), outline)
 
 
-def _purpose(step: Any) -> str:
-    index, phase = step.base.attributes.get_many(['index', 'phase'])
-    return f'Step {index + 1}: {_PHASES.get(phase, phase)}'
+def _purposes(step: Any) -> list[str]:
+    """Return what each structure of a step's request is for."""
+    phases = step.base.attributes.get('phase'), *step.get_step().scalars.get('beside', ())
+    return [f'Step {step.base.attributes.get("index") + 1}: {_PHASES.get(phase, phase)}' for phase in phases]
 
 
 def _stage_of(procedure: str) -> str | None:
@@ -133,5 +134,5 @@ def _of_job(call: Any) -> Iterator[Frame]:
         kept = read_call(io.BytesIO(files.get_object_content(f'{folder}/{name}', 'rb')))
         if stage == 'core':
             step = getattr(call.outputs, f'step_{kept["step"]}', None) or call.inputs.step
-            kept['note'], outline = _purpose(step), cluster_of(step).get_cluster()
+            kept['note'], outline = _purposes(step)[kept.get('place', 0)], cluster_of(step).get_cluster()
         yield Frame(kept['atoms'], kept['result'], stage, kept['note'] or stage.capitalize(), outline)

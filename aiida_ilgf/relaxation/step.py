@@ -11,6 +11,7 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Role
 from aiida_ilgf.relaxation.accuracy.exterior import Balance
+from aiida_ilgf.relaxation.holding import Hold
 from aiida_ilgf.relaxation.minimizer.classic import Cycle
 from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.minimizer.state import State
@@ -19,14 +20,14 @@ from aiida_ilgf.relaxation.progress import Watch
 
 Status = Literal['running', 'converged', 'diverged', 'escaped', 'stalled']
 Phase = Literal['scale', 'surface', 'relax', 'exterior', 'probe', 'edge_surface', 'edge']
-"""What a request is for:
+"""What a structure of a request is for:
 
 - ``scale``: the surrogate's lattice constant;
 - ``surface``: the forces on the undislocated cluster;
 - ``relax``: the forces on the core, first the surrogate's and then the engine's;
 - ``exterior``: the forces on a large cylinder around the trial, before the engine sees the trial itself;
 - ``probe``: the curvature along the softest mode of a core that is at rest;
-- ``edge_surface`` and ``edge``: the undislocated and the converged cluster with another outer edge, which show what the
+- ``edge_surface`` and ``edge``: the undislocated cluster and the core with another outer edge, which show what the
   subtraction of the surface's forces has missed.
 """
 
@@ -39,11 +40,15 @@ class Run:
     """The move whose forces are wanted next."""
     search: Search
     phase: Phase = 'relax'
+    """What the first structure of the request is for."""
     status: Status = 'running'
     surface: Array | float = 0.0
     """The forces (M, 3) that are subtracted."""
-    edge_surface: Array | float = 0.0
-    """The same with another outer edge."""
+    beside: tuple[Phase, ...] = ()
+    """What the other structures of the request are for."""
+    edge: Array | None = None
+    """By how much the forces (M, 3) change with another outer edge, once that has been measured."""
+    hold: Hold | None = None
     scale: float | None = None
     """The factor on all lengths that the surrogate needs, for as long as that is at work."""
     cycle: Cycle = field(default_factory=Cycle)
@@ -128,6 +133,9 @@ class Relaxed:
     """The standard deviation of the engine's forces in eV/Å, if the last steps were short enough to show any noise."""
     model: Knowledge | None = None
     """What the force calls have taught the learned model. Barriers, solutes and other cores can start from it."""
+    holding_force: float | None = None
+    """The force on a core that was held in place, in eV/Å for each Å of line. ``max_force`` does not include it. A core
+    is held only if it glides freely and this force is within the error of the cluster's surface or of the noise."""
 
     @property
     def converged(self) -> bool:

@@ -171,13 +171,12 @@ def _core(found: Findings) -> list[Section]:
         forces = f'{1000 * relaxed.max_force:.1f} meV/Å, for a target of {1000 * settings["max_force"]:g} meV/Å'
         progress.facts.insert(1, ('Largest force', forces))
         # A call on the undislocated cluster, or one that probes for a saddle, leaves a gap.
-        history = [
-            (step['max_force'] or np.nan) if earlier['phase'] == 'relax' else np.nan
-            for earlier, step in pairwise(found.steps)
-            if step['force_calls'] > earlier['force_calls']
-        ]
+        history = np.full(relaxed.force_calls, np.nan)
+        for earlier, step in pairwise(found.steps):
+            if earlier['phase'] == 'relax' and step['force_calls'] > earlier['force_calls']:
+                history[earlier['force_calls']] = step['max_force'] or np.nan
         progress.draw(
-            plots.plot_convergence(history, settings['max_force']), 'The largest force component in regions 1 and 2.'
+            plots.plot_convergence([*history], settings['max_force']), 'The largest force component in regions 1 and 2.'
         )
     structure = _structure(found, relaxed.cluster, green.constants.bicrystal)
     if relaxed.error:

@@ -94,6 +94,7 @@ class Results:
             summary |= {key: self.core.base.attributes.get(key) for key in keys} | self._calls()
             later = {'periods': 1, 'elongation': [0.0, 0.0], 'error': None, 'advice': None, 'noise': 0.0}
             summary |= {key: self.core.base.attributes.get(key, None) or default for key, default in later.items()}
+            summary['holding_force'] = self.core.base.attributes.get('holding_force', None)
             analysis = self.nodes['analysis'].base.attributes.all if 'analysis' in self.nodes else {}
             summary |= {key: analysis.get(key) for key in _ANALYZED}
             summary['splitting'] = self.nodes['analysis'].get_analysis().splitting if analysis else None

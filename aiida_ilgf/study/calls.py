@@ -27,16 +27,16 @@ def is_training_call(request: Request, atoms: Atoms, result: Result) -> bool:
 
 def keep_calls(folder: Path, request: Request, results: Sequence[Result], step: int | None = None) -> None:
     """Add a file to a folder for each such result of a request. ``step`` is the step of a core that has made it."""
-    for atoms, result, note in zip(request.structures, results, request.labels, strict=True):
+    for place, (atoms, result, note) in enumerate(zip(request.structures, results, request.labels, strict=True)):
         if is_training_call(request, atoms, result):
             folder.mkdir(exist_ok=True)
             bare = atoms.copy()
             bare.arrays.pop('kind', None)  # the names would take more room than the positions and the forces
             path = folder / f'{sum(1 for _ in folder.glob("*.npz"))}.npz'
-            write_record(path, version=_VERSION, atoms=bare, result=result, note=note, step=step)
+            write_record(path, version=_VERSION, atoms=bare, result=result, note=note, step=step, place=place)
 
 
 def read_call(file: IO[bytes]) -> dict[str, Any]:
-    """Return the ``atoms``, ``result``, ``note`` and ``step`` in a file of `keep_calls`."""
+    """Return the ``atoms``, ``result``, ``note``, ``step`` and ``place`` in a file of `keep_calls`."""
     with np.load(file) as arrays:
         return unpacked(arrays)

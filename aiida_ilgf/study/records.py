@@ -38,6 +38,7 @@ _MODULES = {
     'GammaSurface': 'energetics.gamma',
     'GammaSurfaceSettings': 'energetics.settings',
     'Grains': 'lattice.bicrystal',
+    'Hold': 'relaxation.holding',
     'Interface': 'lattice.interface',
     'Joined': 'lattice.harmonic.joining',
     'Knowledge': 'relaxation.model.fit',

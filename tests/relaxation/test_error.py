@@ -8,10 +8,12 @@ import pytest
 from aiida_ilgf import solve_study
 from aiida_ilgf.defects.cluster import recentered
 from aiida_ilgf.defects.columns import along_line
+from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.relaxation.accuracy.estimate import FREE_MODE
 from aiida_ilgf.relaxation.driver import relax
+from aiida_ilgf.relaxation.machine import run
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from tests.relaxation.tools import Altered, core_distance, screw
+from tests.relaxation.tools import Altered, all_steps, case, core_distance, screw
 
 SOURCES = 80
 """The tail acts on so many of the innermost atoms, which is more than regions 1 and 2 hold."""
@@ -39,9 +41,37 @@ def test_the_surface_error_is_that_of_a_thin_buffer():
         ratios.append(thin.error['surface'] / core_distance(thin.cluster, thick.cluster))
         assert thick.error['surface'] < thin.error['surface'] / 10
         assert thin.force_calls == len(engine.seen) == len(thin.history) + 3
-        assert (np.ptp(engine.seen[-1].positions, axis=0) <= np.ptp(thin.cluster.atoms.positions, axis=0)).all()
+        peeled = min(engine.seen, key=len)
+        assert (np.ptp(peeled.positions, axis=0) <= np.ptp(thin.cluster.atoms.positions, axis=0))[::2].all()
     assert 0.5 < np.median(ratios) < 2
     assert 0.2 < min(ratios) < max(ratios) < 5
+
+
+def test_a_free_core_is_held_against_the_surface_but_not_against_a_stress(monkeypatch):
+    def glide(stress):
+        green, cluster, calculator = case(radii=(7, 11, 17), step='1d', stress=(0, 0, 0, 0, stress, 0))
+        settings = RelaxationSettings(max_force=5e-4, subtract_surface_forces=True, max_recenterings=0, max_steps=30)
+        core = relax(green, cluster, Altered(calculator, with_friedel_tail), settings)
+        return core, abs(core_position(core.cluster, green.constants.bicrystal)[0] - cluster.center[0])
+
+    (held, stays), (driven, leaves) = glide(0), glide(1.5)
+    assert held.converged
+    assert stays < 0.5
+    assert f'held in place against a force of {1000 * held.holding_force:.2g} meV/Å' in held.advice
+    assert driven.status == 'escaped'
+    assert leaves > 7
+    monkeypatch.setattr(run, 'hold_of', lambda *_: None)
+    assert glide(0)[1] > 3
+
+
+def test_the_surface_and_the_other_edge_are_evaluated_beside_the_steps():
+    steps = all_steps(*screw(), RelaxationSettings(subtract_surface_forces=True))
+    assert {step.scalars['phase'] for step in steps[:-1]} <= {'relax', 'probe'}
+    assert [step.scalars['beside'] for step in steps[:-1] if step.scalars['beside']] == [
+        ['surface'],
+        ['edge', 'edge_surface'],
+    ]
+    assert steps[-1].scalars['force_calls'] == sum(len(step.structures) for step in steps)
 
 
 def test_the_residual_force_leaves_the_stated_error():

@@ -42,14 +42,17 @@ def test_storage_stays_flat_in_a_run_that_never_ends(method, monkeypatch):
     monkeypatch.setattr(progress, 'PATIENCE', 100)
     green, cluster, calculator = screw(radii=(4, 7, 14))
     rng = np.random.default_rng(0)
-    one_atom = np.eye(len(cluster.atoms), 1)  # noise on all atoms would end the run
-    noisy = Altered(calculator, lambda forces, atoms, call: forces + one_atom * rng.normal(size=3) * 1e-2)
+    # Noise on all atoms would end the run.
+    noisy = Altered(calculator, lambda forces, atoms, call: forces + np.eye(len(atoms), 1) * rng.normal(size=3) * 1e-2)
     settings = RelaxationSettings(method=method, max_force=1e-6, max_steps=60, subtract_surface_forces=True)
     steps = all_steps(green, cluster, noisy, settings)
-    sizes = [sum(array.nbytes for array in packed({'step': step}).values()) for step in steps]
-    assert (steps[-1].status, len(steps)) == ('running', 61)
+    # The secants of Sinclair's L-BFGS fill up for thirty steps, and the numbers in a step's text differ in length.
+    bare = [replace(step, run=replace(step.run, cycle=replace(step.run.cycle, secants=()))) for step in steps]
+    sizes = [sum(array.nbytes for name, array in packed({'step': one}).items() if name != 'tree') for one in bare]
+    assert max(len(step.run.cycle.secants) for step in steps) <= 30
+    assert (steps[-1].status, steps[-1].scalars['force_calls']) == ('running', 60)
     assert max(len(step.needs) for step in steps) <= 8
-    assert max(sizes[30:]) <= 1.01 * max(sizes[:30])  # numbers in its text differ in length
+    assert max(sizes[30:]) <= max(sizes[:10])
 
 
 @pytest.mark.filterwarnings('ignore::aiida_ilgf.errors.IlgfWarning')
@@ -131,10 +134,14 @@ def test_a_run_that_an_earlier_release_left_unfinished_continues_from_its_last_p
     np.testing.assert_array_equal(found.forces, old['outcome'].forces)
     while (step := steps[max(steps)]).status == 'running':
         steps[step.index + 1] = advance(green, cluster, settings, steps, *evaluate(step.structures, engine))
-    found, fresh = outcome(green, cluster, steps), relax(green, cluster, calculator, settings)
+    anew = all_steps(green, cluster, calculator, settings)
+    found, fresh = outcome(green, cluster, steps), outcome(green, cluster, dict(enumerate(anew)))
     assert engine.seen[0] == last.structures[0]
     assert found.force_calls == 3 + len(engine.seen)
     # All calls but the two with another outer edge stay near the last positions, so the surface is not asked for again.
-    assert max(np.abs(one.positions - old['outcome'].cluster.atoms.positions).max() for one in engine.seen[:-2]) < 0.35
+    whole = [one for one in engine.seen if len(one) == len(cluster.atoms)]
+    assert len(whole) == len(engine.seen) - 2
+    assert max(np.abs(one.positions - old['outcome'].cluster.atoms.positions).max() for one in whole) < 0.35
     assert core_distance(found.cluster, fresh.cluster) < 0.02
-    assert found.error['surface'] == pytest.approx(fresh.error['surface'], rel=0.2)
+    assert found.error['surface'] > 0
+    np.testing.assert_allclose(step.run.surface, anew[-1].run.surface, atol=1e-8)

@@ -35,7 +35,7 @@ def evaluate(structures, calculator):
 def all_steps(green, cluster, calculator, settings):
     """Return every step of a run, giving each only the earlier ones that it asks for."""
     steps = [begin(green, cluster, settings)]
-    while steps[-1].status == 'running' and len(steps) <= settings.max_steps:
+    while steps[-1].status == 'running' and steps[-1].scalars['force_calls'] < settings.max_steps:
         needed = {index: steps[index] for index in steps[-1].needs}
         steps.append(advance(green, cluster, settings, needed, *evaluate(steps[-1].structures, calculator)))
         cluster = steps[-1].cluster or cluster

@@ -27,7 +27,7 @@ def test_the_classic_methods_step_as_they_do_without_aiida(method):
 
 def test_surface_forces_are_subtracted_on_request():
     node = finished(core_builder(relaxation={'subtract_surface_forces': True, 'max_steps': 2}), Exit.ERROR_OUT_OF_STEPS)
-    assert jobs_of(node)[0].inputs.step.base.attributes.get('phase') == 'surface'
+    assert jobs_of(node)[0].inputs.step.get_step().scalars['beside'] == ['surface']
     assert_as_in_process(node.outputs.core)
 
 

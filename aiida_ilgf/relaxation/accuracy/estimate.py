@@ -8,9 +8,10 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.accuracy.exterior import exterior_of, has_planar_response
 from aiida_ilgf.relaxation.accuracy.fitted import anharmonic_fit
+from aiida_ilgf.relaxation.holding import Hold
 from aiida_ilgf.relaxation.minimizer.modes import Modes
+from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import Move, farthest
-from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import SOFTEST
 
 ADVICE = {
@@ -33,20 +34,21 @@ _SHELL = 0.7
 
 
 def error_of(
-    modes: Modes, knowledge: Knowledge, other_edge: Array | None, exterior_load: Array | float, fitted: bool
+    modes: Modes, search: Search, residual: Array, edge: Array | None, exterior_load: Array | float, fitted: bool
 ) -> dict[str, float]:
     """Return the expected largest error in region 1 of the state that ``modes`` belong to, and its parts, in Å.
 
-    :param other_edge: The forces (M, 3) on the sources with another outer edge, if the surface's are subtracted.
+    :param residual: The forces (M, 3) that are left, but for any that holds the core.
+    :param edge: By how much the forces (M, 3) change with another outer edge, if the surface's are subtracted.
     :param exterior_load: The load (E, 3) that would balance the exterior, or zero if that is left harmonic.
     :param fitted: Whether that load stems from the fitted potential.
     """
     problem, forces, move = modes.model.problem, modes.model.state.forces, modes.model.state.move
     green, cluster, state = problem.green, problem.cluster, problem.reached(move)
-    surface, balanced = 0 * forces if other_edge is None else other_edge - forces, np.any(exterior_load)
+    surface, balanced = 0 * forces if edge is None else edge, np.any(exterior_load)
     fit = None
     if has_planar_response(green, cluster):
-        fit = anharmonic_fit(green, state, forces, knowledge, refit=fitted or not balanced)
+        fit = anharmonic_fit(green, state, forces, search.knowledge, refit=fitted or not balanced)
 
     def from_afar(field: Move) -> float:
         """The core is not as stiff as G has it, and so gives way further than the field of a distant load."""
@@ -69,8 +71,12 @@ def error_of(
             exterior = np.hypot(exterior, fit.error * from_afar(cylinder.move(whole[cylinder.outer])))
         else:
             constants /= (wide.radii[1] / cluster.radii[1]) ** 2
-    surface_part, residual = (in_core(cluster, modes.respond(push).shifts) for push in (surface, forces))
-    return combined(dict(zip(ADVICE, (surface_part, exterior, constants, residual), strict=True)))
+    # The last step has answered the noise of one force call, and the forces that are left hold that of another.
+    scatters = modes.scatter(surface, np.sqrt(2) * search.noise)
+    gives = in_core(cluster, modes.moves[0].shifts) * modes.compliances[0]
+    seen = [in_core(cluster, modes.respond(push).shifts) for push in (surface, residual)]
+    from_surface, from_residual = np.hypot(seen, gives * np.array(scatters))
+    return combined(dict(zip(ADVICE, (from_surface, exterior, constants, from_residual), strict=True)))
 
 
 def combined(parts: dict[str, float]) -> dict[str, float]:
@@ -79,9 +85,15 @@ def combined(parts: dict[str, float]) -> dict[str, float]:
     return {'positions': float(np.linalg.norm([*parts.values()])), **parts}
 
 
-def advice_on(error: dict[str, float], curvature: float = 1.0) -> str:
+def advice_on(error: dict[str, float], curvature: float = 1.0, hold: Hold | None = None) -> str:
     """Return the setting that would lower the largest part of an error, given the core's least ``curvature``."""
     advice = ADVICE[max(ADVICE, key=error.__getitem__)]
+    if hold is not None:
+        return (
+            f'{advice} This core glides almost freely, and was held in place against a force of '
+            f'{1000 * hold.force:.2g} meV/Å for each Å of line. That force is uncertain by {1000 * hold.error:.2g} '
+            'meV/Å, so it may well be zero.'
+        )
     return advice if curvature > SOFTEST else f'{advice} {FREE_MODE}'
 
 

@@ -18,7 +18,7 @@ from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from aiida_ilgf.relaxation.step import Relaxed, Run, Step
+from aiida_ilgf.relaxation.step import Phase, Relaxed, Run, Step
 from aiida_ilgf.relaxation.surrogate import scaling_structures
 
 _SUBJECTS = {
@@ -70,46 +70,48 @@ def advance(
         raise InputError(
             f'These are not the forces that step {newest.index} asked for. Evaluate its request.', 'forces'
         )
-    phase = newest.scalars['phase']
-    count = (
-        'exterior_calls' if phase == 'exterior' else f'{"force" if newest.engine == "engine" else "surrogate"}_calls'
-    )
-    relaxation = relaxation.having(**{count: getattr(relaxation.run, count) + 1})
-    if phase != relaxation.run.phase:  # an earlier release has asked for something that is of no use any more
+    run, phase = relaxation.run, newest.scalars['phase']
+    if phase == 'exterior':
+        relaxation = relaxation.having(exterior_calls=run.exterior_calls + 1)
+    elif newest.engine == 'surrogate':
+        relaxation = relaxation.having(surrogate_calls=run.surrogate_calls + 1)
+    else:
+        relaxation = relaxation.having(force_calls=run.force_calls + len(forces))
+    if phase != run.phase:  # an earlier release has asked for something that is of no use any more
         return step_of(relaxation.ask('relax'), cluster, steps)
-    return step_of(_answered(relaxation, Result(energies[0], np.asarray(forces[0])), energies), cluster, steps)
+    if phase == 'scale':
+        return step_of(relaxation.take_scale(energies), cluster, steps)
+    results = map(Result, energies, map(np.asarray, forces))
+    return step_of(_answered(relaxation, dict(zip((phase, *run.beside), results, strict=True))), cluster, steps)
 
 
-def _answered(relaxation: Relaxation, result: Result, energies: Sequence[float]) -> Next:
-    run, problem = relaxation.run, relaxation.problem
-    if run.phase == 'scale':
-        return relaxation.take_scale(energies)
-    if run.phase == 'relax':
-        state = problem.state(run.trial.move, result)
-        return relaxation.relax(state) if run.scale is None else relaxation.prerelax(state)
-    if not result.is_finite:
+def _answered(relaxation: Relaxation, results: dict[Phase, Result]) -> Next:
+    run, failed = relaxation.run, [phase for phase, result in results.items() if not result.is_finite]
+    if failed and ('relax' not in failed or 'surface' in failed):  # a step of the core alone can be shortened
         if run.scale is not None:
             return relaxation.drop_surrogate()
-        return relaxation.end('diverged', not_finite(_SUBJECTS.get(run.phase, 'the core')))
-    match run.phase:
-        case 'surface':
-            return relaxation.take_surface((run.scale or 1) * result.forces)
-        case 'exterior':
-            return relaxation.take_exterior(result.forces)
-        case 'probe':
-            return relaxation.probe(problem.state(run.trial.move, result))
-        case 'edge_surface':
-            return relaxation.ask_edge(result.forces)
-    return relaxation.finish(result.forces[: problem.count] - run.edge_surface)
+        return relaxation.end('diverged', not_finite(_SUBJECTS.get(failed[-1], 'the core')))
+    if 'surface' in results:
+        relaxation = relaxation.take_surface(results['surface'].forces)
+    if run.phase == 'surface':
+        return relaxation.ask('relax')
+    if run.phase == 'exterior':
+        return relaxation.take_exterior(results['exterior'].forces)
+    state = run.search.state if run.phase == 'edge' else relaxation.problem.state(run.trial.move, results[run.phase])
+    if 'edge' in results and not relaxation.has_exploded(state):
+        relaxation = relaxation.take_edge(state, results['edge'].forces, results['edge_surface'].forces)
+    if run.phase == 'relax':
+        return relaxation.relax(state) if run.scale is None else relaxation.prerelax(state)
+    return relaxation.probe(state) if run.phase == 'probe' else relaxation.converge()
 
 
 def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -> Relaxed:
     """Return the last good state that the engine has seen, whether or not the relaxation has ended."""
     run, forces = run_of(green, cluster, steps), np.zeros((len(cluster.atoms), 3))
     if run.search.states and run.scale is None:
-        state = run.search.state
-        forces = np.vstack([state.forces, state.outside[len(state.forces) :]])
-        cluster = Relaxation(green, cluster, RelaxationSettings(), run).current
+        forces = run.search.state.all_forces
+        cluster = Relaxation(green, cluster, RelaxationSettings(), run).reached(run.search.state.move)
     counts = run.max_force, run.force_calls, run.surrogate_calls, run.recenterings
     told = {name: getattr(run, name) for name in ('reason', 'error', 'advice', 'exterior_calls', 'noise')}
-    return Relaxed(cluster, forces, run.status, *counts, **told, model=run.search.knowledge)
+    told |= {'model': run.search.knowledge, 'holding_force': run.hold and run.hold.force}
+    return Relaxed(cluster, forces, run.status, *counts, **told)

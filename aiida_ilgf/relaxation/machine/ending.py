@@ -7,10 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_ilgf.defects.cluster import Cluster, recentered, undislocated
-from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.errors import IlgfWarning
-from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.accuracy import estimate
 from aiida_ilgf.relaxation.accuracy.exterior import has_planar_response, warn_of_anharmonic_exterior
 from aiida_ilgf.relaxation.machine.stage import Next, Stage
@@ -22,9 +19,6 @@ from aiida_ilgf.relaxation.progress import diagnosis
 
 _PROBE = 0.04
 """How far in Å a probe moves an atom: far enough to stand out of noise, and near enough to stay harmonic."""
-_PEEL = 0.4
-"""How much of the cluster's surface is taken off for another outer edge, in packing distances. This changes the phase
-of the Friedel oscillations from the surface of a simple metal by about half a period."""
 
 
 class Ending(Stage):
@@ -37,20 +31,21 @@ class Ending(Stage):
     def verify(self) -> Next:
         """End the run if the softest mode is stable beyond the model's error, or else probe that mode."""
         run, modes = self.run, self.modes()
-        curvature, mode = modes.curvatures[0], modes.moves[0]
+        curvature, mode = modes.curvatures[0] + (run.hold.curvature if run.hold else 0), modes.moves[0]
         if curvature > modes.model.doubt or run.curvature is not None or run.probes == ATTEMPTS:
             return self.converge(modes)
         factor = np.copysign(min(_PROBE, self.settings.max_step) / mode.length, mode.work(run.search.state.forces))
-        return self.having(trial=run.search.moved(self.problem, None, factor * mode), probes=run.probes + 1).ask(
-            'probe'
-        )
+        trial = run.search.moved(self.problem, None, factor * mode)
+        return self.having(trial=trial, probes=run.probes + 1).ask('probe')
 
     def converge(self, modes: Modes | None = None) -> Next:
-        """End the run, after a look at another outer edge if the surface's forces reach through region 3."""
-        run, settings = self.run, self.settings
+        """End the run with its error, after a look at another outer edge if that is still missing."""
+        run, settings, search = self.run, self.settings, self.run.search
+        if self.wants_edge:
+            return self.trying(search.state.move).ask('edge', 'edge_surface')
         if settings.method == 'lbfgs':  # the forces of the other methods rise and fall on any way down
             run.watch.warn()
-        if largest(run.search.state.forces) >= settings.max_force:
+        if (run.max_force or 0) >= settings.max_force:
             warnings.warn(
                 f"The engine's forces have a noise of about {run.noise:.1g} eV/Å, so the relaxation has stopped at a "
                 f'largest force of {run.max_force:.2g} eV/Å, above relaxation.max_force. The stated error includes '
@@ -60,37 +55,17 @@ class Ending(Stage):
             )
         if settings.method == 'fixed' or not settings.estimate_error:
             return self.end('converged')
-        if settings.subtract_surface_forces:
-            return self.ask('edge_surface', undislocated(self.green, self.peeled())[0])
-        if has_planar_response(self.green, self.cluster):
-            forces = run.search.state.outside.copy()
-            forces[: self.problem.count] = run.search.state.forces
-            warn_of_anharmonic_exterior(self.green, self.current, forces)
-        return self.finish(None, modes)
-
-    def peeled(self) -> Cluster:
-        """Return the lowest state without its outermost atoms, so that it fits the same box."""
-        first, second, third = self.cluster.radii
-        third = max(third - _PEEL * packing_distance(self.green.constants.bicrystal), (second + third) / 2)
-        return recentered(self.green, self.current, self.cluster.center, np.array([first, second, third]))
-
-    def ask_edge(self, forces: Array) -> Next:
-        """Keep the forces on the undislocated cluster with the other edge, and ask for those on the core with it."""
-        peeled = self.peeled()
-        return self.having(edge_surface=forces[undislocated(self.green, peeled)[1]]).ask('edge', peeled.atoms)
-
-    def finish(self, other_edge: Array | None, modes: Modes | None = None) -> Next:
-        """End the run with its error, given the forces (M, 3) that the sources have with another outer edge."""
-        run, search = self.run, self.run.search
-        if self.settings.method != 'lbfgs':  # the other methods have taught the model nothing
-            search = Search.at(self.problem, search.state, search.knowledge, self.settings.max_step)
-        modes = modes or self.having(search=search).modes()
-        error = estimate.error_of(
-            modes, search.knowledge, other_edge, run.balance.load, self.settings.exterior == 'fitted'
-        )
+        if run.edge is None and has_planar_response(self.green, self.cluster):
+            warn_of_anharmonic_exterior(self.green, self.reached(search.state.move), search.state.all_forces)
+        if settings.method != 'lbfgs':  # the other methods have taught the model nothing
+            search = Search.at(self.problem, search.state, search.knowledge, settings.max_step)
+        modes, forces = modes or self.having(search=search).modes(), self.problem.free(search.state.forces)
+        if run.hold:  # the errors of the forces cannot take it farther than to the next equivalent place
+            modes = replace(modes, curvatures=np.r_[run.hold.curvature, modes.curvatures[1:]])
+        error = estimate.error_of(modes, search, forces, run.edge, run.balance.load, settings.exterior == 'fitted')
         # A probe follows the softest mode only roughly, and so finds an upper bound on its curvature.
-        advice = estimate.advice_on(error, min(modes.curvatures[0], np.inf if run.curvature is None else run.curvature))
-        return self.having(error=error, advice=advice).end('converged')
+        least = min(modes.curvatures[0], np.inf if run.curvature is None else run.curvature)
+        return self.having(error=error, advice=estimate.advice_on(error, least, run.hold)).end('converged')
 
     def stall(self) -> Next:
         """End a run that gains no more, in its state with the least forces."""

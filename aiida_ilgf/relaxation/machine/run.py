@@ -15,6 +15,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.accuracy import exterior as outside
 from aiida_ilgf.relaxation.accuracy.fitted import anharmonic_fit
 from aiida_ilgf.relaxation.following import Whereabouts
+from aiida_ilgf.relaxation.holding import hold_of
 from aiida_ilgf.relaxation.machine.ending import Ending
 from aiida_ilgf.relaxation.machine.stage import Next
 from aiida_ilgf.relaxation.minimizer import classic
@@ -25,12 +26,15 @@ from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import SOFTEST
 from aiida_ilgf.relaxation.progress import MOVED, Watch
 from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.step import Run
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up
 
 _EXPLOSION = 10.0
 """A step has gone wrong if it triples the largest force, to more than this in eV/Å. No bond pulls so hard."""
 _COMPLIANCE = 1.0
 """In Å²/eV. A displacement of this times the force tolerance is not worth a force call."""
+_KEPT = 'trial', 'scale', 'max_force', 'noise', 'force_calls', 'surrogate_calls', 'exterior_calls', 'recenterings'
+"""What a run keeps when it starts again, in other regions or with another engine."""
 
 
 class Relaxation(Ending):
@@ -43,22 +47,26 @@ class Relaxation(Ending):
 
     def start(self, knowledge: Knowledge) -> Next:
         """Return the first request for a set of regions, or for the engine after the surrogate."""
-        fresh = {'cycle': classic.Cycle(), 'balance': outside.Balance(), 'watch': Watch(paused=self.run.watch.paused)}
-        self = self.having(
-            search=Search(knowledge), surface=0.0, located=None, at_rest=False, rests=0, probes=0, **fresh
-        )
-        if self.settings.subtract_surface_forces:
-            return self.ask('surface', undislocated(self.green, self.cluster)[0])
-        return self.ask('relax')
+        kept = {name: getattr(self.run, name) for name in _KEPT}
+        watch = Watch(paused=self.run.watch.paused)
+        self = replace(self, run=Run(search=Search(knowledge), watch=watch, **kept))
+        if not self.settings.subtract_surface_forces:
+            return self.ask('relax')
+        return self.ask('relax', 'surface') if self.has_calls(2) else self.ask('surface')
 
     def take_scale(self, energies: Sequence[float]) -> Next:
         """Start the surrogate, or the engine if the surrogate cannot be scaled."""
         scale = best_scale(self.green.constants.bicrystal, energies)
         return self.having(scale=scale).start(self.run.search.knowledge)
 
-    def take_surface(self, forces: Array) -> Next:
-        """Keep the forces on the undislocated cluster, and ask for the first ones on the core."""
-        return self.having(surface=forces[undislocated(self.green, self.cluster)[1]]).ask('relax')
+    def take_surface(self, forces: Array) -> Relaxation:
+        """Return the relaxation with the forces on the undislocated cluster."""
+        return self.having(surface=(self.run.scale or 1) * forces[undislocated(self.green, self.cluster)[1]])
+
+    def take_edge(self, state: State, on_core: Array, on_undislocated: Array) -> Relaxation:
+        """Return the relaxation with what another outer edge changes in the forces of the trial's ``state``."""
+        surface = on_undislocated[undislocated(self.green, self.peeled)[1]]
+        return self.having(edge=on_core[: self.problem.count] - surface - state.forces)
 
     def drop_surrogate(self, reason: str = 'The core diverges with it') -> Next:
         """Start again with the engine alone."""
@@ -99,18 +107,11 @@ class Relaxation(Ending):
         if self.has_exploded(state):
             return self.retreat(state)
         search, settings = self.learning(state), self.settings
-        force, watch = largest(search.state.forces), self.run.watch.seeing(search, settings.max_force)
+        watch = self.run.watch.seeing(search, settings.max_force)
+        self = self.having(search=search, watch=watch, noise=search.noise, retreats=0, curvature=None).holding()
+        force = largest(self.problem.free(search.state.forces))
         at_rest = force < search.tolerance(settings.max_force)
-        self = self.having(
-            search=search,
-            watch=watch,
-            max_force=force,
-            noise=search.noise,
-            at_rest=at_rest,
-            retreats=0,
-            curvature=None,
-            rests=self.run.rests + at_rest,
-        )
+        self = self.having(max_force=force, at_rest=at_rest, rests=self.run.rests + at_rest)
         located = self.run.located
         if settings.method != 'fixed' and (
             at_rest or located is None or farthest(search.state.move.shifts - located) > MOVED
@@ -127,6 +128,13 @@ class Relaxation(Ending):
         if watch.has_stalled and not at_rest:
             return self.stall()
         return self.verify() if at_rest and self.run.rests > 2 * outside.STEPS else self.step()
+
+    def holding(self) -> Relaxation:
+        """Return the relaxation with its core held or released, as the errors of the latest forces call for."""
+        run, is_dislocation = self.run, outside.has_planar_response(self.green, self.cluster)
+        if self.settings.method != 'lbfgs' or not is_dislocation or (run.edge is None and not run.noise):
+            return self.having(hold=None)
+        return self.having(hold=hold_of(self.modes(), 0.0 if run.edge is None else run.edge, run.noise))
 
     def step(self) -> Next:
         """Propose the next trial from the lowest state, with the exterior's load as it is by now."""
@@ -164,14 +172,19 @@ class Relaxation(Ending):
             if not exterior or waits or balance.lag(move) < max(length / 3, least / 2):
                 break
             if self.settings.exterior == 'engine':
-                return self.ask('exterior', exterior.around(move))
+                return self.ask('exterior')
             fit = fit or anharmonic_fit(
                 self.green, self.problem.reached(state.move), state.forces, run.search.knowledge
             )
             if not fit.predicts:
                 break
             self = self.balanced(exterior, fit.forces(exterior, exterior.around(move).positions))
-        return self.verify() if stays else self.ask('relax')
+        if stays:
+            return self.verify()
+        # The effect of another edge hardly changes as the core settles, so it is measured beside the first short step.
+        if self.wants_edge and length < MOVED and self.has_calls(3):
+            return self.ask('relax', 'edge', 'edge_surface')
+        return self.ask('relax')
 
     def balanced(self, exterior: outside.Exterior, forces: Array) -> Relaxation:
         """Return the relaxation after a step against the forces (E, 3) on the exterior."""
@@ -216,7 +229,8 @@ class Relaxation(Ending):
 
     def redraw(self, outline: Cluster) -> Next:
         """Go on within the regions of ``outline``, with what the model has learned."""
-        cluster = recentered(self.green, self.current, outline.center, outline.radii, outline.elongation)
+        current = self.reached(self.run.search.state.move)
+        cluster = recentered(self.green, current, outline.center, outline.radii, outline.elongation)
         moved = replace(self, cluster=cluster)
         return moved.trying(moved.problem.shift()).start(self.run.search.knowledge)
 
@@ -232,12 +246,13 @@ class Relaxation(Ending):
         curvature = float(np.vdot(shifts, rest.forces - state.forces)) / harmonic
         uncertainty = max(3 * run.noise * float(np.linalg.norm(shifts)) / harmonic, SOFTEST * (run.probes > 1))
         search = run.search.after(problem, run.trial, state, self.settings.max_step, keep=True)
-        if curvature >= -uncertainty:
+        if curvature >= -max(uncertainty, run.hold.curvature if run.hold else 0):
             search = replace(run.search, knowledge=search.knowledge, states=(*search.states[:-2], state, rest))
             return self.having(search=search, curvature=curvature).converge()
         search = replace(search, radius=max(search.radius, min(2 * step.length, self.settings.max_step)))
         trial = search.moved(problem, None, (2 * step).within(search.radius))
-        return self.having(search=search, trial=trial, at_rest=False, max_force=largest(state.forces)).ask('relax')
+        self = self.having(search=search, trial=trial, hold=None, at_rest=False, max_force=largest(state.forces))
+        return self.ask('relax')
 
 
 def not_finite(where: str) -> str:

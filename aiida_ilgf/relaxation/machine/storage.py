@@ -33,7 +33,7 @@ def step_of(following: Next, cluster: Cluster, steps: Mapping[int, Step]) -> Ste
     added = next((state for state in run.search.states if id(state) not in holders), None)
     phase = run.phase if run.status == 'running' else run.status
     scalars = {name: getattr(run, name) for name in _SHOWN} | {'version': VERSION, 'phase': phase, 'states': states}
-    scalars['sizes'] = [len(atoms) for atoms in structures]
+    scalars |= {'sizes': [len(atoms) for atoms in structures], 'beside': list(run.beside)}
     role: Role = 'surrogate' if run.phase == 'scale' or run.scale is not None else 'engine'
     needs, stored = tuple(sorted({index, *states})), replace(run, search=replace(run.search, states=()))
     return Step(index, run.status, role, structures, needs, scalars, {}, None if new is cluster else new, stored, added)

@@ -46,8 +46,23 @@ class Modes:
         moves = [sum(map(Move.__rmul__, basis, vector), model.problem.shift()) for vector in vectors.T]
         return cls(model, curvatures, moves)
 
+    @property
+    def compliances(self) -> Array:
+        """One over each curvature. One that the model cannot tell from none counts as the least that it can."""
+        return 1 / np.maximum(np.abs(self.curvatures), min(self.model.doubt, SOFTEST))
+
     def respond(self, push: Array) -> Move:
         """Return the move under small forces (M, 3): that of the harmonic crystal, corrected along each mode."""
-        excesses = 1 / np.maximum(np.abs(self.curvatures), min(self.model.doubt, SOFTEST)) - 1
+        excesses = self.compliances - 1
         further = (excess * move.work(push) * move for excess, move in zip(excesses, self.moves, strict=True))
         return sum(further, self.model.problem.respond(push))
+
+    def scatter(self, edge: Array | float, noise: float) -> tuple[float, float]:
+        """Return the standard errors of the force along the softest mode, from the surface and from the noise.
+
+        :param edge: By how much the forces (M, 3) change with another outer edge of the cluster. Their works on the
+            atoms could cancel by chance, so they are added as random numbers.
+        :param noise: The standard deviation of the engine's forces, in eV/Å.
+        """
+        response = self.moves[0].response
+        return float(np.linalg.norm((response * edge).sum(axis=1))), noise * float(np.linalg.norm(response))

@@ -74,6 +74,11 @@ class State:
     """The magnetic moments (N,) in μB, if the engine runs with spin."""
 
     @property
+    def all_forces(self) -> Array:
+        """The forces (N, 3) on all atoms. The surface's are subtracted from those on the sources."""
+        return np.vstack([self.forces, self.outside[len(self.forces) :]])
+
+    @property
     def is_finite(self) -> bool:
         """Whether the engine has given numbers for everything."""
         return bool(np.isfinite(self.energy + self.forces.sum() + self.outside.sum()))
