@@ -26,6 +26,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
 from aiida_ilgf.relaxation.progress import MOVED
+from aiida_ilgf.relaxation.scales import OFF_SITE, RESOLUTION
 
 TOLERANCE = 0.005
 """The error in eV per period up to which an energy is reliable in any case."""
@@ -153,7 +154,7 @@ def _aligned(points: Array, others: Array, period: float) -> Array:
 
 def _equal(bicrystal: Bicrystal, core: Cluster, place: Array, other: Cluster, other_place: Array) -> bool:
     shift, period = translation(bicrystal, place - other_place), core.atoms.cell[1, 1]
-    if np.linalg.norm(other_place + shift[::2] - place) > 1.0:
+    if np.linalg.norm(other_place + shift[::2] - place) > 2 * RESOLUTION:
         return False
     near = np.linalg.norm(core.reference[:, ::2] - place, axis=1) < min(core.radii[0], other.radii[0])
     points = core.atoms.positions[near]
@@ -224,6 +225,6 @@ def _matched(start: Cluster, end: Atoms, unit: float) -> Array | None:
     # An atom too few draws a chain of others in from the surface, and one too many is left over.
     spare = start.distances(np.delete(others, twins, axis=0)[:, ::2]) < start.radii[1]
     swapped = end.numbers[twins] != start.atoms.numbers
-    if spare.any() or swapped.any() or np.linalg.norm(moves[outer], axis=1).max() > 0.4 * unit:
+    if spare.any() or swapped.any() or np.linalg.norm(moves[outer], axis=1).max() > OFF_SITE * unit:
         return None
     return moves - moves[: start.source_count].mean(axis=0)

@@ -9,6 +9,9 @@ from pydantic import Field
 from aiida_ilgf.inputs.model import Model
 from aiida_ilgf.inputs.notation import Length
 
+MAX_ATOMS = 6000
+"""How far regions may grow by default with a potential. Such a core still relaxes within about a minute."""
+
 
 class RelaxationSettings(Model):
     """How the core is relaxed. The defaults are those of the balanced protocol."""
@@ -43,7 +46,7 @@ class RelaxationSettings(Model):
         """Return the settings with the choices that are left to the engine made."""
         defaults = {
             'subtract_surface_forces': is_dft,
-            'max_atoms': 0 if is_dft else 6000,
+            'max_atoms': 0 if is_dft else MAX_ATOMS,
             'exterior': 'fitted' if is_dft else 'engine',
         }
         return self.model_copy(update={key: value for key, value in defaults.items() if getattr(self, key) is None})

@@ -20,10 +20,9 @@ from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.properties.settings import BarrierSettings
 from aiida_ilgf.relaxation.driver import relaxing
 from aiida_ilgf.relaxation.ranking import group_cores, straight_moves, translation
+from aiida_ilgf.relaxation.scales import RESOLUTION
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
-_SAME_PLACE = 0.3
-"""Centers within this distance in Å lead to the same core."""
 _SAME = 'The two ends of the path are the same core.'
 
 
@@ -60,7 +59,7 @@ def check_barrier(
         length = grains.periods[0, 0]
     else:
         length = np.linalg.norm(np.subtract(settings.to, center_of(dislocation)))
-        if length < _SAME_PLACE and (dislocation.center or dislocation.partials):
+        if length < RESOLUTION and (dislocation.center or dislocation.partials):
             raise InputError(f"{_SAME} Give next, or a center other than the dislocation's.", 'barrier.to')
     _check_reach(length / 2, radii_of(regions, burgers))
 
@@ -81,7 +80,7 @@ def joining(
         return _chord(green, core, core, bicrystal.periods[0])
     gap = settings.to - core_position(core, bicrystal)
     _check_reach(np.linalg.norm(gap) / 2, core.radii)
-    if np.linalg.norm((shift := translation(bicrystal, gap))[::2] - gap) < _SAME_PLACE:
+    if np.linalg.norm((shift := translation(bicrystal, gap))[::2] - gap) < RESOLUTION:
         return _chord(green, core, core, shift)
     start = build_cluster(green, core.dislocation.moved_to(settings.to), list(core.radii))
     relaxed = yield from relaxing(green, start, relaxation.model_copy(update={'estimate_error': False}))

@@ -19,15 +19,12 @@ from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 from aiida_ilgf.procedure import Procedure, Request
+from aiida_ilgf.relaxation.scales import OUTER
 
 _ANGLES = 10
 """Points of the contour in each crystal."""
 _STRAIN = 0.02
 """The largest strain at which the stresses are taken."""
-_DEEP = 1000
-"""The layer, counted from the interface, that stands for its crystal."""
-_SHELL = 0.6
-"""The inner radius of a shell of region 2, as a share of its outer one."""
 
 
 def nonlinearity(constants: BicrystalForceConstants, continuum: ContinuumCrack, direction: Array) -> Procedure[float]:
@@ -80,7 +77,8 @@ def _anharmonic_terms(
 def _sublattice_shifts(constants: BicrystalForceConstants, side: int, gradients: Array) -> Array:
     """Return how far the atoms of a crystal's layer move besides under gradients (N, 3, 3), as (N, atoms, 3)."""
     size = len(constants.bicrystal.above if side > 0 else constants.bicrystal.below)
-    first = (constants.window.stop if side > 0 else constants.window.start) + side * _DEEP * size
+    window = constants.window
+    first = (window.stop if side > 0 else window.start) + side * len(window) * size  # beyond the reach of the interface
     couplings = constants.couplings(range(first, first + size))
     i, j = ((couplings.keys[:, :2] - first) % size).T
     stiffness = np.zeros((size, size, 3, 3))
@@ -110,9 +108,9 @@ def remainder(green: GreenFunction, cluster: Cluster, coefficient: float) -> flo
     """
     shares, radius = shares_of_k(green, cluster), cluster.radii[1]
     distances = cluster.distances(cluster.reference[: len(shares), ::2]) / radius
-    outer, inner = (shares @ (1 - smooth_step(distances, _SHELL * end, end)) for end in (1, _SHELL))
+    outer, inner = (shares @ (1 - smooth_step(distances, OUTER * end, end)) for end in (1, OUTER))
     known = coefficient * np.linalg.norm(cluster.dislocation.k) / np.sqrt(radius)
     # A smooth edge leaves out as much as a sharp one half way through it.
-    beyond_outer, beyond_inner = -known / np.sqrt((1 + _SHELL) / 2 * np.array([1, _SHELL]))
-    rest = (outer - inner - (beyond_inner - beyond_outer)) / (1 / _SHELL - 1)
+    beyond_outer, beyond_inner = -known / np.sqrt((1 + OUTER) / 2 * np.array([1, OUTER]))
+    rest = (outer - inner - (beyond_inner - beyond_outer)) / (1 / OUTER - 1)
     return float(abs(outer + beyond_outer + rest - shares.sum() + known))

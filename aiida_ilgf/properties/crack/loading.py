@@ -22,6 +22,7 @@ from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
 from aiida_ilgf.relaxation.minimizer.problem import Drive, Problem
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.requests import counted, quietly
+from aiida_ilgf.relaxation.scales import OUTER
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 
@@ -32,8 +33,6 @@ LARGEST_EXCESS = 0.2
 
 _SETTLING = 2.0
 """How many bonds farther a tip may move if it starts from the far field, and not from a relaxed state."""
-_CLEAR = 0.6
-"""A trail of broken bonds is beyond doubt when it spans this share of the radius of region 2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +135,7 @@ class Loading:
             core = stepper.outcome()
             tip = analyze_tip(core.cluster, bicrystal)
             note = line and f'K = {k:.4f} MPa√m. {line}, tip at x = {tip.position[0]:.1f} Å'
-            gone = tip.trail > _CLEAR * core.cluster.radii[1] and not final
+            gone = tip.trail > OUTER * core.cluster.radii[1] and not final
             if not stepper.may_step(settings.max_steps) or gone or abs(tip.position[0] - origin) > run:
                 return Trial(k, _fate(core, tip, (tip.position[0] - origin) / run), core, tip)
 

@@ -15,12 +15,12 @@ from aiida_ilgf.errors import ConvergenceError
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.procedure import Procedure, Request
+from aiida_ilgf.relaxation.settings import RelaxationSettings
 
+DEPTH = 20.0
+"""How deep a slab is at most, in Å. Each side then holds two surfaces that are beyond any cutoff of each other."""
 _VACUUM = 10.0
 """Gap in Å between the two faces, and between the slab and its periodic image."""
-_SHAKE = 0.02
-"""In Å. It lets a face leave a symmetric saddle."""
-_RIVALS = 3
 _CLOSE = 1.25
 """A plane is relaxed only if its unrelaxed work is within this factor of the least."""
 _EQUAL = 1e-3
@@ -42,7 +42,7 @@ class Separation:
     """How far the rows from ``first_row`` on move against the depth of their own side, (R, 3) in Å."""
 
 
-def separating(bicrystal: Bicrystal, height: float | None = None, depth: float = 20.0) -> Procedure[Separation]:
+def separating(bicrystal: Bicrystal, height: float | None = None, depth: float = DEPTH) -> Procedure[Separation]:
     """Part a slab of the bicrystal and relax its faces. They keep the periods of the interface.
 
     :param height: z of the plane in Å. The default is the weakest plane within a bond's length of z = 0.
@@ -103,11 +103,12 @@ def _rivals(works: Array) -> list[int]:
     """Return the planes that are worth relaxing, given their unrelaxed works. Of equal ones, the first is kept."""
     distinct = [i for i, work in enumerate(works) if not np.isclose(works[:i], work, _EQUAL, 0).any()]
     close = [i for i in distinct if works[i] - works.min() <= (_CLOSE - 1) * abs(works.min())]
-    return sorted(close, key=works.__getitem__)[:_RIVALS]
+    return sorted(close, key=works.__getitem__)
 
 
 def _shaken(atoms: Atoms, chosen: Array) -> Atoms:
-    moves = np.random.default_rng(0).uniform(-_SHAKE, _SHAKE, (len(atoms), 3))
+    """Return the atoms with some of them displaced at random, so that a face can leave a symmetric saddle."""
+    moves = np.random.default_rng(0).uniform(-2, 2, (len(atoms), 3)) * RelaxationSettings().shake
     return placed(atoms, atoms.positions + chosen[:, None] * moves)
 
 

@@ -23,7 +23,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure, drive, evaluating
 from aiida_ilgf.properties.crack.exterior import nonlinearity, remainder
 from aiida_ilgf.properties.crack.loading import LARGEST_EXCESS, Fate, Loading, Trial
-from aiida_ilgf.properties.crack.separation import Separation, separating
+from aiida_ilgf.properties.crack.separation import DEPTH, Separation, separating
 from aiida_ilgf.properties.crack.trapping import Trapping, find_trapping
 from aiida_ilgf.relaxation.accuracy import estimate
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -32,8 +32,6 @@ from aiida_ilgf.relaxation.step import Relaxed
 _DEFAULTS = RelaxationSettings()
 _MILLIJOULES = 1000 * m**2 / J
 """1 eV/Å² in mJ/m²."""
-_DEPTH = 20.0
-"""The slab for the work of separation is as deep as region 2, up to this many Å."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +143,7 @@ def _finding(
     check_crack(crack, bicrystal.grains)
     check_opening(continuum, asked, radii)
 
-    separation = yield from separating(bicrystal, crack.height, min(radii[1], _DEPTH))
+    separation = yield from separating(bicrystal, crack.height, min(radii[1], DEPTH))
     k_griffith = float(np.sqrt(separation.work / (direction @ continuum.energy_matrix @ direction)))
     k = k_griffith if crack.k == 'griffith' else float(np.linalg.norm(asked))
     faces = {'first_row': separation.first_row, 'relaxation': separation.relaxation.tolist()}

@@ -18,21 +18,20 @@ from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.procedure import Procedure, Request, drive, evaluating, together
 from aiida_ilgf.properties.settings import SoluteSettings
 from aiida_ilgf.properties.solutes.hosts import glide_load, hosting
-from aiida_ilgf.properties.solutes.insertion import MOVED, Inserter, Insertion
+from aiida_ilgf.properties.solutes.insertion import Inserter, Insertion
 from aiida_ilgf.properties.solutes.plan import Plan, Task, planned
 from aiida_ilgf.properties.solutes.results import Binding, Solutes
 from aiida_ilgf.relaxation.minimizer.descent import surface_forces
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.requests import counted
+from aiida_ilgf.relaxation.scales import OFF_SITE, RESOLUTION
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.relaxation.surrogate import best_scale, scaling_structures
 
 _RELAXATION = RelaxationSettings()
 Found = dict[Task, Insertion]
-_STRAYED = 0.3
-"""A solute that has moved by this many packing distances has left its site."""
 
 
 def binding_solutes(
@@ -123,7 +122,7 @@ class _Survey:
         note = 'Solutes at the core: the host alone'
         host = yield from hosting(problem, self.relaxation, self.knowledge, None if self.scale else tolerance, note)
         # Where force calls are expensive, it is enough to know that the core leaves.
-        leash = MOVED if self.relaxation.subtract_surface_forces else max(cluster.radii[0] / 2, MOVED)
+        leash = RESOLUTION if self.relaxation.subtract_surface_forces else max(cluster.radii[0] / 2, RESOLUTION)
         inserter = Inserter(host, stride, tolerance, plan.core, leash * (not hold and not self.scale), self.blur)
         return (yield from self._inserting(inserter, tasks, known, 'at the core'))
 
@@ -220,7 +219,7 @@ def _entries(found: Insertion | None, reference: Insertion, unit: float) -> dict
     if found is None or found.status != 'converged':
         return entries | {'status': 'skipped' if found is None else found.status}
     moved = f'It moves the core by {found.core_shift:.1f} Å{" or more" * bool(np.isnan(found.released_energy))}.'
-    notes = [moved] * (found.core_shift > MOVED) + ['It leaves its site.'] * (found.solute_shift > _STRAYED * unit)
+    notes = [moved] * (found.core_shift > RESOLUTION) + ['It leaves its site.'] * (found.solute_shift > OFF_SITE * unit)
     return {
         'binding_energy': float(found.energy - reference.energy),
         'error': float(np.hypot(found.error, reference.error)),
@@ -240,7 +239,7 @@ def _number(value: float) -> float | None:
 
 def _warn(solutes: Solutes) -> None:
     rows = [row for row in solutes.bindings if row.status != 'skipped']
-    moved = [row for row in rows if (row.core_shift or 0) > MOVED]
+    moved = [row for row in rows if (row.core_shift or 0) > RESOLUTION]
     failed, unconverged = (sum(row.status == status for row in rows) for status in ('failed', 'unconverged'))
     held = sum(row.core_held for row in moved)
     texts = {

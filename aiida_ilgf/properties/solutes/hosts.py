@@ -25,8 +25,6 @@ from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.ranking import straight_moves
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
-_NO_DISLOCATION = Dislocation(burgers_xyz=(0, 0, 0))
-
 
 @dataclass(frozen=True, eq=False)
 class Host:
@@ -86,7 +84,8 @@ def plain_cluster(green: GreenFunction, center: Array, radii: Array, like: Clust
     sites, regions = sites[regions < 4], regions[regions < 4]
     atoms = bicrystal.atoms(sites) if like is None else like.defect.background(green, like, sites)
     labels, reference = np.pad(sites, [(0, 0), (1, 0)]), bicrystal.positions(sites)
-    return Cluster(atoms, regions, sites, reference, labels, _NO_DISLOCATION, np.zeros(3), 0.0, center, radii)
+    none = Dislocation(burgers_xyz=(0, 0, 0))
+    return Cluster(atoms, regions, sites, reference, labels, none, np.zeros(3), 0.0, center, radii)
 
 
 def glide_load(green: GreenFunction, core: Cluster) -> Array | None:

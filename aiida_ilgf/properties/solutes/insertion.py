@@ -25,11 +25,8 @@ from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
 from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import State, energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
-
-MOVED = 0.5
-"""The shift in Å from which a core counts as moved. Its position is known no better."""
-_NEAR = 3.0
-"""How far a solute's Kanzaki forces reach, in packing distances."""
+from aiida_ilgf.relaxation.model.potential import REACH
+from aiida_ilgf.relaxation.scales import RESOLUTION
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +114,7 @@ class Inserter:
         released, shift = self._insertion(free, before, start, site, index), self._shift(free)
         if released.status != 'converged' or shift > self.leash:
             return replace(found, core_shift=shift, knowledge=released.knowledge)
-        chosen = released if shift < MOVED else replace(found, knowledge=released.knowledge)
+        chosen = released if shift < RESOLUTION else replace(found, knowledge=released.knowledge)
         return replace(chosen, core_shift=shift, released_energy=released.energy)
 
     def _shift(self, descent: Descent, *, seen: bool = False) -> float:
@@ -130,8 +127,8 @@ class Inserter:
         move, atoms = trial.move - before.move, problem.atoms(descent.state.move)
         kanzaki, shifts = move.load + trial.forces, move.shifts[: problem.count]
         arms = along_line(problem.cluster.atoms.positions[: problem.count] - site.position, atoms.cell[1, 1])
-        near = np.linalg.norm(arms, axis=1) < _NEAR * knowledge.unit
-        near &= ~np.isclose(abs(arms[:, 1]), atoms.cell[1, 1] / 2, atol=MOVED / 2)  # midway between two solutes
+        near = np.linalg.norm(arms, axis=1) < REACH * knowledge.unit
+        near &= ~np.isclose(abs(arms[:, 1]), atoms.cell[1, 1] / 2, atol=RESOLUTION / 2)  # midway between two solutes
         works = (
             np.einsum('nc,nc->n', forces, shifts) for forces in (kanzaki / 2, problem.surface * (not problem.scale))
         )

@@ -8,8 +8,8 @@ from typing import Any
 from ase import Atoms
 
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.properties.solutes.insertion import MOVED
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.scales import RESOLUTION
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Solutes:
             'periods': self.periods,
             'sites': len(self.bindings),
             'computed': len(known),
-            'moved_core': sum((row.core_shift or 0) > MOVED for row in self.bindings),
+            'moved_core': sum((row.core_shift or 0) > RESOLUTION for row in self.bindings),
             'strongest': dict(sorted(best.items())),
         }
         return {'solutes': solutes}

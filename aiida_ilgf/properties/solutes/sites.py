@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 
 from aiida_ilgf.defects.columns import along_line, column_tree
 from aiida_ilgf.lattice.crystal import Array, kinds
+from aiida_ilgf.relaxation.model.potential import REACH
 
 # Lengths in units of `packing_distance`.
-_MARGIN = 2.5
 _ROOM = 0.54
 """The least distance of a hole from all atoms. The octahedral site of bcc has 0.56, and the middle of a bond 0.5."""
 _ONE_HOLE = 0.15
@@ -108,8 +108,8 @@ def representatives(atoms: Atoms, sites: list[Site], reach: float) -> list[int]:
 def _surroundings(atoms: Atoms, center: Array, radius: float, unit: float) -> tuple[Array, Array]:
     """Return the atoms that shape the cells within a radius, in one period and then in others, and their indices."""
     period = atoms.cell[1, 1]
-    near = np.flatnonzero(np.linalg.norm(atoms.positions[:, ::2] - center, axis=1) < radius + _MARGIN * unit)
-    points, span = atoms.positions[near], int(_MARGIN * unit / period) + 1
+    near = np.flatnonzero(np.linalg.norm(atoms.positions[:, ::2] - center, axis=1) < radius + REACH * unit)
+    points, span = atoms.positions[near], int(REACH * unit / period) + 1
     points[:, 1] %= period
     turns = sorted(range(-span, span + 1), key=abs)
     return np.vstack([points + np.array([0, turn * period, 0]) for turn in turns]), np.tile(near, len(turns))

@@ -15,9 +15,8 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.columns import along_line, column_tree, nearest_distance
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants, site_indices
+from aiida_ilgf.relaxation.scales import OFF_SITE
 
-_MATCH = 0.4
-"""How far from its expected place a neighbor may be, in shortest bonds."""
 _LOST = 1e-3
 """The share of an atom's force constants that may lack their neighbors."""
 
@@ -35,7 +34,7 @@ class HarmonicBonds:
         couplings = constants.couplings(np.unique(rows))
         keys = sparse.csr_array(couplings.keys[:, 0] == np.unique(rows)[:, None])
         owner, pair = keys[np.unique(rows, return_inverse=True)[1]].nonzero()
-        first, limit = sources[owner], _MATCH * nearest_distance(self._bicrystal)
+        first, limit = sources[owner], OFF_SITE * nearest_distance(self._bicrystal)
         ends = positions.take(first, 0) + self._stretched(constants.vectors(couplings)).take(pair, 0)
         # Most neighbors are on the expected site of the same side's copy, so that only the others are searched for.
         sites, steps = labels @ [[1, 0], [2, 0], [0, 1]], couplings.keys @ [[-2, 0], [2, 0], [0, 1]]

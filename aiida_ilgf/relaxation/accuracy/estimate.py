@@ -13,6 +13,7 @@ from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import Move, farthest
 from aiida_ilgf.relaxation.model.forces import SOFTEST
+from aiida_ilgf.relaxation.scales import OUTER
 
 ADVICE = {
     'surface': 'Enlarge the third radius of regions.',
@@ -28,9 +29,6 @@ FREE_MODE = (
     'This core has a mode that costs almost no energy, such as its glide. Its place along that mode is not fixed, and '
     'the error can be several times the stated one.'
 )
-
-_SHELL = 0.7
-"""Where the outer shell of the sources starts, as a share of their radius."""
 
 
 def error_of(
@@ -121,7 +119,7 @@ def beyond(cluster: Cluster, load: Array) -> Array:
     leaves a strain in proportion to 1/R², and the outer shell of the sources tells the factor.
     """
     first, second, _ = cluster.radii
-    start = max(_SHELL * second, first)
+    start = max(OUTER * second, first)
     distances = cluster.distances(cluster.reference[: cluster.source_count, ::2])
     # The outermost atoms tell most of what lies beyond, and least of the core itself.
     weights = np.sin(np.pi / 2 * np.clip((distances - start) / (second - start), 0, 1)) ** 2

@@ -26,14 +26,12 @@ from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 from aiida_ilgf.relaxation.accuracy.bonds import HarmonicBonds
 from aiida_ilgf.relaxation.minimizer import compliance
-from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE, newton_move
+from aiida_ilgf.relaxation.minimizer.lbfgs import MEMORY, STRIDE, newton_move
 from aiida_ilgf.relaxation.minimizer.state import Move, farthest, is_white, largest
 from aiida_ilgf.relaxation.model.fit import SMALL
 
 REACH = 3.0
 """The outer radius of the exterior's load over that of region 2. This leaves a ninth of the error."""
-STEPS = 6
-"""The limit on the exterior's steps between two force calls, and on the secants that it keeps."""
 _ANHARMONIC = 0.12
 """A force in eV/Å beyond region 2 that is no small correction to the harmonic crystal any more."""
 _UNBALANCED = 0.03
@@ -141,7 +139,7 @@ class Exterior:
             )
         wanted, secants = self.balancing_load(forces), balance.secants
         if balance.steps and balance.last is not None:
-            secants = (*secants, balance.last - [0 * wanted, 0 * wanted, wanted])[-STEPS:]
+            secants = (*secants, balance.last - [0 * wanted, 0 * wanted, wanted])[-MEMORY:]
 
         def respond(load: Array) -> Move:
             response = self.respond(self.padded(load))[self.outer]

@@ -19,12 +19,11 @@ from aiida_ilgf.procedure import Procedure, Request
 from aiida_ilgf.relaxation.accuracy.exterior import harmonic_reach
 from aiida_ilgf.relaxation.driver import relaxing
 from aiida_ilgf.relaxation.requests import quietly, watched
-from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.relaxation.settings import MAX_ATOMS, RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.relaxation.surrogate import best_scale, scaled, scaling_structures
 
 _DEFAULTS = RelaxationSettings()
-_MAX_ATOMS = 6000
 _DFT_BUFFER = 10.0
 """The thickness of region 3 in Å for DFT, whose surface no surrogate has."""
 _COMPLIANCE = 15.0
@@ -69,7 +68,7 @@ def choosing_regions(
         raise InputError(f'The accuracy is {accuracy:g} Å. Give one of at least 1e-5 Å, such as 0.002.', 'accuracy')
     if settings.method != 'lbfgs':
         raise InputError(f'The method {settings.method} cannot choose regions. Give radii, or use lbfgs.', 'regions')
-    bicrystal, limit = green.constants.bicrystal, settings.max_atoms or _MAX_ATOMS
+    bicrystal, limit = green.constants.bicrystal, settings.max_atoms or MAX_ATOMS
     scale = (yield from _scale(green)) if surrogate else None
     buffer = max(_DFT_BUFFER if surrogate else harmonic_reach(green.constants), least_buffer) + 0.1
     shell, tight = strong_reach(green.constants) + 0.1, min(settings.max_force, 0.6 * accuracy / _COMPLIANCE)

@@ -19,7 +19,7 @@ from aiida_ilgf.relaxation.holding import hold_of
 from aiida_ilgf.relaxation.machine.ending import Ending
 from aiida_ilgf.relaxation.machine.stage import Next
 from aiida_ilgf.relaxation.minimizer import classic
-from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS
+from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS, MEMORY
 from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.minimizer.state import Move, State, farthest, largest
 from aiida_ilgf.relaxation.model.fit import Knowledge
@@ -127,7 +127,7 @@ class Relaxation(Ending):
             return self.having(cycle=cycle).trying(state.move + step).ask('relax')
         if watch.has_stalled and not at_rest:
             return self.stall()
-        return self.verify() if at_rest and self.run.rests > 2 * outside.STEPS else self.step()
+        return self.verify() if at_rest and self.run.rests > 2 * MEMORY else self.step()
 
     def holding(self) -> Relaxation:
         """Return the relaxation with its core held or released, as the errors of the latest forces call for."""
@@ -168,7 +168,7 @@ class Relaxation(Ending):
             state, balance, move = run.search.state, run.balance, run.trial.move
             length, least = (move - state.move).length, _COMPLIANCE * run.search.tolerance(self.settings.max_force)
             stays = run.at_rest and length < least
-            waits = balance.given_up or balance.steps == outside.STEPS or length > MOVED or (stays and balance.steps)
+            waits = balance.given_up or balance.steps == MEMORY or length > MOVED or (stays and balance.steps)
             if not exterior or waits or balance.lag(move) < max(length / 3, least / 2):
                 break
             if self.settings.exterior == 'engine':

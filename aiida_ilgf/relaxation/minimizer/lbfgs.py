@@ -16,6 +16,8 @@ STRIDE = 0.2
 """How far in Å an atom may move on a harmonic prediction. A bond's stiffness changes by its own size over that."""
 ITERATIONS = 30
 """How many directions L-BFGS explores or remembers. Few modes of a core differ much from the harmonic crystal's."""
+MEMORY = 6
+"""How many of the latest steps correct a model by their secants. A core needs about this many steps in all."""
 ATTEMPTS = 4
 """How often a correction is tried before a run goes another way, so that noise or a jump cannot hold it for ever."""
 

@@ -8,14 +8,12 @@ from functools import lru_cache
 import numpy as np
 
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS, STRIDE, Secant, newton_move
+from aiida_ilgf.relaxation.minimizer.lbfgs import ITERATIONS, MEMORY, STRIDE, Secant, newton_move
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, is_white, largest, spread
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 
-_MEMORY = 6
-"""How many states are kept, to correct the model by the secants between them."""
 _SAFE_ERROR = 0.006
 """A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps
 allows longer ones, since a rough model could leap into a valley to which the forces do not lead."""
@@ -132,9 +130,9 @@ class Search:
         radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), longest)
         search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
         if trial.gain + error < 0 and not (keep or noise):
-            return replace(search, states=(*self.states[:-1], state, self.state)[-_MEMORY:])
+            return replace(search, states=(*self.states[:-1], state, self.state)[-MEMORY:])
         energy = self.energy + energy_change(self.state, state)
-        return replace(search, states=(*self.states, state)[-_MEMORY:], energy=energy)
+        return replace(search, states=(*self.states, state)[-MEMORY:], energy=energy)
 
 
 @lru_cache(maxsize=32)

@@ -20,8 +20,7 @@ from aiida_ilgf.engines import counts
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, kinds, transformed
 from aiida_ilgf.procedure import Request, Result, drive
-from aiida_ilgf.properties.crack import toughness
-from aiida_ilgf.properties.crack.separation import separating
+from aiida_ilgf.properties.crack.separation import DEPTH, separating
 from aiida_ilgf.properties.settings import VACANCY, BarrierSettings, SoluteSettings
 from aiida_ilgf.properties.solutes import plan as solute_plan
 from aiida_ilgf.properties.solutes.sites import atom_sites, holes
@@ -130,7 +129,7 @@ def _crack(crack: Crack, bicrystal: Bicrystal, radii: Array, tip_calls: int) -> 
         requests.append(request)  # an energy that rises from slab to slab makes the work positive
         return [Result(len(requests), np.zeros((len(atoms), 3)), atoms=atoms) for atoms in request.structures]
 
-    drive(separating(bicrystal, crack.height, min(radii[1], toughness._DEPTH)), answer)
+    drive(separating(bicrystal, crack.height, min(radii[1], DEPTH)), answer)
     yield from (Jobs('crack', request) for request in requests)
     strained = transformed(bicrystal.grains.lower, np.eye(3) + 0.01 * np.array([[1, 0, 1], [0, 0, 0], [1, 0, -1]]))
     yield Jobs('crack', Request([strained], 'bulk', 'stress'), counts.STRAINED_CELLS)
