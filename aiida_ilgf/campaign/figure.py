@@ -49,8 +49,9 @@ def _draw_ranking(panels: Sequence[Axes], group: list[Row]) -> None:
         'b = ({:z.2f}, {:z.2f}, {:z.2f}), h = {:z.2f} Å'.format(*row['burgers_xyz'], row['step']) for row in group
     ]
     panels[0].set_yticks(places, labels, fontsize=8)
+    panels[1].set_yticks(places, ['see warnings' * bool(row.get('warnings')) for row in group], fontsize=7, color=RED)
     panels[0].set_xlabel(f'core energy within {common_radius(group):.3g} Å (eV/Å)')
-    panels[1].set(yticks=[], xlabel='barrier (meV per period)')
+    panels[1].set(xlabel='barrier (meV per period)', xlim=(0, None))
     _title(panels[0], group[0], f'{group[0]["interface"]}, line {indices(group[0].get("line", ()))}')
 
 
