@@ -72,9 +72,18 @@ class LammpsCalculation(LeanProcess, CalcJob):
     def define(cls, spec: Any) -> None:
         """Define the ports and exit codes."""
         super().define(spec)
-        spec.input('structures', valid_type=StructuresData, help='The structures, in any cells.')
-        spec.input('indices', valid_type=orm.List, required=False, help='The structures to take. By default, all.')
-        spec.input('settings', valid_type=orm.Dict, help='The pair_style, and max_force and max_stress to relax to.')
+        spec.input('structures', valid_type=StructuresData, help='The structures to evaluate. Their cells may differ.')
+        spec.input(
+            'indices',
+            valid_type=orm.List,
+            required=False,
+            help='The indices of the structures to evaluate. The default is all of them.',
+        )
+        spec.input(
+            'settings',
+            valid_type=orm.Dict,
+            help='The pair_style, and the tolerances max_force and max_stress of a relaxation.',
+        )
         spec.input_namespace(
             'files', valid_type=orm.SinglefileData, help="The potential's files, in the order of their labels."
         )
@@ -87,7 +96,11 @@ class LammpsCalculation(LeanProcess, CalcJob):
         }
         validate_job = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: validate_job(inputs, ports) or _validate_inputs(inputs, ports)
-        spec.output('results', valid_type=ForcesData, help='The results. After a crash, those that came before it.')
+        spec.output(
+            'results',
+            valid_type=ForcesData,
+            help='The results. After a crash, only those that were computed before it.',
+        )
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
         spec.exit_code(301, 'ERROR_JOB_FAILED', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)
         spec.exit_code(302, 'ERROR_NON_FINITE_FORCES', 'Structure {index} has forces that are not finite.')

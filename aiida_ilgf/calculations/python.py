@@ -29,9 +29,13 @@ class PythonCalculation(LeanProcess, CalcJob):
     def define(cls, spec: Any) -> None:
         """Define the ports and exit codes."""
         super().define(spec)
-        spec.input('task', valid_type=orm.Dict, help='The procedure, and under engines the name for each role.')
+        spec.input(
+            'task',
+            valid_type=orm.Dict,
+            help='The procedure to run and, under engines, the name of the engine for each role.',
+        )
         spec.input_namespace('programs', valid_type=orm.Data, help='For each role: settings, files and versions.')
-        spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='A stopped job to go on from.')
+        spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='A stopped job to continue from.')
         spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.python')
         spec.inputs.dynamic = spec.outputs.dynamic = True
         for status in Exit:

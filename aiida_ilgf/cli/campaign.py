@@ -19,7 +19,10 @@ _max_running = click.option(
     '--max-running',
     type=click.IntRange(min=1),
     metavar='N',
-    help="The most studies that run at once. The default is the file's max_running, the last one given, or 4.",
+    help=(
+        'The largest number of studies that run at once. The default is max_running in the file, or else the value '
+        'last given, or else 4.'
+    ),
 )
 
 
@@ -55,7 +58,7 @@ def plan(file: Path) -> None:
 @_max_running
 @profile_choice
 def submit(file: Path, max_running: int | None) -> None:
-    """Hand the new and the failed studies to the daemon, and return."""
+    """Submit the new and the failed studies to the daemon, without waiting for them."""
     _submit(file, {'new', 'failed', 'invalid'}, max_running)
 
 
@@ -72,7 +75,7 @@ def retry(file: Path, max_running: int | None) -> None:
 @_file
 @profile_choice
 def status(file: Path) -> None:
-    """Show how far each study has got."""
+    """Show the state of each study."""
     loaded = _load(file)
     open_profile()
     from aiida_ilgf.campaign.members import members_of
@@ -84,7 +87,12 @@ def status(file: Path) -> None:
 
 @campaign.command()
 @_file
-@click.option('-o', '--out', type=click.Path(dir_okay=False, path_type=Path), help='The file to write instead.')
+@click.option(
+    '-o',
+    '--out',
+    type=click.Path(dir_okay=False, path_type=Path),
+    help='Write the CSV to this file instead of printing it.',
+)
 @click.option(
     '--figure',
     type=click.Path(dir_okay=False, path_type=Path),

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument('file', default='study.yaml', type=Path)
 def init(file: Path) -> None:
-    """Write a commented study to start from.
+    """Write a commented study file to use as a template.
 
     FILE is study.yaml by default. An existing file is never overwritten.
     """
@@ -37,11 +37,13 @@ def init(file: Path) -> None:
 @click.command()
 @click.argument('study', type=Path)
 @click.option('-o', '--out', metavar='PICTURE', type=Path, help='Draw the regions in a PNG, PDF or SVG file.')
-@click.option('--calibrate', is_flag=True, help='Run one short DFT job, to give the cost in core-hours from now on.')
+@click.option(
+    '--calibrate', is_flag=True, help='Time one short DFT job, so that this and later checks can estimate core-hours.'
+)
 @click.option('--inputs', metavar='DIR', type=Path, help='Write a sample DFT input and job script for each stage.')
 @profile_choice
 def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -> None:
-    """Validate a study, and show its geometry and what DFT will cost.
+    """Validate a study, and show its geometry and the estimated cost of DFT.
 
     Nothing is relaxed, so all lengths are those of the crystals as they are given.
     """

@@ -23,15 +23,19 @@ _INTERRUPTED = 130
 @click.command()
 @click.argument('study', type=Path)
 @click.option('-o', '--out', metavar='DIR', type=Path, help='The folder for the results. By default, NAME_converged.')
-@click.option('--tolerance', type=_FRACTION, help='The relative error of moduli, interface energy and forces.')
-@click.option('--strain-tolerance', type=_FRACTION, help='The relative error of the lattice parameter.')
+@click.option(
+    '--tolerance',
+    type=_FRACTION,
+    help='The relative error allowed in the elastic moduli, the interface energy and the forces.',
+)
+@click.option('--strain-tolerance', type=_FRACTION, help='The relative error allowed in the lattice parameter.')
 @click.option('-v', '--verbose', is_flag=True, help="Show AiiDA's own log too.")
 @profile_choice
 def converge(study: Path, out: Path | None, verbose: bool, **tolerances: float | None) -> None:
-    """Find the cheapest cutoff, k-points and smearing for a study.
+    """Find the least expensive converged cutoff, k-points and smearing.
 
-    The folder gets the study with these settings, and the curves. The tolerances default to those of the study's
-    protocol. Jobs that this profile has finished are not run again.
+    The output folder receives a copy of the study with these settings, and the convergence curves. The tolerances
+    default to those of the study's protocol. Jobs that have finished in this profile are not run again.
     """
     from aiida_ilgf import __version__
     from aiida_ilgf.study.dft.convergence import converged_study, plot_convergence

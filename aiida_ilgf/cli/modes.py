@@ -15,10 +15,14 @@ from aiida_ilgf.errors import InputError
 @click.argument('file', type=click.Path(path_type=Path))
 @click.option('--count', type=click.IntRange(1, 1000), default=8, show_default=True, help='How many modes to list.')
 @click.option(
-    '--max-step', type=click.FloatRange(0, 30), default=15.0, show_default=True, help='The highest step in Å.'
+    '--max-step', type=click.FloatRange(0, 30), default=15.0, show_default=True, help='The largest step height in Å.'
 )
 @click.option('--gliding', is_flag=True, help='List only the modes that glide.')
-@click.option('--unrelaxed', is_flag=True, help='Use the crystals as they are given, and run no engine, as with DFT.')
+@click.option(
+    '--unrelaxed',
+    is_flag=True,
+    help='Use the crystals as given, without relaxing them. This is always the case with DFT.',
+)
 @click.option(
     '--campaign',
     type=click.Path(dir_okay=False, path_type=Path),
@@ -28,7 +32,7 @@ from aiida_ilgf.errors import InputError
 def modes(
     file: Path, count: int, max_step: float, gliding: bool, unrelaxed: bool, campaign: Path | None, as_json: bool
 ) -> None:
-    """List the disconnection modes of a study's interface along its line, in the order of their likely energy."""
+    """List the disconnection modes of a study's interface along its line, in order of their estimated energy."""
     import yaml
 
     from aiida_ilgf.campaign.modes import mode_campaign, modes_of

@@ -21,8 +21,8 @@ from aiida_ilgf.cli.common import profile_option
 def report(node: str, out: Path | None) -> None:
     """Write one HTML page about a study or a core.
 
-    PK, or a UUID, may also name any other workflow of the chain or any of its results. The study may have failed, or
-    may still be running.
+    PK is a PK or a UUID. It may also name any other workflow of this plugin, or any of its results. The study may have
+    failed, or may still be running.
     """
     from aiida_ilgf.provenance.graph import load
     from aiida_ilgf.report.page import render_report

@@ -38,9 +38,9 @@ _INTERRUPTED = 130
 @click.option('-v', '--verbose', is_flag=True, help="Show AiiDA's own log too.")
 @profile_choice
 def run(study: Path, out: Path, fresh: bool, model: str | None, no_green: bool, verbose: bool) -> None:
-    """Run a study here, and write its results.
+    """Run a study in this process, and write its results.
 
-    Stages that this profile has finished are reused, and an unfinished core continues from its last step.
+    Stages that have finished in this profile are reused, and an unfinished core continues from its last step.
     """
     check_writable(out)
     builder = _checked_builder(study, reuse=not fresh, dense=not no_green, model=model)

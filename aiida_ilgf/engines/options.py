@@ -16,7 +16,7 @@ _Word = Annotated[str, StringConstraints(pattern=r'^[A-Za-z0-9_][A-Za-z0-9_.@:+,
 
 
 class StageOptions(Model):
-    """What a job asks of the scheduler. Shell commands, such as module loads, belong to the AiiDA code or computer."""
+    """The scheduler options of a job. Shell commands, such as module loads, belong to the AiiDA code or computer."""
 
     resources: dict[_Word, PositiveInt | _Word] | None = None
     """AiiDA's job resources, such as {num_machines: 2, num_mpiprocs_per_machine: 64}."""
@@ -27,7 +27,7 @@ class StageOptions(Model):
     max_wallclock_seconds: PositiveInt | None = None
     """The time limit of one job."""
     max_memory_kb: PositiveInt | None = None
-    """The memory of one machine."""
+    """The memory to request on each machine, in kB."""
     queue_name: _Word | None = None
     """The queue or partition."""
     account: _Word | None = None

@@ -41,7 +41,7 @@ _EXPECTED = {
 
 
 class Model(BaseModel):
-    """A frozen, checked set of inputs.
+    """An immutable, validated set of inputs.
 
     Keys and enumerated values may be in any letter case. Bad input raises one `InputError`, whose message starts
     with the path of the key at fault.

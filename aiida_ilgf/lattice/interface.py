@@ -25,51 +25,57 @@ class Side(Model):
 
 
 class Interface(Model):
-    """A planar interface. Give twin, tilt, twist, fault, plane, or lower with upper; none is a perfect crystal."""
+    """A planar interface. Give one of twin, tilt, twist, fault or plane, or both lower and upper. With none of these
+    keys, the crystal is perfect.
+    """
 
     twin: Plane | None = None
     """Plane of a coherent twin."""
     operation: Literal['mirror', 'rotation'] = 'mirror'
-    """What makes the twin: the mirror in its plane, or a half turn about its normal. If this is left out, a
-    compound without an inversion center takes the one that keeps its bonds better."""
+    """The symmetry operation that makes the twin: a mirror in the twin plane, or a 180° rotation about its normal. For
+    a compound without an inversion center, the default is the operation that better preserves the bonds."""
     tilt: Plane | None = None
-    """Plane of a grain boundary in the lower crystal. It is symmetric unless upper_plane is given."""
+    """Plane of a grain boundary in the lower crystal. The boundary is symmetric unless upper_plane is given."""
     fault: Plane | None = None
     """Plane of a stacking fault."""
     shift: Vector | None = None
-    """Displacement of the upper crystal at a stacking fault. A part along the normal adds or removes planes."""
+    """Displacement of the upper crystal at a stacking fault. A component along the normal adds or removes planes."""
     plane: Plane | None = None
     """Plane z = 0 in the lower crystal of a two-phase interface, of a given bicrystal, or of a perfect crystal."""
     upper_plane: Plane | None = None
-    """The interface plane in the upper crystal. Two phases default to the lower crystal's indices."""
+    """The interface plane in the upper crystal. For two phases, the default is the same indices as in the lower
+    crystal."""
     upper_line: Direction | None = None
-    """The line direction in the upper crystal. It defaults to the lower crystal's indices."""
+    """The line direction in the upper crystal. The default is the same indices as in the lower crystal."""
     lower: Side | None = None
-    """M and F of the lower crystal."""
+    """The matrices M and F of the lower crystal."""
     upper: Side | None = None
-    """M and F of the upper crystal."""
+    """The matrices M and F of the upper crystal."""
     max_strain: float = Field(default=0.02, gt=0, le=0.2)
-    """Largest principal strain that either crystal may take so that the two fit."""
+    """Largest principal strain that may be applied to either crystal to match the two lattices."""
     strain_share: float = Field(default=0.5, ge=0, le=1)
-    """Part of the misfit that the lower crystal takes. 0 makes it a rigid substrate."""
+    """Fraction of the misfit strain that is applied to the lower crystal. With 0, the lower crystal is a rigid
+    substrate."""
     thickness: Length = Field(default=40.0, ge=4, le=500)
     """Thickness of each of the two grains in the periodic cell."""
     shifts: tuple[int, int] = (6, 2)
-    """Grid of in-plane shifts, across and along the line, tried for grain boundaries and two phases."""
+    """Size of the grid of in-plane shifts, across and along the line, that is searched for grain boundaries and
+    two-phase interfaces."""
     candidates: int = Field(default=24, ge=1, le=1000)
-    """Largest number of starting structures to relax. The least crowded ones go first."""
+    """Largest number of starting structures to relax. Those in which the atoms overlap least are taken first."""
     shake: Length = Field(default=0.05, ge=0, le=0.5)
     """Size of the random displacements that break the starting structure's symmetry."""
     seed: int = Field(default=0, ge=0)
-    """Seed of the shake."""
+    """Random seed for the displacements of shake."""
     height: Length | None = None
-    """Rough height of the wanted interface in a given bicrystal. The default is the one nearest its middle."""
+    """Approximate height of the interface to use in a given bicrystal. The default is the interface nearest to the
+    middle of the structure."""
     twist: Plane | None = None
     """Plane of a twist boundary."""
     angle: float | None = Field(default=None, gt=-360, lt=360)
-    """Angle of a twist boundary in degrees. The nearest coincidence up to Σ100 is taken, if it lies within 0.5°. The
-    upper crystal turns right-handed about the normal, unless the mirror image of that boundary repeats sooner along
-    the line."""
+    """Angle of a twist boundary in degrees. The nearest coincidence angle up to Σ100 is used, and must lie within 0.5°.
+    The upper crystal is rotated right-handedly about the normal, unless the mirror image of that boundary has a shorter
+    period along the line."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

@@ -15,12 +15,12 @@ VACANCY = 'vacancy'
 
 
 class BarrierSettings(Model):
-    """The minimum-energy path from the core to another one."""
+    """The minimum-energy path from the relaxed core to a second core."""
 
     to: Literal['next'] | tuple[Length, Length] = 'next'
     """Where the path ends: the next equivalent position along +x, or the core that relaxes from a center [x, z]."""
     images: int = Field(default=9, ge=3, le=101)
-    """Number of images, the two ends included. Give four or more for each hump."""
+    """Number of images, including the two ends. Use at least four for each maximum along the path."""
     max_steps: int = Field(default=60, ge=1, le=10_000)
     """Largest number of force calls for each image."""
     peierls_stress: bool = False
@@ -28,8 +28,8 @@ class BarrierSettings(Model):
     stress_tolerance: float = Field(default=0.02, ge=1e-4, le=0.5)
     """Relative tolerance of the search for the Peierls stress."""
     energy_tolerance: float | None = Field(default=None, gt=0)
-    """An image is done when less than this is left to gain, in eV for each period, or when its forces are below
-    ``relaxation.max_force``. The default is 0.2% of the barrier."""
+    """An image is converged when its energy is expected to fall by less than this, in eV per period, or when its forces
+    are below ``relaxation.max_force``. The default is 0.2% of the barrier."""
 
     @field_validator('to', mode='before')
     @classmethod
@@ -43,25 +43,30 @@ class SoluteSettings(Model):
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
 
     elements: tuple[str, ...] = Field(min_length=1, max_length=120)
-    """Chemical symbols, or vacancy. Each is put on every site, one at a time."""
+    """Chemical symbols, or vacancy. Each solute is placed on every site, one site at a time."""
     sites: Literal['substitutional', 'interstitial'] = 'substitutional'
-    """Whether a solute replaces an atom, or fills a hole between the atoms of the relaxed core."""
+    """Whether a solute replaces an atom, or occupies an interstitial site of the relaxed core."""
     radius: Length = Field(default=6.0, gt=0)
     """Largest distance of a site from the core or, without a dislocation, from the interface."""
     periods: int | None = Field(default=None, ge=1, le=100)
-    """How many of the shortest periods the solutes are apart along the line. The default spans at least 7 Å."""
+    """The spacing of the solutes along the line, as a multiple of the shortest period. The default gives at least 7
+    Å.
+    """
     hold_core: bool | None = None
-    """Whether to keep the core from gliding along x. By default it is held only on sites where it would leave."""
+    """Whether to constrain the core against glide along x. By default, the core is held only for sites where the solute
+    would make it move away."""
     symmetry: bool = True
-    """Compute only one of the sites that a symmetry of the relaxed core relates."""
+    """Compute only one site of each set that is equivalent by the symmetry of the relaxed core."""
     best: int | None = Field(default=None, ge=1)
-    """Compute only this many distinct sites for each element: those that an estimate finds most attractive."""
+    """Compute only this many distinct sites for each element: the most attractive ones according to the estimate in
+    rank_by."""
     rank_by: Literal['surrogate', 'misfit'] | None = None
-    """That estimate: a relaxation with the surrogate, which is the default if there is one, or the misfit volume."""
+    """How the sites are ranked for best: by a relaxation with the surrogate, which is the default if the study has one,
+    or by the misfit volume."""
     max_running: int = Field(default=16, ge=1, le=10_000)
-    """Largest number of sites that are relaxed side by side."""
+    """Largest number of sites that are relaxed at the same time."""
     energy_tolerance: float = Field(default=0.001, gt=0)
-    """A site is done when less than this is left to gain, in eV."""
+    """A site is converged when its energy is expected to fall by less than this, in eV."""
 
     @field_validator('elements', mode='before')
     @classmethod

@@ -17,30 +17,35 @@ class RelaxationSettings(Model):
     """How the core is relaxed. The defaults are those of the balanced protocol."""
 
     method: Literal['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'] = 'lbfgs'
-    """L-BFGS on a learned model, Sinclair's cycle with L-BFGS or conjugate gradients, or fixed boundaries."""
+    """The minimizer. lbfgs takes trust-region steps on a model that is learned from the force calls, and uses L-BFGS
+    only to minimize that model. sinclair and sinclair-cg are Sinclair's cycle with L-BFGS or conjugate gradients. fixed
+    holds region 3 fixed."""
     max_force: float = Field(default=0.005, gt=0)
-    """Largest force component left in regions 1 and 2, in eV/Å."""
+    """The force tolerance: the largest remaining force component in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
     """Largest number of force calls in one run."""
     max_step: Length = Field(default=0.4, gt=0, le=2)
-    """Farthest that an atom moves in one step. Only the default method goes beyond 0.2 Å."""
+    """Largest displacement of an atom in one step. Methods other than the default never exceed 0.2 Å."""
     max_recenterings: int = Field(default=3, ge=0, le=1000)
-    """How many times the regions may follow a core that nears the edge of region 1."""
+    """How many times the regions may be recentered on a core that approaches the edge of region 1."""
     subtract_surface_forces: bool | None = None
-    """Subtract the forces on the undislocated cluster. By default a workflow does so for DFT, and ``relax`` never."""
+    """Subtract the forces that the free surface causes in the same cluster without the dislocation. By default,
+    workflows subtract them only for DFT, and the Python function ``relax`` does not subtract them."""
     shake: Length = Field(default=0.01, ge=0, le=0.5)
-    """Size of the random displacements that break the symmetry of the start."""
+    """Size of the random displacements that break the symmetry of the starting structure."""
     seed: int = Field(default=0, ge=0)
-    """Seed of the shake."""
+    """Random seed for the displacements of shake."""
     max_atoms: int | None = Field(default=None, ge=0, le=500_000)
-    """Up to how many atoms the regions may grow with a core that splits. By default a workflow allows 6,000 for a
-    potential, and no growth for DFT, nor does ``relax``. With max_recenterings at 0 the regions stay as they are."""
+    """The number of atoms up to which the regions may grow when the core dissociates. By default, workflows allow 6,000
+    atoms with a potential and no growth with DFT, and the Python function ``relax`` allows no growth. If
+    max_recenterings is 0, the regions never change."""
     estimate_error: bool = True
-    """State the error of a converged core. Where the surface's forces are subtracted, that takes two force calls."""
+    """Estimate the error of a converged core. If the surface forces are subtracted, this takes two more force calls."""
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
-    """Where the anharmonic forces beyond region 2 come from: the engine on a cylinder about five times as large, a
-    potential that is fitted to the engine's forces on the cluster, or nowhere. By default a workflow takes the engine
-    if it is cheap and the fit for DFT, and ``relax`` leaves them out. Only the default method uses them."""
+    """The source of the anharmonic forces beyond region 2. engine evaluates them on a cylinder about five times as
+    large as the cluster. fitted takes them from a potential that is fitted to the engine's forces on the cluster.
+    harmonic neglects them. By default, workflows use engine for inexpensive engines and fitted for DFT, and the Python
+    function ``relax`` neglects them. Only the default method uses these forces."""
 
     def _for_engine(self, *, is_dft: bool) -> Self:
         """Return the settings with the choices that are left to the engine made."""

@@ -29,19 +29,21 @@ _LONGEST_NAME = 100
 
 
 class Campaign(Model):
-    """Many studies. Each is the defaults, changed by one case and by one value of each crossed key."""
+    """A set of studies. Each study combines the defaults with one case and with one value of each key under cross."""
 
     name: Label = 'campaign'
     """A name for the campaign's AiiDA group. In a file, it defaults to the file's name."""
     defaults: dict[str, Any] = Field(default_factory=dict)
     """Study keys that all studies share."""
     cases: tuple[dict[str, Any], ...] = ()
-    """Study keys of each case. Mappings merge with the defaults key by key, and null removes a default. A crystal
-    that names its element, formula, file or phonopy replaces whole a default one that names its own."""
+    """The study keys of each case. Mappings are merged with the defaults key by key, and null removes a default. If
+    both the case and the defaults specify a crystal by element, formula, file or phonopy, the crystal of the case
+    replaces the default one entirely."""
     cross: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
-    """A list of values for each of some study keys, such as dislocation.center. Every case takes every combination."""
+    """Study keys to vary, such as dislocation.center, each with a list of values. Every case is run with every
+    combination of the values."""
     max_running: int | None = Field(default=None, ge=1)
-    """Most studies that run at once. The default is 4."""
+    """Largest number of studies that run at once. The default is 4."""
 
     _studies: tuple[Study, ...] = PrivateAttr(())
     _refused: dict[str, InputError] = PrivateAttr(default_factory=dict)

@@ -56,17 +56,20 @@ class _Source(Model):
     moments: tuple[float, ...] | dict[str, float] | None = None
     """Initial magnetic moments in Bohr magnetons: one for each atom, or one for each element or kind.
 
-    By default bcc Fe, hcp Co and fcc Ni are ferromagnetic, a file keeps its own moments, and a bicrystal without any
-    takes those of its crystals.
+    By default, bcc Fe, hcp Co and fcc Ni are ferromagnetic, a file keeps its own moments, and a bicrystal without
+    moments takes those of its crystals.
     """
     phonopy: File | None = None
-    """A YAML file of phonopy or phono3py, its unit cell, or the output of q2r.x. It gives the force constants too."""
+    """A YAML file of phonopy or phono3py, the unit cell of a phonopy calculation, or the output of q2r.x. The force
+    constants are then read from that calculation too."""
     force_sets: File | None = None
-    """phonopy's FORCE_SETS. By default, the one file of forces or force constants beside the phonopy file."""
+    """phonopy's FORCE_SETS. The default is the file of forces or force constants in the folder of the phonopy file, if
+    there is exactly one."""
     force_constants: File | None = None
     """phonopy's FORCE_CONSTANTS or its HDF5 form, compact or full, or the output of q2r.x."""
     calculator: str | None = None
-    """phonopy's name for the program whose units the files are in, if they do not say. The default is Å and eV."""
+    """phonopy's name for the program whose units the files use, if the files do not state it. The default units are Å
+    and eV."""
     supercell: tuple[int, ...] | None = None
     """phonopy's DIM, three or nine numbers, if the phonopy file is a bare unit cell."""
     relax: bool = Field(default_factory=lambda data: data.get('phonopy') is None)
@@ -130,11 +133,11 @@ class CrystalSource(_Source):
     """A bulk crystal. Give one of element, formula, file or phonopy."""
 
     element: str | None = None
-    """The symbol of an element. Its lattice and constants default to the measured ones."""
+    """The symbol of an element. Its lattice and lattice constants default to the experimental ones."""
     formula: str | None = None
-    """The formula of a compound, such as NaCl, with its lattice and a."""
+    """The formula of a compound, such as NaCl. It also needs the keys lattice and a."""
     lattice: Lattice | None = None
-    """The lattice of the element or formula. Strukturbericht symbols, such as B2 or L1₂, name it too.
+    """The lattice of the element or formula. Strukturbericht symbols, such as B2 or L1₂, are accepted too.
 
     L10 has the face-centered cell of 4 atoms, and D019 the cell of 8. Miller indices refer to these cells.
     """
@@ -181,7 +184,7 @@ class CrystalSource(_Source):
 
 
 class BicrystalSource(_Source):
-    """An interface that you already have, as a periodic cell or a slab. Give file or phonopy."""
+    """An existing interface structure, as a periodic cell or a slab. Give file or phonopy."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

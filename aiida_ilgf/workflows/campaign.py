@@ -79,7 +79,7 @@ class CampaignWorkChain(EagerWorkChain):
         """Define the ports and the outline."""
         super().define(spec)
         spec.input('group', valid_type=orm.Str, help="The UUID of the campaign's group.")
-        spec.input('max_running', valid_type=orm.Int, help='The most members that run at once.')
+        spec.input('max_running', valid_type=orm.Int, help='The largest number of studies that run at once.')
         # One node, not a port for each input of each study: those would all go into every checkpoint.
         spec.input(
             'queue',

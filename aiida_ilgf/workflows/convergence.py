@@ -42,7 +42,9 @@ class ConvergenceWorkChain(StageWorkChain):
             spec.input(name, valid_type=orm.Float, help=text)
         define_engine(spec)
         cls._define_reuse(spec)
-        spec.output('convergence', valid_type=ResultData, help='The settings, and every measurement on the way.')
+        spec.output(
+            'convergence', valid_type=ResultData, help='The converged settings, and every measurement that led to them.'
+        )
 
     @classmethod
     def get_builder_from_protocol(

@@ -41,8 +41,18 @@ CORE_EXITS = {
 def define_core_outputs(spec: Any, *, required: bool) -> None:
     """Add the outputs of a relaxed core."""
     spec.output('core', valid_type=CoreData, required=required, help='The core in its last good state.')
-    spec.output('analysis', valid_type=CoreAnalysisData, required=required, help='Its maps, partials and Nye tensor.')
-    spec.output('model', valid_type=ModelData, required=False, help='What its force calls have taught the model.')
+    spec.output(
+        'analysis',
+        valid_type=CoreAnalysisData,
+        required=required,
+        help='The displacement maps, partials and Nye tensor of the core.',
+    )
+    spec.output(
+        'model',
+        valid_type=ModelData,
+        required=False,
+        help='The model that was learned from the force calls of this core.',
+    )
 
 
 def define_model(spec: Any) -> None:
@@ -75,7 +85,11 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
 def define_surrogate(spec: Any) -> None:
     """Add the ports of a second engine."""
     define_engine(spec, 'surrogate', required=False)
-    spec.inputs['surrogate'].help = 'A cheap potential that guides the steps. The engine alone decides convergence.'
+    spec.inputs[
+        'surrogate'
+    ].help = (
+        'An inexpensive potential that guides the steps. Convergence is judged only by the forces of the main engine.'
+    )
 
 
 def _described(engine: Engine) -> dict[str, Any]:

@@ -37,10 +37,12 @@ class ForceConstantsWorkChain(StageWorkChain):
         )
         define_ports(spec, 'force_constants', required=False)
         for side in ('lower', 'upper'):
-            text = f'Those of the {side} crystal, from which collective displacements fit the difference.'
+            text = f'The force constants of the {side} crystal. Collective displacements fit the difference from them.'
             spec.input(f'{side}_constants', valid_type=ForceConstantsData, required=False, help=text)
         define_engine(spec)
-        spec.output('constants', valid_type=ForceConstantsData, help='The force constants, before any sum rule.')
+        spec.output(
+            'constants', valid_type=ForceConstantsData, help='The force constants, before sum rules are imposed.'
+        )
 
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:

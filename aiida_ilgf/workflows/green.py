@@ -19,7 +19,7 @@ from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.engines import define_engine
 
 INSTABILITIES = {
-    Exit.ERROR_UNSTABLE_CRYSTAL: 'A crystal has an unstable wave.',
+    Exit.ERROR_UNSTABLE_CRYSTAL: 'A bulk crystal has an unstable phonon mode.',
     Exit.ERROR_UNSTABLE_INTERFACE: 'The interface is on a saddle. Set green.follow_unstable to follow its mode.',
 }
 
@@ -42,7 +42,7 @@ def define_green_inputs(spec: Any) -> None:
             valid_type=orm.Data,
             required=False,
             validator=checking(_check_constants),
-            help=f'Force constants, ours or a node of aiida-phonopy. Their cell stands in for the port {name}.',
+            help=f'Force constants, as a node of aiida-ilgf or aiida-phonopy. Their cell replaces the port {name}.',
         )
     define_engine(spec, required=False)
 
@@ -86,7 +86,9 @@ class GreenFunctionWorkChain(StageWorkChain):
         cls._define_reuse(spec)
         spec.output('bicrystal', valid_type=BicrystalData, help='The relaxed interface, with its energy.')
         spec.output('green_function', valid_type=GreenFunctionData, help="The Green's function, with its diagnostics.")
-        spec.output('unstable_mode', valid_type=ModeData, required=False, help='The mode that stopped the workflow.')
+        spec.output(
+            'unstable_mode', valid_type=ModeData, required=False, help='The unstable mode that stopped the workflow.'
+        )
         cls._define_exits(spec, INSTABILITIES)
 
     @classmethod

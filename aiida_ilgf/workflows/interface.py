@@ -29,15 +29,28 @@ class InterfaceWorkChain(StageWorkChain):
         """Define the ports and the outline."""
         super().define(spec)
         define_ports(spec, 'crystal', 'upper_crystal', 'interface', 'line', 'structure', required=False)
-        spec.input('unstable.bicrystal', valid_type=BicrystalData, required=False, help='An interface on a saddle.')
-        spec.input('unstable.mode', valid_type=ModeData, required=False, help='The mode to push it along.')
-        spec.inputs['unstable'].help = 'Instead of building an interface, take this one off its saddle.'
+        spec.input(
+            'unstable.bicrystal',
+            valid_type=BicrystalData,
+            required=False,
+            help='An interface at a saddle point of the energy.',
+        )
+        spec.input(
+            'unstable.mode',
+            valid_type=ModeData,
+            required=False,
+            help='The unstable mode along which to displace the interface.',
+        )
+        spec.inputs[
+            'unstable'
+        ].help = 'Instead of building an interface, move this one off its saddle point and relax it.'
         for side in ('lower', 'upper'):
             text = f'The force constants of the {side} crystal.'
             spec.input(f'preconditioner.{side}', valid_type=ForceConstantsData, required=False, help=text)
-        spec.inputs[
-            'preconditioner'
-        ].help = 'With these the minimizer of the cores relaxes it, in far fewer force calls.'
+        spec.inputs['preconditioner'].help = (
+            'With these force constants, the interface is relaxed by the same minimizer as the cores, in far fewer '
+            'force calls.'
+        )
         define_engine(spec, required=False)
         spec.output('bicrystal', valid_type=BicrystalData, help='The relaxed interface, with its energy in mJ/m².')
 

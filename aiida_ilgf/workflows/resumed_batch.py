@@ -20,7 +20,9 @@ class ResumedPwBatchWorkChain(PwBatchWorkChain):
     def define(cls, spec: Any) -> None:
         """Add the port of the finished jobs."""
         super().define(spec)
-        spec.input('finished', valid_type=orm.Dict, help="The UUID of a finished job, by its structure's index.")
+        spec.input(
+            'finished', valid_type=orm.Dict, help='The UUID of each finished job, keyed by the index of its structure.'
+        )
 
     def plan_jobs(self) -> list[list[int]]:
         """Return the jobs that are missing. The finished ones are inspected as if they had just ended."""

@@ -91,7 +91,9 @@ class RegionsWorkChain(StageWorkChain):
         define_surrogate(spec)
         spec.output('regions', valid_type=orm.List, help='The three outer radii in Å.')
         spec.output(
-            'relaxation', valid_type=orm.Dict, help='The settings, with the force limit that the accuracy needs.'
+            'relaxation',
+            valid_type=orm.Dict,
+            help='The relaxation settings, with the force tolerance that the requested accuracy needs.',
         )
 
     @classmethod

@@ -36,7 +36,12 @@ class StudyWorkChain(StageWorkChain):
         super().define(spec)
         green.define_green_inputs(spec)
         spec.input('given.green_function', valid_type=GreenFunctionData, required=False, help="The Green's function.")
-        spec.input('given.step', valid_type=StepData, required=False, help='A step from which to continue the core.')
+        spec.input(
+            'given.step',
+            valid_type=StepData,
+            required=False,
+            help='A stored step from which to continue the relaxation of the core.',
+        )
         define_ports(spec, 'dislocation', 'regions', 'starts', 'relaxation', *properties.OUTPUTS, required=False)
         starts.define_accuracy(spec, required=False)
         core.define_surrogate(spec)
@@ -50,7 +55,9 @@ class StudyWorkChain(StageWorkChain):
         )
         spec.output('bicrystal', valid_type=BicrystalData, required=False, help='The relaxed interface and its energy.')
         spec.output('green_function', valid_type=GreenFunctionData, help="The Green's function, with its diagnostics.")
-        spec.output('unstable_mode', valid_type=ModeData, required=False, help='The mode that stopped the workflow.')
+        spec.output(
+            'unstable_mode', valid_type=ModeData, required=False, help='The unstable mode that stopped the workflow.'
+        )
         core.define_core_outputs(spec, required=False)
         starts.define_ranking_outputs(spec, required=False)
         for name, text in properties.OUTPUTS.items():

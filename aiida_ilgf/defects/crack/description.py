@@ -25,22 +25,28 @@ _PARALLEL = 0.1
 
 
 class Crack(Model):
-    """A crack that comes from −x on a plane parallel to the interface, with its tip along y."""
+    """A crack that extends from −x on a plane parallel to the interface, with its front along y."""
 
     k: Literal['griffith'] | tuple[float, float, float] = 'griffith'
-    """K_I, K_II and K_III in MPa√m, or K_I alone. The default is Griffith's K_I."""
+    """The stress intensity factors K_I, K_II and K_III in MPa√m, or K_I alone. The default is Griffith's K_I."""
     trapping: bool = False
-    """Also find the range of K in which the lattice holds the tip, and what the tip does above it."""
+    """Also find the range of K in which the tip is trapped by the lattice, and how the tip responds above that
+    range.
+    """
     height: Length | None = Field(default=None, ge=-100, le=100)
-    """z of the crack's plane, between two planes of atoms. The default is the weakest plane at the interface."""
+    """The z coordinate of the crack plane, between two planes of atoms. The default is the weakest plane at the
+    interface."""
     position: Length = Field(default=0.0, ge=-500, le=500)
-    """x of the tip at the start."""
+    """The initial x coordinate of the tip."""
     plane: Plane | None = None
-    """The crack's plane in the lower crystal. It is only checked, since it must be that of the interface."""
+    """The crack plane in the lower crystal. It must be the plane of the interface, so this key serves only as a
+    check.
+    """
     reference_length: Length = Field(default=10.0, gt=0)
-    """Distance ahead of the tip at which the three K are defined. It matters only between unlike crystals."""
+    """Distance ahead of the tip at which the three stress intensity factors are defined. It matters only for a crack
+    between dissimilar crystals."""
     k_tolerance: float = Field(default=0.005, ge=1e-4, le=0.1)
-    """Width to which the ends of the trapping range are bracketed, as a share of Griffith's K."""
+    """Precision to which the ends of the trapping range are bracketed, as a fraction of Griffith's K."""
 
     @field_validator('k', mode='before')
     @classmethod
@@ -65,20 +71,20 @@ class Crack(Model):
 
 
 class PlacedCrack(Model):
-    """A crack with nothing left open, from which its far field and its G follow."""
+    """A crack with all its parameters determined, which fix its far field and its Green's function."""
 
     periods: ClassVar[int] = 1
     k: tuple[float, float, float]
     """K_I, K_II and K_III of the far field in MPa√m."""
     height: float
     position: float
-    """x in Å up to which the harmonic lattice is cut."""
+    """The x coordinate in Å up to which the harmonic lattice is cut."""
     reference_length: float
     resolved: float
-    """How far behind the tip, in Å, G lets each atom of the faces move on its own."""
+    """The distance behind the tip, in Å, within which G treats each atom of the crack faces individually."""
     first_row: int = 0
     relaxation: tuple[tuple[float, float, float], ...] = ()
-    """How far the rows from ``first_row`` on move when the faces relax, in Å."""
+    """The displacements, in Å, of the rows from ``first_row`` on when the crack faces relax."""
 
     def face_moves(self, rows: Array) -> Array:
         """Return how far rows move when the faces relax, (N, 3) in Å."""

@@ -18,32 +18,36 @@ class PartialDislocation(Model):
     burgers: Vector
     """Burgers vector of this partial."""
     center: tuple[Length, Length]
-    """Its x and z. A flat fault joins it to the next partial in the list."""
+    """The x and z coordinates of this partial. A planar stacking fault joins it to the next partial in the list."""
 
 
 class Dislocation(Model):
-    """A straight dislocation along y. Give burgers, burgers_xyz, partials, or step alone."""
+    """A straight dislocation along y. Give one of burgers, burgers_xyz or partials, or give only step."""
 
     burgers: Vector | None = None
-    """Burgers vector in crystal indices: the displacement gained on a right-handed circuit about +y. That of a
-    single partial trails its stacking fault."""
+    """Burgers vector in crystal indices: the displacement gained on a right-handed circuit about +y. A partial Burgers
+    vector gives a single partial with its stacking fault."""
     burgers_xyz: tuple[Length, Length, Length] | None = None
-    """Burgers vector along x, y and z. The nearest one that the bicrystal allows is taken."""
+    """Burgers vector as Cartesian components along x, y and z. The nearest Burgers vector that the bicrystal allows is
+    used."""
     partials: tuple[PartialDislocation, ...] = ()
-    """Partials to start from, in the order in which faults join them. Their sum must be an allowed vector."""
+    """The partials of the starting structure, in the order in which stacking faults join them. Their sum must be a
+    Burgers vector that the bicrystal allows."""
     indices_of: Literal['lower', 'upper'] = 'lower'
     """The crystal to which the indices refer."""
     center: tuple[Length, Length] | None = None
-    """x and z of the dislocation and of the regions. The default is the partials' mean, or else the place near the
-    origin where the core strains the bonds least."""
+    """The x and z coordinates of the dislocation and of the center of the regions. The default is the mean position of
+    the partials or, without partials, the position near the origin where the core strains the bonds least."""
     step: Height | None = None
-    """Rise of the interface along +x at a disconnection. Alone, it takes the shortest Burgers vector for that step."""
+    """Step height of a disconnection: the rise of the interface along +x. If no Burgers vector is given, the shortest
+    one for this step is used."""
     stress: tuple[float, float, float, float, float, float] | None = None
     """Applied stress in the lower crystal in GPa, tension positive: xx, yy, zz, yz, xz, xy."""
     field: Literal['lattice', 'continuum'] = 'lattice'
-    """The far field: that of the harmonic lattice, or of anisotropic elasticity."""
+    """Whether the far field is that of the harmonic lattice or of anisotropic elasticity."""
     periods: int = Field(default=1, ge=1, le=100)
-    """How many of the shortest periods along the line the core repeats by. A study's key periods sets it."""
+    """The period of the core along the line, as a multiple of the shortest period. In a study file, it is set by the
+    top-level key periods."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

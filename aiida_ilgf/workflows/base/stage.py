@@ -63,7 +63,7 @@ class StageWorkChain(CallerWorkChain):
             'reuse',
             valid_type=orm.Bool,
             default=lambda: orm.Bool(False),
-            help='Take any stage from an earlier run with the same physical inputs, and continue an unfinished core.',
+            help='Reuse each stage of an earlier run with the same physical inputs, and continue an unfinished core.',
         )
 
     @classmethod

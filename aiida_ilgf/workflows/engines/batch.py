@@ -41,13 +41,22 @@ class BatchWorkChain(PromptWorkChain):
         super().define(spec)
         define_engine(spec)
         spec.input('structures', valid_type=StructuresData, help='The structures.')
-        spec.input('task', valid_type=orm.Dict, help='The stage, and a purpose to evaluate or a mode to relax.')
+        spec.input(
+            'task',
+            valid_type=orm.Dict,
+            help='The stage, and either the purpose of an evaluation or the mode of a relaxation.',
+        )
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='An earlier job to start from.')
         spec.inputs.validator = _validate_inputs
         spec.outline(cls.start, while_(cls.should_wait)(cls.advance))
         spec.output('results', valid_type=ForcesData, help='Energies, raw forces and stresses.')
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
-        spec.output('remote_folder', valid_type=orm.RemoteData, required=False, help='A folder to start the next from.')
+        spec.output(
+            'remote_folder',
+            valid_type=orm.RemoteData,
+            required=False,
+            help='A remote folder from which the next job can start.',
+        )
         spec.exit_code(
             int(Exit.ERROR_INVALID_INPUT), 'ERROR_INVALID_INPUT', 'The engine refuses structure {index}: {reason}'
         )

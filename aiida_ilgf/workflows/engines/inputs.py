@@ -30,12 +30,12 @@ def define_engine(spec: Any, name: str = 'engine', required: bool = True) -> Non
         required=required,
         populate_defaults=False,
         validator=_validate,
-        help='The program that gives forces, and its settings.',
+        help='The program that computes the forces, and its settings.',
     )
     spec.input(
         f'{name}.code', valid_type=orm.AbstractCode, help='A code for ilgf.lammps, quantumespresso.pw or ilgf.python.'
     )
-    spec.input(f'{name}.settings', valid_type=orm.Dict, help='All settings that change the numbers.')
+    spec.input(f'{name}.settings', valid_type=orm.Dict, help='All settings that affect the results.')
     spec.input_namespace(
         f'{name}.files',
         valid_type=orm.SinglefileData,
@@ -46,14 +46,19 @@ def define_engine(spec: Any, name: str = 'engine', required: bool = True) -> Non
         f'{name}.options',
         valid_type=orm.Dict,
         required=False,
-        help='Scheduler options, MPI and k-point pools. Those under bulk, interface or core hold for that stage.',
+        help='Scheduler options, MPI and k-point pools. Those under bulk, interface or core apply only to that stage.',
     )
-    spec.input(f'{name}.max_running', valid_type=orm.Int, required=False, help='The most jobs of a batch at once.')
+    spec.input(
+        f'{name}.max_running',
+        valid_type=orm.Int,
+        required=False,
+        help='The largest number of jobs of one batch that run at once.',
+    )
     spec.input(
         f'{name}.versions',
         valid_type=orm.List,
         required=False,
-        help='Each package of a calculator with its version. Results of other versions are not reused.',
+        help='The version of each package of an ASE calculator. Results from other versions are not reused.',
     )
 
 
