@@ -24,8 +24,8 @@ def plot_campaign(rows: Sequence[Row]) -> Figure:
     groups, fits = interfaces(rows), characters(rows)
     if not 0 < (count := len(groups) + len(fits)) <= _MOST:
         raise InputError(
-            f'The finished studies hold {count} comparisons, and a figure takes 1 to {_MOST}. A comparison is several '
-            'cores in one interface, or one dislocation along lines from 0 to 180°, without stress.',
+            f'The finished studies give {count} comparisons, but a figure can show 1 to {_MOST}. A comparison is '
+            'several cores in one interface, or one dislocation along lines from 0 to 180°, without stress.',
             '--figure',
         )
     figure = drawing.new_figure(2 * PANEL + 1, 3 * count)

@@ -34,10 +34,10 @@ def show_bill(study: Study, preview: Preview, *, calibrate: bool, samples: Path 
     """Print the jobs of each stage if the engine is DFT, and return whether they fit their options."""
     if (choice := study.engine) is None or not choice.settings.is_dft:
         if calibrate or samples:
-            raise InputError('This is only for DFT. Leave this option out.', '--calibrate' if calibrate else '--inputs')
+            raise InputError('This option applies only to DFT. Omit it.', '--calibrate' if calibrate else '--inputs')
         return True
     if calibrate and choice.settings.pricing() is None:
-        raise InputError('This engine has no model of its cost. Leave this option out.', '--calibrate')
+        raise InputError('This engine has no model of its cost. Omit this option.', '--calibrate')
     structures = [*preview.structures.values(), *solute_atoms(study.solutes, 'engine')]
     program, obstacle = _local_program(study, choice, structures)
     needs_profile = samples or (calibrate and (program is None or choice.code is not None))
@@ -132,9 +132,9 @@ def _notes(
     else:
         if (values := dict(program or ())).get('ecutwfc'):
             text = 'ecutwfc is {ecutwfc:g} Ry and ecutrho {ecutrho:g} Ry'.format(**values)
-            yield f'{text}, in every stage that has no cutoffs of its own.'
+            yield f'{text}, in every stage that does not set its own cutoffs.'
         if speed:
-            yield 'Core-hours are for one core; the losses of a parallel run come on top.'
+            yield 'Core-hours are for one core; parallel overhead is not included.'
         else:
             yield 'Core-hours need the speed of the computer. To measure it, add --calibrate.'
 

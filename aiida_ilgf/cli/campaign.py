@@ -48,7 +48,7 @@ def plan(file: Path) -> None:
         low, high = min(stage.atoms, default=None), max(stage.atoms, default=None)
         rows.append([stage.name, stage.count, jobs, low if low == high else f'{low} to {high}'])
     echo_table(['Stage', 'Distinct', 'Jobs', 'Atoms in a cell'], rows)
-    click.echo('Counts are for the unrelaxed structures. With DFT a core takes one job a force call.')
+    click.echo('Counts are for the unrelaxed structures. With DFT a core takes one job per force call.')
     for name, message in refused.items():
         echo_warning(f'{name} will be skipped. {message}')
 

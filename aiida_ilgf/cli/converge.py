@@ -62,7 +62,7 @@ def converge(study: Path, out: Path | None, verbose: bool, **tolerances: float |
         names, aside = fill(folder, {'aiida_ilgf': __version__, 'uuid': node.uuid, **found}, write)
         click.echo(f'\nWrote {", ".join(names)} to {folder}.')
         for name in aside:
-            echo_warning(f'A file was in the way, and is now {name}.')
+            echo_warning(f'An existing file had the name of a result, and was renamed to {name}.')
     if not node.is_finished_ok:
         details = f'verdi -p {open_profile().name} process report {node.pk}'
         raise click.ClickException(f'{node.exit_message or "The workflow has failed."}\nDetails: {details}')
@@ -78,7 +78,10 @@ def _show(settings: dict[str, Any], study: Study) -> None:
     own = study.engine.settings.model_dump(exclude_none=True) if study.engine else {}
     for stage in STAGES:
         if kept := [key for key in shared if key in own.get(stage, ()) and f'{stage}.{key}' not in staged]:
-            echo_warning(f'The study keeps its own {" and ".join(kept)} for the {stage}, which was not tested.')
+            echo_warning(
+                f'The study keeps its own {" and ".join(kept)} for the {stage}, and the convergence test did not '
+                'cover that.'
+            )
 
 
 def _builder(study: Study, tolerances: dict[str, float]) -> ProcessBuilder:

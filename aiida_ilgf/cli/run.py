@@ -23,7 +23,7 @@ _fresh = click.option('--fresh', is_flag=True, help='Compute every stage again, 
 _no_green = click.option('--no-green', is_flag=True, help='Leave out green.npz, which is large for large regions.')
 
 _model = click.option(
-    '--model', metavar='PK', help='Start the core from the model that an earlier study or core has learned.'
+    '--model', metavar='PK', help='Start the relaxation from the learned model of an earlier study or core.'
 )
 
 _INTERRUPTED = 130
@@ -50,7 +50,7 @@ def run(study: Path, out: Path, fresh: bool, model: str | None, no_green: bool, 
     from aiida_ilgf.study.chain.exits import Exit
 
     if not fresh:
-        click.echo('Finished stages are reused, and an unfinished core continues; --fresh starts anew.')
+        click.echo('Finished stages are reused, and an unfinished core continues; --fresh recomputes everything.')
     texts = shown_warnings()
     node = run_study(builder, verbose=verbose, source=study)
     node.base.extras.set(INPUT_WARNINGS, texts)
@@ -99,7 +99,8 @@ def _stored_model(pk: str) -> ModelData:
     found = [*node.base.links.get_outgoing(ModelData).all_nodes(), *made_with([node.pk], ['*']).all(flat=True)]
     if len(models := [one for one in found if isinstance(one, ModelData)]) != 1:
         raise InputError(
-            f'The node {node.pk} has no model. Give a study or a core that version 1.2 or later has relaxed.', '--model'
+            f'The node {node.pk} has no model. Give a study or a core that was relaxed with version 1.2 or later.',
+            '--model',
         )
     return models[0]
 

@@ -27,5 +27,5 @@ def save_results(results: Results, folder: Path, **wanted: bool) -> None:
 
     names, aside = write_results(results, folder, **wanted)
     for name in aside:
-        echo_warning(f'A file of yours had the name of a result. It is now {folder / name}.')
+        echo_warning(f'An existing file had the name of a result, and was renamed to {folder / name}.')
     click.echo(f'Wrote {", ".join(sorted(names))} to {folder}.')

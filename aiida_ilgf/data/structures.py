@@ -182,7 +182,7 @@ def from_structure_data(node: orm.StructureData) -> Atoms:
 
     if node.is_alloy or node.has_vacancies:
         raise InputError(
-            'The structure has partial occupancy. Give an ordered one, with one element a site.', 'crystal'
+            'The structure has partial occupancy. Give an ordered one, with one element on each site.', 'crystal'
         )
     symbols, sites = {kind.name: kind.symbol for kind in node.kinds}, node.sites
     if long := [name for name in symbols if len(name) > 16]:

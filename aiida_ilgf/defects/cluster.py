@@ -137,7 +137,7 @@ def recentered(
     elongation = cluster.elongation if elongation is None else np.asarray(elongation, dtype=float)
     atom_counts(green.constants.bicrystal.grains, radii, cluster.periods, float(np.linalg.norm(elongation)))
     if cluster.distances(center[None])[0] > cluster.radii[2]:
-        raise InputError('The new center lies outside the old regions. Move it by less.', 'center')
+        raise InputError('The new center lies outside the old regions. Move the center a shorter distance.', 'center')
     cluster = cluster.defect.carried(green, cluster, center)
     fresh = cluster.defect.far_field(green, replace(cluster, center=center, radii=radii, elongation=elongation))
     positions = fresh.atoms.positions.copy()

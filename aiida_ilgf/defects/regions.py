@@ -58,7 +58,7 @@ def atom_counts(grains: Grains, radii: Array, periods: int = 1, elongation: floa
         )
     if counts[0] < periods:
         raise InputError(
-            f'Region 1, with a radius of {radii[0]:.2f} Å, holds no atom. Give larger radii, in Å if the Burgers '
+            f'Region 1, with a radius of {radii[0]:.2f} Å, contains no atom. Give larger radii, in Å if the Burgers '
             'vector is short.',
             'regions',
         )
@@ -77,9 +77,9 @@ def check_buffer(radii: Array, interaction_range: float | None) -> None:
     """Refuse a region 3 so thin that atoms of region 2 miss some of their neighbors."""
     if interaction_range is not None and radii[2] - radii[1] < interaction_range:
         raise InputError(
-            f'Region 3 is {radii[2] - radii[1]:.1f} Å thick, but the engine reaches {interaction_range:.1f} Å, so '
-            f'region 2 would feel the surface. Raise the third radius to {radii[1] + interaction_range + 0.05:.1f} Å '
-            'or more.',
+            f"Region 3 is {radii[2] - radii[1]:.1f} Å thick, but the engine's interaction range is "
+            f'{interaction_range:.1f} Å, so region 2 would feel the surface. Raise the third radius to '
+            f'{radii[1] + interaction_range + 0.05:.1f} Å or more.',
             'regions',
         )
 

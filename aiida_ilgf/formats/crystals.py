@@ -118,11 +118,16 @@ def read_crystal(
     if not atoms.pbc.all():
         raise InputError(f'{path} is not periodic in all three directions. Give a slab under bicrystal.')
     if len(atoms) > MAX_CRYSTAL_ATOMS:
-        raise InputError(f'{path} has {len(atoms)} atoms, past the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.')
+        raise InputError(
+            f'{path} has {len(atoms)} atoms, more than the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.'
+        )
     if tolerance is None and _offer(atoms, SYMMETRY_TOLERANCE):
         warnings.warn(f'{path}: {describe_symmetry(atoms)}', IlgfWarning, stacklevel=2)
     if is_ordered_fcc(atoms) and len(primitive(atoms)) < len(atoms):
-        text = f'{path}: Miller indices refer to this cell of 4 atoms. For those of the cell of 2, give that cell.'
+        text = (
+            f'{path}: Miller indices refer to this 4-atom cell. To use the indices of the 2-atom cell, give that cell '
+            'instead.'
+        )
         warnings.warn(text, IlgfWarning, stacklevel=2)
     return symmetrized(atoms, tolerance or SYMMETRY_TOLERANCE)
 
@@ -142,7 +147,10 @@ def describe_symmetry(atoms: Atoms, tolerance: float | None = None) -> str:
     found = symmetry(atoms, tolerance)
     group = f'Space group {found.international} ({found.number}) at tolerance {tolerance:g} Å.'
     if len((plain := symmetry(atoms, tolerance, by_element=True)).rotations) > len(found.rotations):
-        group += f' Its kinds {", ".join(dict.fromkeys(kinds(atoms)))} lower it from {plain.international}.'
+        group += (
+            f' Distinguishing the kinds {", ".join(dict.fromkeys(kinds(atoms)))} lowers the symmetry from '
+            f'{plain.international}.'
+        )
     return group + _offer(atoms, tolerance)
 
 

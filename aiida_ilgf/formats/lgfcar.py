@@ -79,10 +79,12 @@ def read_lgfcar(path: FilePath) -> Lgfcar:
         *bounds, count = (int(word) for word in header.split())
         lines = [line for line in body.lower().replace('d', 'e').split('\n') if line.strip()]
         if len(lines) != count or not count:
-            raise InputError(f'{path} has {len(lines)} rows, but its second line promises {count}. Copy it again.')
+            raise InputError(f'{path} has {len(lines)} rows, but its second line states {count}. Copy the file again.')
         rows = np.loadtxt(lines, ndmin=2)
         if rows.shape[1] != 11 or not np.isfinite(rows).all() or (rows[:, :2] % 1).any() or rows[:, :2].min() < 1:
-            raise InputError(f'{path} needs two indices from 1 and nine finite values in each row. Check the file.')
+            raise InputError(
+                f'{path} needs two indices, counted from 1, and nine finite values in each row. Check the file.'
+            )
         (sources, j), (targets, i) = (np.unique(index.astype(int), return_inverse=True) for index in rows[:, :2].T)
         complete = len(np.unique(j * len(targets) + i)) == len(sources) * len(targets) == count
         if not complete or bounds != [sources[0], sources[-1], targets[0], targets[-1]]:

@@ -186,13 +186,13 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
     # Dipole forces reach the edge of any supercell, so an engine whose forces end short of it has none.
     if diagnostics['polar'] and diagnostics['tails']['bulk'] > 0:
         yield (
-            'The crystal may be polar, and long-range dipole forces are left out. Expect errors wherever unlike ions '
-            'move against each other.'
+            'The crystal may be polar, and long-range dipole forces are left out. Expect errors wherever oppositely '
+            'charged ions move against each other.'
         )
     if (size := diagnostics['sum_rules']['relative']) > _LARGE_CORRECTION:
         yield (
-            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. The forces are noisy, '
-            'the structure is not relaxed, or the supercells are too small or unlike.'
+            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. The forces are noisy, the '
+            'structure is not relaxed, or the supercells are too small or inconsistent with each other.'
         )
     for name, size in diagnostics['tails'].items():
         if size > _LARGE_TAIL:
@@ -201,10 +201,10 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
                 f'of the strongest bond. {_enlarge(name, given)}.'
             )
     if (size := diagnostics['pole']['difference']) is None:
-        yield 'The bicrystal is elastically unstable, so its far field means nothing. Check the elastic constants.'
+        yield 'The bicrystal is elastically unstable, so its far field is undefined. Check the elastic constants.'
     elif size > _POLES_DISAGREE:
         yield (
-            f'The lattice and elastic poles disagree by {size:.1%}, so the far field is that uncertain. '
+            f'The lattice and elastic poles disagree by {size:.1%}, so the far field is uncertain by the same amount. '
             'Check the stress of the crystals, and use larger supercells.'
         )
     if diagnostics['region'] and (text := edge_warning(diagnostics['region']['edge_mismatch'])):
@@ -212,11 +212,12 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
             yield (
-                f'The elastic constants of the force constants and those from stress and strain disagree by {size:.0%} '
-                f'of the largest. {_enlarge("bulk", given)}, or set force_constants.elastic: constrain.'
+                'The elastic constants of the force constants and those from stress and strain disagree by '
+                f'{size:.0%} of the largest constant. {_enlarge("bulk", given)}, or set force_constants.elastic: '
+                'constrain.'
             )
     if np.min([np.linalg.eigvalsh(elastic['relaxed']) for elastic in diagnostics['elastic'].values()]) <= 0:
         yield (
-            'The elastic constants are not positive definite: the crystal gives way to a strain that this line '
+            'The elastic constants are not positive definite: the crystal is unstable against a strain that this line '
             f'direction does not probe. {_enlarge("bulk", given)}, and check that the phase is stable.'
         )

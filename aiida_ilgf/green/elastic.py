@@ -77,7 +77,9 @@ class ElasticBicrystal:
         """
         kx, z, z_source = np.broadcast_arrays(*(np.asarray(part, dtype=float) for part in (kx, z, z_source)))
         if not (np.isfinite([kx, z, z_source]).all() and kx.all()):
-            raise InputError('G(kx) needs finite heights, and a finite kx other than 0, where its pole lies.', 'kx')
+            raise InputError(
+                'G(kx) needs finite heights and a finite, nonzero kx, because it has a pole at kx = 0.', 'kx'
+            )
         k, green = np.abs(kx), np.empty((*kx.shape, 3, 3), dtype=complex)
         for target, source in ((False, False), (False, True), (True, False), (True, True)):
             part = ((z >= 0) == target) & ((z_source >= 0) == source)

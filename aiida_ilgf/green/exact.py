@@ -116,9 +116,9 @@ class ExactGreenFunction(GreenFunction):
         Raises ``UnstableError`` if the crystal or the interface is not at a minimum.
         """
         if not 0 < tolerance < 1:
-            raise InputError(f'The tolerance is {tolerance}. Give a small positive one, such as 1e-8.', 'tolerance')
+            raise InputError(f'The tolerance is {tolerance}. Give a small positive value, such as 1e-8.', 'tolerance')
         if not 0 < reach <= _MAX_REACH:
-            raise InputError(f'The reach is {reach:g} Å. Give a positive one of up to {_MAX_REACH:g} Å.', 'reach')
+            raise InputError(f'The reach is {reach:g} Å. Give a positive value of up to {_MAX_REACH:g} Å.', 'reach')
         probes = _probes(constants, reach)
         pole, pole_error = _pole(constants)
         count, values, best = _mesh_size(constants, tolerance, reach), None, None
@@ -138,7 +138,7 @@ class ExactGreenFunction(GreenFunction):
         message = f'The quadrature over kx stalls at an error of {best.error:.1e} Å²/eV, above the tolerance.'
         if best.error > _USELESS_ERROR:
             raise ConvergenceError(f'{message} The bicrystal is close to an instability: check its lowest eigenvalue.')
-        warnings.warn(f'{message} Raise green.tolerance to that.', IlgfWarning, stacklevel=2)
+        warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=2)
         return best
 
     def state(self) -> dict[str, Array]:
@@ -264,7 +264,7 @@ def _stable_response(constants: BicrystalForceConstants, phases: Array) -> Respo
         _ = response.factor
     except np.linalg.LinAlgError:
         check_stability(constants, phases)
-        raise ConvergenceError('The bicrystal is on the edge of an instability. Check its force constants.') from None
+        raise ConvergenceError('The bicrystal is marginally stable. Check its force constants.') from None
     return response
 
 

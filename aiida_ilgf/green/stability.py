@@ -63,7 +63,9 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
     except np.linalg.LinAlgError:
         for side in (-1, 1):  # a narrow pocket of unstable waves slipped through the grid
             _check_crystal(constants, phases, side, count=1024)
-        raise IlgfError('A crystal has a wave of zero frequency. Check that its force constants bind it.') from None
+        raise IlgfError(
+            'A crystal has a wave of zero frequency. Check that its force constants hold all its atoms together.'
+        ) from None
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:
         # Of the clearly unstable waves, the one that fits the fewest periods is the cheapest to follow.
@@ -71,10 +73,10 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         worst = np.lexsort([costs, lowest > 0.3 * lowest.min()])[0]
         mode = _mode(kx[worst], lowest[worst], np.asarray(constants.window), vectors[worst, :, 0])
         raise UnstableError(
-            f'The interface is unstable: {_describe(constants, mode)} It sits on a saddle. Shake it and relax it '
-            'again, or set green.follow_unstable to follow this mode. If that changes nothing, the forces are too '
-            'noisy: compute the force constants with tighter settings or larger displacements, which in a study that '
-            'computes them is force_constants.amplitude.',
+            f'The interface is unstable: {_describe(constants, mode)} It sits at a saddle point of the energy. '
+            'Displace its atoms randomly and relax it again, or set green.follow_unstable to follow this mode. If '
+            'that changes nothing, the forces are too noisy: compute the force constants with tighter settings or '
+            'larger displacements (force_constants.amplitude, if the study computes them).',
             mode,
             in_bulk=False,
         )
@@ -131,4 +133,4 @@ def _describe(constants: BicrystalForceConstants, mode: Mode) -> str:
         f'{atom.symbol} at x = {atom.x:.2f}, z = {atom.z:.2f} Å along {"xyz"[np.abs(mode.amplitudes[index]).argmax()]}'
         for atom, index in zip(atoms, largest, strict=True)
     )
-    return f'at kx = {mode.kx:.3g} 1/Å it has the eigenvalue {mode.eigenvalue:.3g} eV/Å², which moves {moving}.'
+    return f'at kx = {mode.kx:.3g} 1/Å it has the eigenvalue {mode.eigenvalue:.3g} eV/Å², whose mode moves {moving}.'

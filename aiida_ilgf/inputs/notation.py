@@ -84,7 +84,7 @@ def _read_indices(value: Any, kind: _Kind) -> tuple[Fraction, list[Fraction]]:
             raise InputError('a plane takes no prefactor')
     numbers = [_index(word) for word in _words(text)]
     if axis == 'c' and any(numbers[:-1]):
-        raise InputError('the prefactor c fits only the c axis')
+        raise InputError('the prefactor c applies only to the c axis')
     return factor, numbers
 
 
@@ -127,7 +127,7 @@ def _index(word: Any) -> Fraction:
 
 def _check_indices(numbers: list[Fraction], kind: _Kind) -> None:
     if len(numbers) not in (3, 4):
-        raise InputError(f'it needs three or four indices with a space between each two, and has {len(numbers)}')
+        raise InputError(f'it needs three or four indices separated by spaces, but has {len(numbers)}')
     if not any(numbers):
         raise InputError('all its indices are zero')
     if max(map(abs, numbers)) > _LARGEST_INDEX ** (2 if kind == 'vector' else 1):

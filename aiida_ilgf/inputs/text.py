@@ -40,7 +40,9 @@ def reading(path: FilePath, what: str) -> Iterator[None]:
     except Exception as error:  # parsers fail in every way on a damaged file
         if isinstance(error, OSError) and error.errno:
             raise InputError(f'Cannot open {path}: {os.strerror(error.errno).lower()}. Check the path.') from error
-        raise InputError(f'Cannot read {path} as {what}. Check that it is the right file, and complete.') from error
+        raise InputError(
+            f'Cannot read {path} as {what}. Check that it is the right file, and that it is complete.'
+        ) from error
 
 
 def existing_file(path: FilePath) -> Path:
@@ -76,7 +78,7 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
             size += len(chunk)
             if size > limit:
                 raise InputError(
-                    f'{path} holds more than the limit of {limit / MEGABYTE:g} MB. Check that it is the right file.'
+                    f'{path} is larger than the limit of {limit / MEGABYTE:g} MB. Check that it is the right file.'
                 )
     return b''.join(chunks)
 

@@ -41,10 +41,10 @@ def parse_yaml(text: str, source: FilePath) -> Any:
             'indent with spaces and not tabs, close every bracket, and put indices in quotes: "1/2 [1 1 0]".'
         ) from None
     except (yaml.YAMLError, UnicodeError):
-        raise InputError(f'{source} holds control characters. Save it as plain text in UTF-8.') from None
+        raise InputError(f'{source} contains control characters. Save it as plain text in UTF-8.') from None
     documents = [document for document in documents if document is not None]
     if len(documents) != 1:
-        raise InputError(f'{source} holds {len(documents)} YAML documents. Give exactly one.')
+        raise InputError(f'{source} contains {len(documents)} YAML documents. Give exactly one.')
     return documents[0]
 
 
@@ -109,7 +109,7 @@ class _Builder:
         self.size += size
         self.aliased += size
         if self.aliased > MAX_ALIASED:
-            raise self.refuse(event, f'aliases expand past the limit of {MAX_ALIASED} values. Use fewer of them.')
+            raise self.refuse(event, f'aliases expand beyond the limit of {MAX_ALIASED} values. Use fewer of them.')
         return value
 
     def mapping(self, start: Any, depth: int) -> Any:

@@ -14,8 +14,8 @@ from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.provenance.graph import ancestry_of, called_by, starting_at
 
 MIXED_UP = (
-    "Version 1.1 took a step of it from AiiDA's cache by a hash that did not cover all its inputs, "
-    'so it may belong to another study'
+    "Version 1.1 took one of its steps from AiiDA's cache by a hash that did not cover all the inputs, so the result "
+    'may belong to another study'
 )
 
 
@@ -39,7 +39,7 @@ def objection_to(run: orm.ProcessNode, versions: Iterable[Mapping[str, str]]) ->
     marked: Any = {'extras': {'has_key': NON_FINITE}}
     results = run.base.links.get_outgoing(ResultData).all_nodes()
     if starting_at(called_by(run.pk)).add_filter('start', marked).count() or any(map(holds_nan, results)):
-        return 'It met numbers that are not finite'
+        return 'It produced numbers that are not finite'
     return other_version(run, versions)
 
 

@@ -124,10 +124,11 @@ class Whereabouts:
         width = np.linalg.norm(np.subtract(*self._farthest_apart()))
         if self.repel():
             return (
-                f'It has split into {self._listed(self._whole_vectors())}. No fault joins these, so they repel each '
-                'other at any distance, and there is no bound core. Relax each of them alone, with its burgers_xyz.'
+                f'The core has split into {self._listed(self._whole_vectors())}. No stacking fault joins them, so '
+                'they repel each other at any distance, and there is no bound core. Relax each of them alone, with '
+                'its burgers_xyz.'
             )
-        split = f'It has split into {self._listed(density_of(self.cluster, self.bicrystal).partials()[1])}'
+        split = f'The core has split into {self._listed(density_of(self.cluster, self.bicrystal).partials()[1])}'
         limit = f'Raise relaxation.max_atoms from {max_atoms:,}' if max_atoms else 'Set relaxation.max_atoms'
         return (
             f'{split}, which are {width:.0f} Å apart and still moving. {limit} to let the regions of '
@@ -140,7 +141,8 @@ class Whereabouts:
         if not fault or (self.parts[0] - dislocation.center) @ fault.planes.direction <= 0:
             return ''
         return (
-            'Its stacking fault pulls it along. Hold it with a shear in dislocation.stress, or add the second partial.'
+            'The stacking fault pulls the partial along. Balance this force with a shear stress in '
+            'dislocation.stress, or add the second partial.'
         )
 
     def _listed(self, vectors: Array | None) -> str:

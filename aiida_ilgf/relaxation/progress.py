@@ -64,8 +64,8 @@ class Watch:
         if self.paused:
             warnings.warn(
                 f'On its way the core nearly came to rest, with a largest force of {self.paused:.1g} eV/Å, and then '
-                'moved on. Two minima are close here, so that a small change, such as of the seed, may lead to '
-                'another core. Give several starts to compare them.',
+                'moved on. Two minima are close here, so a small change, such as another seed, may lead to a '
+                'different core. Give several starts to compare them.',
                 IlgfWarning,
                 stacklevel=2,
             )
@@ -86,8 +86,9 @@ def diagnosis(problem: Problem, search: Search, least: float) -> str:
     ]
     if not jumps:
         return (
-            "The engine's forces are smooth, but the steps find no way down, as when the core is pulled against the "
-            f'boundary. Lower relaxation.max_step, try another center, or accept {least:.2g} eV/Å.'
+            "The engine's forces are smooth, but no step lowers the energy, as happens when the core is pulled "
+            'against the boundary. Lower relaxation.max_step, try another center, or accept a residual force of '
+            f'{least:.2g} eV/Å.'
         )
     other, miss = min(jumps, key=lambda jump: (jump[0].move - state.move).length)
     x, _, z = problem.atoms(state.move).positions[np.abs(miss).max(axis=1).argmax()]

@@ -172,7 +172,9 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
         if not np.allclose([*core.burgers, core.step], [*cores[0].burgers, cores[0].step], atol=1e-3) or (
             core.dislocation.stress != cores[0].dislocation.stress
         ):
-            raise InputError('These cores differ in Burgers vector, step or stress. Rank each kind apart.', 'cores')
+            raise InputError(
+                'These cores differ in Burgers vector, step or stress. Rank each kind separately.', 'cores'
+            )
     bicrystal, groups = green.constants.bicrystal, np.array(group_cores(green, cores))
     leaders = _equally_long([cores[index] for index in np.unique(groups, return_index=True)[1]])
     if len(leaders) == 1:
@@ -188,7 +190,7 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
     start = recentered(green, leaders[origin], center)
     moves, reasons = {}, []
     if any(cores[0].dislocation.stress or ()) and shifts.any():
-        reasons.append('The cores were translated to meet, which leaves out the work of the applied stress.')
+        reasons.append('The cores were translated onto each other, which omits the work of the applied stress.')
     for group, (core, shift) in enumerate(zip(leaders, shifts, strict=True)):
         reach = start.distances(partial_positions(core, bicrystal) + shift[::2]).max()
         if reach > (radii[0] + radii[1]) / 2:
@@ -196,7 +198,7 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
         elif group != origin:
             move = straight_moves(green, start, core, shift)
             if move is None:
-                reasons.append(f'Group {group} has another number of atoms in its core than group {origin}.')
+                reasons.append(f'Group {group} has a different number of atoms in its core from group {origin}.')
             else:
                 moves[group] = move
     return _Paths(groups, origin, start, moves, reasons)

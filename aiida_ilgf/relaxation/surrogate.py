@@ -32,7 +32,7 @@ def best_scale(bicrystal: Bicrystal, energies: Sequence[float]) -> float | None:
     densities = (np.reshape(energies, (-1, 2)) / volumes).sum(axis=1)
     lowest = int(densities.argmin())
     if not (np.isfinite(densities).all() and 0 < lowest < len(_SCALES) - 1):
-        give_up("Its lattice constant is not within a tenth of the engine's")
+        give_up("Its lattice constant is not within 10% of the engine's")
         return None
     around = slice(lowest - 1, lowest + 2)
     return float(Polynomial.fit(_SCALES[around], densities[around], 2).deriv().roots()[0])
@@ -40,4 +40,8 @@ def best_scale(bicrystal: Bicrystal, energies: Sequence[float]) -> float | None:
 
 def give_up(reason: str) -> None:
     """Tell the user that the engine goes on alone."""
-    warnings.warn(f'The surrogate is not used. {reason}, so the engine goes on alone.', IlgfWarning, stacklevel=2)
+    warnings.warn(
+        f'The surrogate is not used. {reason}, so the relaxation continues with the engine alone.',
+        IlgfWarning,
+        stacklevel=2,
+    )

@@ -61,7 +61,7 @@ class Campaign(Model):
         folder = folder_of(info)
         count = max(len(self.cases), 1) * math.prod(map(len, self.cross.values()))
         if count > MAX_STUDIES:
-            raise InputError(f'The campaign has {count} studies, past the limit of {MAX_STUDIES}. Split it.')
+            raise InputError(f'The campaign has {count} studies, more than the limit of {MAX_STUDIES}. Split it.')
         with under_key('defaults'):
             defaults = _respelled(self.defaults, Study)
         with under_key('cross'):

@@ -104,7 +104,9 @@ class _Source(Model):
             if getattr(self, key) is not None:
                 raise InputError(f'This key does not go with {given[0]}. Remove it.', key)
         if self.phonopy and self.relax:
-            raise InputError('Force constants hold only for the structure in their file. Remove this key.', 'relax')
+            raise InputError(
+                'Force constants are valid only for the structure in their file. Remove this key.', 'relax'
+            )
 
     def files(self) -> dict[str, Path]:
         """Return the files that are read, by the key that names each or could name it."""
@@ -115,7 +117,7 @@ class _Source(Model):
 
     def _read_constants(self, *, keep_cell: bool, tolerance: float | None = None) -> ForceConstants:
         if self.phonopy is None:
-            raise InputError('The structure comes without force constants. Give them as phonopy.')
+            raise InputError('The structure comes without force constants. Give them under the key phonopy.')
         return read_force_constants(
             self.phonopy,
             force_sets=self.force_sets,

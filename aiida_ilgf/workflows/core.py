@@ -34,7 +34,7 @@ CORE_EXITS = {
     Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last good state is kept.',
     Exit.ERROR_OUT_OF_STEPS: 'The core has not converged in max_steps force calls. It can continue from its last step.',
     Exit.ERROR_CORE_ESCAPED: 'The core kept running out of region 1. Its last state is kept.',
-    Exit.ERROR_CORE_STALLED: 'The forces have stopped falling. The last state is kept.',
+    Exit.ERROR_CORE_STALLED: 'The forces have stopped decreasing. The last state is kept.',
 }
 
 
@@ -66,7 +66,9 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
     if (node := inputs.get('model')) is None:
         return
     if inputs.get('surrogate') or read(inputs, 'relaxation').method != 'lbfgs':
-        raise InputError('Only the method lbfgs without a surrogate starts from a model. Leave it out.', 'model')
+        raise InputError(
+            'A learned model can be used only with the method lbfgs and without a surrogate. Omit the model.', 'model'
+        )
     if node.base.attributes.get('fingerprint') != (engine or engine_of(inputs['engine'])).core_fingerprint:
         raise InputError(
             'This model was learned with another engine, potential or DFT settings. '
@@ -77,7 +79,8 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
     if function is not None and Knowledge.of(function, node.get_model()) is Knowledge.of(function):
         raise InputError(
             f'This model was learned on another material ({", ".join(node.base.attributes.get("elements"))}), with '
-            'other elements or other distances between its atoms. Give a model of this one, or leave the model out.',
+            'other elements or other distances between its atoms. Give a model of this material, or leave the model '
+            'out.',
             'model',
         )
 
@@ -85,11 +88,7 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
 def define_surrogate(spec: Any) -> None:
     """Add the ports of a second engine."""
     define_engine(spec, 'surrogate', required=False)
-    spec.inputs[
-        'surrogate'
-    ].help = (
-        'An inexpensive potential that guides the steps. Convergence is judged only by the forces of the main engine.'
-    )
+    spec.inputs['surrogate'].help = 'An inexpensive potential that guides the steps. The engine decides convergence.'
 
 
 def _described(engine: Engine) -> dict[str, Any]:
@@ -136,7 +135,9 @@ class CoreWorkChain(StageWorkChain):
             raise InputError(f"This step belongs to the Green's function {earlier.green.pk}. Give that one.", 'restart')
         for key in ('method', 'subtract_surface_forces'):
             if earlier.settings[key] != getattr(relaxation_of(values), key):
-                raise InputError(f'This step was made with {key} {earlier.settings[key]}. Keep that.', 'restart')
+                raise InputError(
+                    f'This step was made with {key} {earlier.settings[key]}. Keep that setting.', 'restart'
+                )
         if earlier.engines['engine'] != _described(values['engine']):
             raise InputError(
                 'This step holds forces from another engine, potential or DFT settings. Continue with the same ones. '

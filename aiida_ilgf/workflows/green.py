@@ -49,12 +49,15 @@ def define_green_inputs(spec: Any) -> None:
 
 def _check_keep(names: orm.List) -> None:
     if unknown := [name for name in names if name not in to_green.CONSTANTS]:
-        raise InputError(f'{unknown[0]!r} cannot be kept. Give some of {", ".join(to_green.CONSTANTS)}.', 'keep')
+        raise InputError(f'{unknown[0]!r} cannot be kept. Choose from {", ".join(to_green.CONSTANTS)}.', 'keep')
 
 
 def _check_constants(node: orm.Data) -> None:
     if not (isinstance(node, ForceConstantsData) or hasattr(node, 'get_phonopy_instance')):
-        raise InputError(f'{type(node).__name__} holds no force constants. Give ours, or a node of aiida-phonopy.')
+        raise InputError(
+            f'{type(node).__name__} holds no force constants. Give a force-constants node of aiida-ilgf or '
+            'aiida-phonopy.'
+        )
 
 
 def green_values(inputs: Mapping[str, Any]) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class StudyWorkChain(StageWorkChain):
         grains = checks.check_green(values) if stored is None else stored.get_bicrystal().grains
         if (step := inputs.get('given', {}).get('step')) is not None:
             if 'starts' in inputs or not inputs.get('engine'):
-                raise InputError('A step continues one core. Give an engine, and no starts.', 'given.step')
+                raise InputError('A stored step continues a single core. Give an engine, and no starts.', 'given.step')
             core.CoreWorkChain._check({**inputs, 'green_function': stored, 'restart': step})
         else:
             checks.check_defect(values, grains)
@@ -113,8 +113,8 @@ def _check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None) -> 
     core.check_model(inputs, green, engine.without(_guests(inputs)) if 'solutes' in inputs else engine)
     if green is None and set(elements) != _hosts(inputs):
         raise InputError(
-            f'This model was learned on another material ({", ".join(elements)}). '
-            'Give a model of this one, or leave the model out.',
+            f'This model was learned on another material ({", ".join(elements)}). Give a model of this material, or '
+            'leave the model out.',
             'model',
         )
 

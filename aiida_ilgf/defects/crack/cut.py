@@ -45,7 +45,7 @@ def plane_at(bicrystal: Bicrystal, height: float) -> float:
     if not inside.any():
         nearest = np.sort(middles[np.argsort(np.abs(middles - height))[:2]])
         raise InputError(
-            f'The plane z = {height:g} Å passes through atoms. Give a height between two planes of them, such as '
+            f'The plane z = {height:g} Å passes through atoms. Give a height between two atomic planes, such as '
             f'{" or ".join(f"{middle:.2f}" for middle in nearest)} Å.',
             'crack.height',
         )

@@ -36,7 +36,8 @@ class CrackDefect(Defect[Cluster]):
         """Return a crack whose K and height are given in its far field. Its faces are not relaxed."""
         if description.k == 'griffith' or description.height is None:
             raise InputError(
-                "Griffith's K and the weakest plane need forces. Give k and height, or use properties.find_crack.",
+                "Griffith's K and the weakest plane need forces from an engine. Give k and height, or use "
+                'properties.find_crack.',
                 'crack',
             )
         return started(green, description, description.k, description.height, regions)
@@ -95,8 +96,8 @@ def check_opening(continuum: ContinuumCrack, k: Array, radii: Array) -> None:
     """Refuse a K under which anisotropy or unlike crystals press the faces together at the edge of a region."""
     if (continuum.opening(radii)[:, 2] @ k <= 0).any():
         raise InputError(
-            f'In this bicrystal the shear of K = {k.round(3).tolist()} MPa√m closes the crack, and faces in contact '
-            'are not treated. Raise K_I, or lower K_II and K_III.',
+            f'In this bicrystal the shear part of K = {k.round(3).tolist()} MPa√m closes the crack, and faces in '
+            'contact are not treated. Raise K_I, or lower K_II and K_III.',
             'crack.k',
         )
 

@@ -66,7 +66,9 @@ class Crack(Model):
                 'Give a positive K_I.'
             )
         if (size := np.linalg.norm(factors)) > _LARGEST_K:
-            raise InputError(f'K is {size:g} MPa√m, and bonds break at about 1. Give the K at the tip, in MPa√m.')
+            raise InputError(
+                f'K is {size:g} MPa√m, but bonds break at about 1 MPa√m. Give the local K at the tip, in MPa√m.'
+            )
         return tuple(factors)
 
 
@@ -100,6 +102,7 @@ def check_crack(crack: Crack, grains: Grains) -> None:
     if (angle := np.degrees(np.arctan2(np.linalg.norm(normal[:2]), abs(normal[2])))) > _PARALLEL:
         raise InputError(
             f'The plane {spelled(crack.plane, "()")} is not parallel to the interface: they meet at {angle:.1f}°, and '
-            'G can only be cut along the interface. Leave the plane out, or for one crystal make it interface.plane.',
+            "the Green's function can be cut only along the interface. Remove the crack's plane or, for a single "
+            'crystal, give it as interface.plane.',
             'crack.plane',
         )

@@ -88,10 +88,12 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
     if wanted is not None and not 0.05 < size < _LONGEST:
         raise InputError(f'The Burgers vector is {size:.3g} Å long. Give one of 0.05 to {_LONGEST:.0f} Å.', key)
     if abs(step or 0) > _LONGEST:
-        raise InputError(f'The step is {step:.3g} Å high. Give one below {_LONGEST:.0f} Å.', 'dislocation.step')
+        raise InputError(f'The step is {step:.3g} Å high. Give a height below {_LONGEST:.0f} Å.', 'dislocation.step')
     perfect = is_perfect(grains)
     if perfect and step is not None:
-        raise InputError('A perfect crystal has no interface that could step. Remove this key.', 'dislocation.step')
+        raise InputError(
+            'A perfect crystal has no interface that could have a step. Remove this key.', 'dislocation.step'
+        )
 
     height = _height(dislocation) + (step or 0) / 2
     remote = abs(height) > abs(step or 0) / 2 + _NEAR_INTERFACE
@@ -125,8 +127,8 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
         raise InputError(
             f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: it would trail a fault. The '
             f'nearest allowed one is {_text(vectors[best])} Å along x, y and z, with a step of {steps[best] + 0:.2f} '
-            'Å. Give that as burgers_xyz, list all partials, or give the step if it is a high one. A single partial '
-            'must be given as burgers, and its fault must keep the bonds of one crystal.',
+            'Å. Give that vector as burgers_xyz, list all partials, or give the step height if the step is large. A '
+            'single partial must be given as burgers, and its fault must keep the bonds of one crystal.',
             key,
         )
     parts = vectors[best][None] if len(partials) < 2 else partials + (vectors[best] - wanted) / len(partials)

@@ -69,7 +69,8 @@ def check_partials(dislocation: Dislocation, radii: Array) -> None:
     centers = np.array([part.center for part in dislocation.partials]).reshape(-1, 2)
     if len(centers) and np.linalg.norm(centers - center_of(dislocation), axis=1).max() > radii[0]:
         raise InputError(
-            f'A partial lies outside region 1, whose radius is {radii[0]:.1f} Å. Enlarge it, or move the partial.',
+            f'A partial lies outside region 1, whose radius is {radii[0]:.1f} Å. Enlarge region 1, or move the '
+            'partial.',
             'dislocation.partials',
         )
 

@@ -85,7 +85,7 @@ class FarField:
             return
         if (strain := np.abs(self._gradients).max()) > _MAX_STRAIN:
             raise InputError(
-                f'This stress strains the crystal by {strain:.0%}. Give a smaller one, in GPa.', 'dislocation.stress'
+                f'This stress strains the crystal by {strain:.0%}. Give a smaller stress, in GPa.', 'dislocation.stress'
             )
         constants = self.green.constants
         shifts = stress_shifts(constants, self._gradients, np.asarray(constants.window))

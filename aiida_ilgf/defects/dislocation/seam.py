@@ -49,7 +49,8 @@ def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: fl
     if distances.min() < _OVERLAP * spacing:
         x, _, z = atoms.positions[distances.argmin()]
         raise InputError(
-            f'Two atoms of the start overlap, {distances.min():.2f} Å apart at x = {x:.1f}, z = {z:.1f} Å. {_FIX}',
+            f'Two atoms of the starting structure overlap, {distances.min():.2f} Å apart at x = {x:.1f}, z = {z:.1f} '
+            f'Å. {_FIX}',
             'dislocation.center',
         )
     x, y, z = np.mgrid[-radius:radius:0.3, 0 : atoms.cell[1, 1] : 0.3, -radius:radius:0.3].reshape(3, -1)
@@ -60,6 +61,7 @@ def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: fl
     if holes.max() > max(_VACANCY * spacing, usual + 0.15 * spacing):
         x, _, z = grid[holes.argmax()]
         raise InputError(
-            f'The start has a false vacancy, {holes.max():.2f} Å in radius at x = {x:.1f}, z = {z:.1f} Å. {_FIX}',
+            f'The starting structure has a false vacancy, {holes.max():.2f} Å in radius at x = {x:.1f}, z = {z:.1f} '
+            f'Å. {_FIX}',
             'dislocation.center',
         )

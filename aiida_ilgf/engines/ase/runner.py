@@ -98,8 +98,8 @@ def _imported(calculator: str) -> Callable[..., Any]:
         )
     except Exception as error:
         raise InputError(
-            f'{source} cannot be imported by {sys.executable} ({_cause(error)}). '
-            'Check its spelling and install it there, or give as code a Python that has it.',
+            f'{source} cannot be imported by {sys.executable} ({_cause(error)}). Check its spelling and install it '
+            'there, or set code to a Python interpreter that has it.',
             'calculator',
         ) from error
     try:

@@ -105,9 +105,9 @@ class MeamFiles:
             return None
         return (
             f'{self.name} refers to its elements by number and does not say which is which, so the order '
-            f'{" ".join(labels)} of library_elements cannot be checked. Another order gives other energies: compare it '
-            f'with the pair_coeff command of the authors. A line "# elements: {" ".join(labels)}" in the file '
-            'confirms it.'
+            f'{" ".join(labels)} of library_elements cannot be checked. Another order gives different energies: '
+            f'compare it with the pair_coeff command of the authors. A line "# elements: {" ".join(labels)}" in the '
+            'file confirms it.'
         )
 
     def _owners(self, labels: Sequence[str]) -> dict[int, list[str]]:

@@ -56,7 +56,7 @@ def checked(namelists: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, A
 def _check_name(typed: str, namelist: str) -> None:
     name = re.sub(r'\(\d+(,\d+)*\)\Z', '', typed)
     if name in _SETTINGS:
-        raise InputError(f'{name} is a setting of its own. Move it out of parameters.', 'parameters')
+        raise InputError(f'{name} has its own key. Move it out of parameters.', 'parameters')
     if name in _RESERVED:
         raise InputError(f'The workflow sets {name} itself. Remove it from parameters.', 'parameters')
     if name not in homes():

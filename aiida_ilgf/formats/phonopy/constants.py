@@ -87,7 +87,9 @@ def read_force_constants(
             known = _relabeled(known, with_moments(known.unit, moments))
         asked = None if supercell is None else supercell_of(known.unit, supercell)
         if asked and known.supercell and not np.allclose(asked.cell, known.supercell.cell, atol=1e-3):
-            raise InputError(f'{path} has another supercell than the one given. Remove supercell.', 'supercell')
+            raise InputError(
+                f'{path} has a different supercell from the one given. Remove the key supercell.', 'supercell'
+            )
         return _constants(replace(known, tolerance=tolerance or known.tolerance), keep_cell, supercell)
 
 
@@ -184,7 +186,10 @@ def _with_matrix(known: Calculation, path: Path, units: Units) -> Calculation:
         or (own.unit.numbers[sites] != known.unit.numbers).any()
         or abs(steps - steps.round()).max() > 1e-3
     ):
-        raise InputError(f'{path} is from q2r.x, and holds another cell than the one given. Give it alone, as phonopy.')
+        raise InputError(
+            f'{path} is from q2r.x, and holds another cell than the one given. Give only this file, under the key '
+            'phonopy.'
+        )
     return replace(own, unit=known.unit)
 
 
@@ -196,7 +201,7 @@ def _check_displacements(planned: Dataset | None, found: Dataset, path: FilePath
             for dataset in (planned, found)
         )
         if one.shape != other.shape or np.abs(one - other).max() > 1e-5:
-            raise InputError(f'{path} has other displacements than the YAML file. Give files of one calculation.')
+            raise InputError(f'{path} has different displacements from the YAML file. Give files of one calculation.')
 
 
 def _constants(known: Calculation, keep_cell: bool, dimensions: ArrayLike | None = None) -> ForceConstants:

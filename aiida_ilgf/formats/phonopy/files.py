@@ -134,7 +134,7 @@ def _phono3py_forces(rows: Array, units: Units, known: Calculation, path: FilePa
         return converted_dataset({'displacements': rows[:, :3], 'forces': rows[:, 3:]}, units)
     entries = (known.dataset or {}).get('first_atoms')
     if not entries or known.supercell is None:
-        raise InputError(f"{path} holds phono3py's forces. Give its phono3py_disp.yaml as phonopy.")
+        raise InputError(f"{path} holds phono3py's forces. Give its phono3py_disp.yaml under the key phonopy.")
     forces = rows.reshape(-1, len(known.supercell), 3)[: len(entries)] * units.force
     return {'first_atoms': [{**entry, 'forces': own} for entry, own in zip(entries, forces, strict=True)]}
 
@@ -156,8 +156,8 @@ def read_matrix(path: FilePath, units: Units) -> Array:
         lines = [line for line in body.split('\n') if line.strip()]
         if len(lines) != 4 * rows * columns:
             raise InputError(
-                f'{path} has {len(lines) // 4} blocks, but its first line promises {rows} × {columns}. '
-                'Copy the whole file again.'
+                f'{path} has {len(lines) // 4} blocks, but its first line states {rows} × {columns}. Copy the whole '
+                'file again.'
             )
         del lines[::4]
         return np.loadtxt(lines).reshape(rows, columns, 3, 3) * units.force_constant
@@ -172,7 +172,9 @@ def _read_hdf5(path: FilePath, units: Units) -> Array:
         if matrix is None or matrix.external or matrix.is_virtual or matrix.shape[2:] != (3, 3):
             raise InputError(f'{path} holds no force constants. Give the force_constants.hdf5 that phonopy writes.')
         if any(getattr(array, 'nbytes', 0) > MAX_DATA_BYTES for array in own.values()):
-            raise InputError(f'{path} unpacks past the limit of {MAX_DATA_BYTES:.0e} bytes. Save it in compact form.')
+            raise InputError(
+                f'{path} unpacks to more than the limit of {MAX_DATA_BYTES:.0e} bytes. Save it in compact form.'
+            )
         if 'physical_unit' in own:
             name = np.ravel(own['physical_unit'][()])[0].decode().lower()
             for known in _calculators().values():

@@ -94,7 +94,9 @@ def unfolded(crystal: Atoms, supercell: Atoms, matrix: Array) -> ForceConstants:
             f'The force constants are for {matrix.shape[1]} atoms, not {len(supercell)}. {ONE_CALCULATION}'
         )
     if not np.isfinite(matrix).all() or not matrix.any():
-        raise InputError('The force constants are all zero, or not all finite. Check the forces behind them.')
+        raise InputError(
+            'The force constants are all zero, or not all finite. Check the forces from which they were computed.'
+        )
     rows = np.arange(len(matrix))
     if len(matrix) < len(supercell):
         # Programs label compact rows in different ways, or not at all, but the on-site block balances all the others.

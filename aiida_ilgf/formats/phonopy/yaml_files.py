@@ -35,9 +35,11 @@ def read_yaml(text: Text, calculator: str | None) -> tuple[Calculation, Units]:
         # Phonopy itself rejects the spellings of units in its older files.
         units = units_of(calculator or stated, data.pop('physical_unit', None))
         if stated and units != units_of(stated):
-            raise InputError(f'{path} was made with {stated}, not {calculator}. Remove calculator.', 'calculator')
+            raise InputError(
+                f'{path} was made with {stated}, not {calculator}. Remove the key calculator.', 'calculator'
+            )
         if 'unit_cell' not in data:
-            raise InputError(f'{path} has no unit_cell. Give phonopy_params.yaml or phonopy_disp.yaml, whole.')
+            raise InputError(f'{path} has no unit_cell. Give a complete phonopy_params.yaml or phonopy_disp.yaml.')
         content = PhonopyYamlLoader(data).parse().data
         known = calculation_of(content, units, float(header.get('symmetry_tolerance', 1e-5)))
         if old:

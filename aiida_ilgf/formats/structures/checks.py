@@ -20,7 +20,7 @@ OVERLAP = 0.4
 def check_size(count: float, name: FilePath) -> int:
     """Return a number of atoms that a file states, if it is within the limit."""
     if count > MAX_ATOMS:
-        raise InputError(f'{name} has {count:.0f} atoms, past the limit of {MAX_ATOMS}. Give a smaller cell.')
+        raise InputError(f'{name} has {count:.0f} atoms, more than the limit of {MAX_ATOMS}. Give a smaller cell.')
     if count < 1 or count % 1:
         raise InputError(f'{name} states that it has {count:g} atoms. Correct that number.')
     return int(count)

@@ -85,5 +85,5 @@ def _columns(block: gemmi.cif.Block, path: FilePath) -> dict[str, list[str]]:
         for index, tag in enumerate(tag.lower().replace('.', '_') for tag in tags):
             column = [gemmi.cif.as_string(value).strip() if value else '' for value in values[index :: len(tags)]]
             if columns.setdefault(tag, column) != column and tag.startswith(('_cell_', '_atom_site_fract')):
-                raise InputError(f'{path} gives {tag} twice, with unlike values. Keep one.')
+                raise InputError(f'{path} gives {tag} twice, with different values. Keep one.')
     return columns

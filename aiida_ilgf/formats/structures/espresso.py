@@ -125,7 +125,9 @@ def _input_cell(text: Text, system: dict[str, float], alat: float) -> Array:
         ab, ac, bc = (system.get(f'cos{pair}', 0) for pair in ('ab', 'ac', 'bc'))
         celldm[1:] = [system.get('b', 0) / alat, system.get('c', 0) / alat, bc if ibrav == 14 else ab, ac, ab]
     if (cell := bravais_cell(ibrav, celldm)) is None or not alat * np.linalg.det(cell):
-        raise InputError(f'{text.path} is a pw.x input whose ibrav = {ibrav} gives no cell. Check it, and celldm or A.')
+        raise InputError(
+            f'{text.path} is a pw.x input whose ibrav = {ibrav} gives no cell. Check ibrav, and celldm or A.'
+        )
     return alat * cell
 
 

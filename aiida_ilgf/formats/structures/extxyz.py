@@ -34,8 +34,8 @@ def read_extxyz(text: Text) -> Atoms:
     rows = text.rows(2, count, 'atoms')
     if rest := [line for line in text.lines[2:] if line.index > rows[-1].index and line.words]:
         if frames := sum(line.text.strip().isdecimal() for line in rest):
-            raise InputError(f'{text.path} holds {frames + 1} structures. Save one in a file of its own.')
-        raise InputError(f'{text.path} has lines after the {count} atoms that it counts. Correct the count.')
+            raise InputError(f'{text.path} holds {frames + 1} structures. Save one of them in a separate file.')
+        raise InputError(f'{text.path} has lines after the {count} atoms that it declares. Correct the count.')
     columns = _columns(text.lines[1], header.get('properties', 'species:S:1:pos:R:3'), rows, 'properties' in header)
 
     def values(name: str) -> Array:

@@ -156,7 +156,7 @@ def read_dump(text: Text) -> Atoms:
         if len(row.words) != len(names):
             raise row.error(f'an atom with the {len(names)} columns of the dump')
     if any(line.leading for line in text.lines[tables[-1] + 1 + count :]):
-        raise InputError(f'{text.path} lists more atoms than the {count} that it counts. Correct the count.')
+        raise InputError(f'{text.path} lists more atoms than the {count} that it declares. Correct the count.')
     rows = _by_id(rows, names.index('id')) if 'id' in names else rows
 
     def values(*wanted: str) -> Array:

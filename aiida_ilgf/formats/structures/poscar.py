@@ -76,7 +76,7 @@ def _check_end(text: Text, rows: list[Line]) -> None:
     """Refuse atoms beyond those counted. Velocities are set apart by a line."""
     following = next((line for line in text.lines if line.index == rows[-1].index + 1), None)
     if following and len(following.leading) >= 3:
-        raise InputError(f'{text.path} lists more atoms than the {len(rows)} that it counts. Correct the counts.')
+        raise InputError(f'{text.path} lists more atoms than the {len(rows)} that it declares. Correct the counts.')
     if len(text.find(r'Direct\s+configuration')) > 1:
         raise InputError(f'{text.path} is an XDATCAR with several structures. Give the CONTCAR.')
 
@@ -94,8 +94,8 @@ def _unlisted_elements(text: Text, rows: list[Line], types: Array, title: list[s
     if len(title) > 1:
         formula = ', '.join(f'{count} {name}' for name, count in zip(title, np.bincount(types)[1:], strict=True))
         warnings.warn(
-            f'{text.path} has no line of elements. By the list in its first line it has {formula}. '
-            'Confirm that by adding the line above the counts.',
+            f'{text.path} has no line of elements. Its first line suggests that it contains {formula}. Confirm this '
+            'by adding the line of elements above the counts.',
             IlgfWarning,
             stacklevel=2,
         )

@@ -51,7 +51,10 @@ def type_labels(types: Array, known: Mapping[int, str | None], text: Text, form:
     """Return each atom's label from its type, counted from 1. The user's elements win over the ``known`` ones."""
     last = int(max([types.max(), *known]))
     if types.min() < 1 or (types % 1).any():
-        raise InputError(f'{text.path} has atom types that are not 1, 2, 3 and so on. Number them so, or name them.')
+        raise InputError(
+            f'{text.path} has atom types that are not 1, 2, 3 and so on. Number them consecutively from 1, or name '
+            'them.'
+        )
     if text.elements and not types.max() <= len(text.elements) <= last:
         cause = f'{text.path} has {last} atom types, but {len(text.elements)} elements are given'
         raise InputError(f'{cause}. Give one for each type.', 'elements')

@@ -173,7 +173,7 @@ class InnerBlocks:
         except linalg.LinAlgError:
             raise IlgfError(
                 f'The interface is unstable: a wave with kx = {kx:.4g} 1/Å in the interface zone lowers its energy. '
-                'Shake the structure and relax it again.'
+                'Displace the atoms randomly and relax the structure again.'
             ) from None
 
     def _carrier(self, factor: Array, coupling: Array, rows: Array) -> tuple[Array, Array, Array]:

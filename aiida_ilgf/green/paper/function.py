@@ -63,7 +63,7 @@ class PaperGreenFunction(GreenFunction):
         The error is usually far above the tolerance, and only a wider ``region`` reduces it.
         """
         if not 0 < tolerance < 1:
-            raise InputError(f'The tolerance is {tolerance}. Give a small positive one, such as 1e-8.', 'tolerance')
+            raise InputError(f'The tolerance is {tolerance}. Give a small positive value, such as 1e-8.', 'tolerance')
         if not 0 < reach < np.inf:
             raise InputError(f'The reach is {reach}. Give the largest distance between sites, in Å.', 'reach')
         outer = OuterBlocks(constants)
@@ -77,8 +77,9 @@ class PaperGreenFunction(GreenFunction):
         green = replace(green, error=green.error + max(mismatch, green._region_error()), edge_mismatch=mismatch)
         if green.error > _LARGE * constants.bicrystal.periods[0, 0] / np.pi * np.abs(green.pole).max():
             warnings.warn(
-                f'The interface zone, {len(green.region)} rows, does not join the bulk smoothly: its edges are off by '
-                f'{mismatch:.1e} Å²/eV, and G by up to {green.error:.1e}. Widen it, or use the exact method.',
+                f'The interface zone of {len(green.region)} rows does not join the bulk smoothly: the mismatch at its '
+                f'edges is {mismatch:.1e} Å²/eV, and the error of G is up to {green.error:.1e}. Widen the zone, or '
+                'use the exact method.',
                 IlgfWarning,
                 stacklevel=2,
             )
@@ -110,7 +111,7 @@ class PaperGreenFunction(GreenFunction):
         message = f'The integrals over kx and kz stall at an error of {best.error:.1e} Å²/eV, above the tolerance.'
         if best.error > 1e-4:
             raise ConvergenceError(f'{message} The bicrystal is close to an instability: check its lowest eigenvalue.')
-        warnings.warn(f'{message} Raise green.tolerance to that.', IlgfWarning, stacklevel=3)
+        warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=3)
         return best
 
     def state(self) -> dict[str, Array]:
@@ -193,8 +194,8 @@ def _checked_region(constants: BicrystalForceConstants, region: range | None, pa
         return range(min(constants.window.start, least.start) - down, max(constants.window.stop, least.stop) + up)
     if not isinstance(region, range) or region.step != 1 or region.start > least.start or region.stop < least.stop:
         raise InputError(
-            f'The interface zone is {region}. Give a range of consecutive rows that holds at least the interface and '
-            f'a layer of each crystal, {least}.',
+            f'The interface zone is {region}. Give a range of consecutive rows that contains at least the interface '
+            f'and a layer of each crystal, {least}.',
             'region',
         )
     return region

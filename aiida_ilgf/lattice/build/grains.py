@@ -75,7 +75,9 @@ def orient(
     """
     interface, line = Interface.model_validate(interface), as_line(line)
     if upper_crystal is not None and not (interface.plane or interface.lower):
-        raise InputError('A second crystal needs plane, or lower with upper. Give one of those.', 'interface')
+        raise InputError(
+            'A second crystal needs the key plane, or the keys lower and upper. Give one of these choices.', 'interface'
+        )
     lower = _prepared(crystal)
     upper = lower if upper_crystal is None else _apart(_prepared(upper_crystal), lower)
     if interface.lower and interface.upper:
@@ -133,7 +135,7 @@ def with_relaxed(grains: Grains, lower: Atoms, upper: Atoms) -> Grains:
     for side, (start, relaxed) in enumerate(((grains.lower, lower), (grains.upper, upper))):
         relaxed = transformed(relaxed, layers.frame_of(relaxed.cell.array))
         if not np.array_equal(relaxed.numbers, start.numbers) or abs(relaxed.cell[:2] - start.cell[:2]).max() > 1e-3:
-            raise InputError('A strained crystal must keep its atoms and its first two cell vectors as it relaxes.')
+            raise InputError('A strained crystal must keep its atoms and its first two cell vectors during relaxation.')
         even = layers.evened(placed(start, relaxed.positions, relaxed.cell.array), SYMMETRY_TOLERANCE, start.cell[:2])
         gradient = np.linalg.solve(start.cell.array, even.cell.array).T
         atoms.append(layers.layered(even) if is_strained(grains)[side] else start)
@@ -229,12 +231,18 @@ def _operation(lower: _Grain, interface: Interface) -> str:
     better = None if abs(gain) <= _ROOMIER else 'rotation' if gain > 0 else 'mirror'
     stated = 'operation' in interface.model_fields_set
     if stated and better not in (None, interface.operation):
-        text = f'The {interface.operation} crowds the atoms of this compound more than operation: {better} does.'
+        text = (
+            f'With operation: {interface.operation}, the atoms of this compound overlap more than with operation: '
+            f'{better}.'
+        )
     elif not stated and better is None:
-        text = 'The mirror was taken, but operation: rotation crowds this compound no more, and gives another boundary.'
+        text = (
+            'The twin was built with a mirror. With operation: rotation the atoms of this compound overlap no more, '
+            'and the boundary is different.'
+        )
     else:
         return better or interface.operation
-    warnings.warn(f'{text} Compare the energies of the two.', IlgfWarning, stacklevel=4)
+    warnings.warn(f'{text} Compare the energies of the two boundaries.', IlgfWarning, stacklevel=4)
     return interface.operation
 
 
@@ -253,7 +261,7 @@ def _matched(lower: _Grain, upper: _Grain, interface: Interface, *, exact_first:
             return _shared(lower, upper, match[0], match[1], match[2])
     raise InputError(
         f'The two crystals share no cell of up to {MAX_ATOMS} atoms within a strain of {interface.max_strain:g}. '
-        'Raise max_strain, lower thickness, or choose other orientations.',
+        'Raise max_strain, reduce thickness, or choose other orientations.',
         'max_strain',
     )
 
@@ -268,7 +276,9 @@ def _by_matrices(grain: _Grain, cell: Array, side: Side, key: str) -> tuple[_Gra
     if round(np.linalg.det(side.M)) == 0:
         raise InputError(f'The matrix M of the {key} crystal is singular. Give three independent columns.', key)
     if np.linalg.det(side.F) < 0.1:
-        raise InputError(f'The matrix F of the {key} crystal flattens or inverts it. Give one near the identity.', key)
+        raise InputError(
+            f'The matrix F of the {key} crystal flattens or inverts it. Give a matrix close to the identity.', key
+        )
     exact = grain.atoms.cell.array
     periods = np.rint(np.transpose(side.M)[:2] @ cell @ np.linalg.inv(exact)) @ exact
     rotation, strained = layers.frame_of(periods), periods @ np.transpose(side.F)
@@ -285,8 +295,9 @@ def _fitted(
     if strain > interface.max_strain:
         lengths = [' and '.join(f'{x:.3f}' for x in np.linalg.norm(periods, axis=1)) for periods in (first, second)]
         raise InputError(
-            f'M and F give periods of {lengths[0]} Å below but {lengths[1]} Å above, and fitting their lengths and '
-            f'angle takes a strain of {strain:.3g}. Correct the matrices, or raise max_strain.',
+            f'M and F give periods of {lengths[0]} Å in the lower crystal but {lengths[1]} Å in the upper one, and '
+            f'matching their lengths and angle needs a strain of {strain:.3g}. Correct the matrices, or raise '
+            'max_strain.',
             'upper',
         )
     return _shared(lower, upper, first, second, shared)
@@ -297,7 +308,7 @@ def _check_line(side: Side, cell: Array, axes: Array, line: Sequence[float]) -> 
     if t2.any() and t2 @ along <= (1 - 1e-6) * np.linalg.norm(t2) * np.linalg.norm(along):
         raise InputError(
             f'The second column of the lower M runs along {spelled((t2 @ np.linalg.inv(axes)).round(3))}, and not '
-            f'along the line {spelled(line)}. Make the two agree, in sense too.',
+            f'along the line {spelled(line)}. Make the two directions agree, including their sign.',
             'line',
         )
 

@@ -134,8 +134,8 @@ def _warn_if_reversed(found: list[Joint], grains: Grains, interface: Interface, 
     given, other = (max(_closest(joint, crowding) for joint in side) for side in (found, opposite))
     if other > given + MARGIN:
         warnings.warn(
-            'The shift pushes the atoms at the fault onto each other, so it may relax to another fault or to none. '
-            'The opposite shift in the plane does not: check its sign.',
+            'The shift makes the atoms at the fault overlap, so the structure may relax to another fault or to the '
+            'perfect crystal. The opposite in-plane shift avoids the overlap: check its sign.',
             IlgfWarning,
             stacklevel=4,
         )

@@ -33,12 +33,12 @@ def twist_rotation(crystal: Atoms, angle: float) -> Array:
     texts = [f'{value:z.2f}° (Σ{sigma})' for value, sigma in near]
     if misses.min() > ANGLE_TOLERANCE:
         raise InputError(
-            f'No coincidence up to Σ{MAX_SIGMA} lies within {ANGLE_TOLERANCE}° of {angle:g}°. Give one of the '
-            f'nearest, {", ".join(texts)}, or give tilt with upper_line for a larger or strained cell.',
+            f'No coincidence angle up to Σ{MAX_SIGMA} lies within {ANGLE_TOLERANCE}° of {angle:g}°. Give one of the '
+            f'nearest angles, {", ".join(texts)}, or give tilt with upper_line for a larger or strained cell.',
             'angle',
         )
     if misses.min() > _ROUNDING:
-        warnings.warn(f'The twist of {angle:g}° is not periodic, so it is taken as {texts[0]}.', IlgfWarning, 4)
+        warnings.warn(f'The twist of {angle:g}° is not periodic, so it is replaced by {texts[0]}.', IlgfWarning, 4)
     senses = [_about_z(sign * near[0][0]) for sign in ((1, -1) if _has_upright_mirror(crystal) else (1,))]
     return min(senses, key=lambda turn: _multiple(crystal.cell.scaled_positions(crystal.cell[1] @ turn)))
 

@@ -67,7 +67,7 @@ def fitting(
     supercell = plan.undisplaced()
     if len(supercell) > MAX_ATOMS:
         raise InputError(
-            f'The supercell of the interface has {len(supercell):,} atoms, and collective displacements take at most '
+            f'The supercell of the interface has {len(supercell):,} atoms, and collective displacements allow at most '
             f'{MAX_ATOMS:,}. Choose single, or a smaller interface_size or thickness.',
             'force_constants.displacements',
         )
@@ -87,7 +87,7 @@ def fitting(
         error = _held_out_error(regression, moves[:count], forces, held_out)
         if error <= GOOD_FIT or count == len(moves):
             break
-        note = f'The fit misses held-out forces by {error:.1%}. Evaluating {step} more.'
+        note = f'The fit predicts the held-out forces with an error of {error:.1%}. Evaluating {step} more.'
         results, held_out = [*results, *(yield request(moves[count : count + step], note))], step
     matrix = regression.matrix(regression.fitted(moves[:count], forces))
     constants = prior.unfolded(cell, supercell, matrix)
@@ -117,7 +117,8 @@ def _warning(error: float, count: int) -> str | None:
     if error <= GOOD_FIT:
         return None
     return (
-        f'The force constants of the interface, fitted to {count} supercells, miss held-out forces by {error:.1%}, and '
-        f'a good fit by at most {GOOD_FIT:.0%}. If the forces are noisy, raise force_constants.amplitude; if they are '
-        'anharmonic, lower it. Or set force_constants.displacements: single.'
+        f'The force constants of the interface, fitted to {count} supercells, miss held-out forces by {error:.1%}, '
+        f'whereas a good fit misses them by at most {GOOD_FIT:.0%}. If the forces are noisy, raise '
+        'force_constants.amplitude; if they are anharmonic, lower it. Alternatively, set '
+        'force_constants.displacements: single.'
     )

@@ -96,7 +96,7 @@ class Displacements:
         if matrix.shape != (3, 3) or not _is_integer(matrix[None])[0] or abs(np.linalg.det(matrix)) < 0.5:
             raise InputError('The supercell must be a 3 by 3 matrix of integers with independent rows.', 'supercell')
         if not 0 < self.amplitude < 1:
-            raise InputError(f'The amplitude is {self.amplitude} Å. Give a small one, such as 0.01.', 'amplitude')
+            raise InputError(f'The amplitude is {self.amplitude} Å. Give a small value, such as 0.01.', 'amplitude')
 
     def undisplaced(self) -> Atoms:
         """Return the supercell, with the crystal's kinds and moments. The crystal's own atoms come first."""

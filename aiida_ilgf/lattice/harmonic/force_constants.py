@@ -76,7 +76,9 @@ class ForceConstants:
         if len(present) < len(crystal):
             raise InputError('The force constants leave out some atoms of the crystal. Give the full matrix.')
         if not (np.isfinite(matrix).all() and matrix.any()):
-            raise InputError('The force constants are all zero, or not finite. Check the forces behind them.')
+            raise InputError(
+                'The force constants are all zero, or not finite. Check the forces from which they were computed.'
+            )
 
         box = reduced_cell(supercell.cell.array)
         images = lattice_points(box, np.linalg.norm(box, axis=1).sum()) @ box

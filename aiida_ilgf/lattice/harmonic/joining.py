@@ -76,7 +76,9 @@ def join(
         axes of its force constants.
     """
     if interface is None and not bicrystal.is_perfect:
-        raise InputError('An interface needs force constants of its own. Give them as interface.', 'interface')
+        raise InputError(
+            'An interface needs force constants of its own. Give them in the argument interface.', 'interface'
+        )
     grains = bicrystal.grains
     first = _bulk(lower, clamped[0])
     second = first if upper is None else _bulk(upper, clamped[1])
@@ -198,9 +200,9 @@ def edge_warning(mismatch: float) -> str | None:
         return None
     return (
         f'The edges of the interface zone differ from the bulk by {mismatch:.0%} of the strongest bond, or by '
-        f'{mismatch:.2f} Å. The slab is too thin, or the supercells too small or unlike. For what the study computes, '
-        'raise interface.thickness, or force_constants.bulk_size and interface_size. A structure or force constants '
-        'from a file must be computed again in a larger cell.'
+        f'{mismatch:.2f} Å. The slab is too thin, or the supercells are too small or inconsistent with each other. If '
+        'the study computes them, raise interface.thickness, or force_constants.bulk_size and interface_size. A '
+        'structure or force constants from a file must be computed again in a larger cell.'
     )
 
 

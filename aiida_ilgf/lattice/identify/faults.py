@@ -36,7 +36,7 @@ def warn_if_slid(given: Grains, relaxed: Grains) -> None:
     slide = minimum_image(change, reduced_cell(given.lower.cell.array)) * [1, 1, 0]
     if (distance := np.linalg.norm(slide)) > _SLIDE:
         warnings.warn(
-            f'The fault slid by {distance:.2f} Å as it relaxed, from the shift {_indices(shift, given)} to '
+            f'The fault slid by {distance:.2f} Å during relaxation, from the shift {_indices(shift, given)} to '
             f'{_indices(shift + slide, given)}. The interface energy and all later results are those of the second '
             'shift, because the first is not a stable fault with this engine.',
             IlgfWarning,

@@ -109,7 +109,9 @@ def _named_like(structure: Atoms, lower: Atoms, upper: Atoms) -> Atoms:
         taken = moments[alike.argmax(axis=1)] * alike.any(axis=1)
         if (alike & ~np.isclose(taken[:, None], moments)).any():
             raise InputError(
-                'The two crystals give one element unlike moments. Give the moments of the bicrystal.', 'bicrystal'
+                'The two crystals give different magnetic moments to the same element. Give the moments of the '
+                'bicrystal.',
+                'bicrystal',
             )
         named.set_initial_magnetic_moments(taken)
     if plain:  # a file's further kinds only number its layers or its grains
@@ -160,7 +162,9 @@ def _settings(structure: Atoms, plane: Sequence[float] | None) -> Iterator[Atoms
         third, pair = layers.split_along(cell @ turn.T, 2)
         choices = [np.vstack([pair, third]) @ turn]
         if abs(cell[periodic] @ normal).max() > layers.FLAT and not periodic.all():
-            raise InputError(f'The slab is not periodic in the plane {spelled(plane, "()")}. Leave it out.', 'plane')
+            raise InputError(
+                f'The slab is not periodic in the plane {spelled(plane, "()")}. Remove the key plane.', 'plane'
+            )
     else:
         choices = [cell[order] for order in ([0, 1, 2], [1, 2, 0], [2, 0, 1]) if periodic[order[:2]].all()]
     for vectors in choices:

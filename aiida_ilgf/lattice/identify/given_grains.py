@@ -81,9 +81,9 @@ def aligned_grains(
         normal = (_gradients(crystal, boundary.lower, interface.max_strain)[0] @ axes.T)[2]
         found = spelled((normal / abs(normal[abs(normal) > 1e-6]).min()).round(2), '()')
         raise InputError(
-            f'The interface of the bicrystal is a plane of the family {found} in the lower crystal, and none of '
-            f'those holds the line {spelled(line)}{"" if plane is None else " and is " + spelled(plane, "()")}. '
-            'Correct the indices.',
+            f'The interface of the bicrystal is a plane of the family {found} in the lower crystal, but no plane of '
+            'that family contains the line '
+            f'{spelled(line)}{"" if plane is None else " and is " + spelled(plane, "()")}. Correct the indices.',
             'line',
         )
 
@@ -127,8 +127,8 @@ def _upper_gradient(reference: Reference, grain: Atoms, interface: Interface, li
     ]
     if not fitting:
         raise InputError(
-            'The upper grain of the bicrystal does not have upper_line along the line and upper_plane in the '
-            'interface. Correct them, or leave them out.',
+            'The upper grain of the bicrystal does not have upper_line along the line and upper_plane parallel to the '
+            'interface. Correct these keys, or remove them.',
             'upper_plane' if stated[1] else 'upper_line',
         )
     return min(fitting, key=preference)

@@ -41,7 +41,9 @@ def find_bicrystal(cell: Atoms, grains: Grains) -> Bicrystal:
     """
     rotation = layers.frame_of(cell.cell.array)
     if abs(cell.cell[:2] @ rotation.T - grains.periods).max() > 10 * SYMMETRY_TOLERANCE:
-        raise InputError('The first two cell vectors are not the periods of the grains. Hold them fixed in relaxing.')
+        raise InputError(
+            'The first two cell vectors are not the periods of the grains. Keep them fixed during relaxation.'
+        )
     cell = upright(_named(cell, grains), rotation)
     check_not_vanished(cell, grains)
     bicrystal = locate(cell, grains, cell.cell[2, 2] / 2, rotation)
@@ -129,8 +131,8 @@ def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vac
             pairs.append((abs((heights[under.stop - 1] + heights[over.start]) / 2 - height), under, over))
     if not pairs:
         raise InputError(
-            'The structure has no interface with the lower crystal under the upper one. If it vanished in relaxing, '
-            'it is unstable or the grains are too thin: raise thickness.',
+            'The structure has no interface with the lower crystal under the upper one. If the interface vanished '
+            'during relaxation, it is unstable or the grains are too thin: raise thickness.',
             'interface',
         )
     return min(pairs, key=lambda pair: round(pair[0], 2))[1:]
@@ -141,8 +143,9 @@ def _warn_if_thin(errors: list[float], grains: Grains) -> None:
         side = int(np.argmax(errors))
         distance = errors[side] * layers.bond_length((grains.lower, grains.upper)[side])
         warnings.warn(
-            f'The middle of the {("lower", "upper")[side]} grain is not bulk: its neighbors are {distance:.3f} Å from '
-            'their places in the crystal. Use thicker grains, and check that the crystal and the cell are relaxed.',
+            f'The middle of the {("lower", "upper")[side]} grain is not bulk-like: the neighbors of its atoms are '
+            f'{distance:.3f} Å from their positions in the crystal. Use thicker grains, and check that the crystal '
+            'and the cell are relaxed.',
             IlgfWarning,
             stacklevel=4,
         )

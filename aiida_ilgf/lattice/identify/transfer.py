@@ -52,15 +52,16 @@ def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConsta
                 if (strain := largest_strain(matrix)) > _HARMLESS_STRAIN:
                     warnings.warn(
                         f'The force constants of {crystal.get_chemical_formula()} are those of a crystal whose shape '
-                        f'differs from the grain by {strain:.1%}, and they change several times faster than that. '
-                        'Compute them for the grain as it is in the interface.',
+                        f'differs from the grain by {strain:.1%}, and the relative error of the force constants is '
+                        'several times that strain. Compute them for the grain as it is in the interface.',
                         IlgfWarning,
                         stacklevel=3,
                     )
                 return _moved(constants, grain, matrix, match)
     raise InputError(
         f'The force constants of {crystal.get_chemical_formula()} do not fit the grain of '
-        f'{grain.get_chemical_formula()}, even with {_MAX_STRAIN:.0%} strain. Give those of the same crystal.'
+        f'{grain.get_chemical_formula()}, even with {_MAX_STRAIN:.0%} strain. Give force constants of the same '
+        'crystal.'
     )
 
 

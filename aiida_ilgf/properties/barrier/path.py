@@ -116,7 +116,7 @@ def finding_barrier(
 ) -> Procedure[Barrier]:
     """Find the minimum-energy path from a core. The parameters are those of `find_barrier`."""
     if not (core.converged and (end is None or end.converged)):
-        raise InputError('A path needs ends that have converged. Relax them further.', 'barrier')
+        raise InputError('Both ends of a path must be converged. Relax them further.', 'barrier')
     other = None if end is None else end.cluster
     barrier, calls = yield from counted(_finding(green, core.cluster, other, settings, relaxation, core.model))
     return replace(barrier, force_calls=calls)
@@ -178,7 +178,8 @@ def _finding(
         before, after = ('[{:.1f}, {:.1f}]'.format(*place) for place in places)
         warnings.warn(
             f'The path is not continuous: the core changes its structure abruptly between {before} and {after} Å. The '
-            'barrier of that change is not included. Relax a core from each of these centers, and join the two.',
+            'barrier of that change is not included. Relax a core from each of these centers, and compute the path '
+            'between those two cores.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -240,8 +241,8 @@ def _warn(barrier: Barrier) -> None:
         x, z = barrier.cores[lowest]
         warnings.warn(
             f'The path passes a core that is {1000 * depth:.3g} meV lower than its ends, and the barrier out of that '
-            f'one is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. '
-            f'Start from it, with dislocation.center near [{x:.1f}, {z:.1f}].',
+            f'one is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. Start from '
+            f'that lower core, with dislocation.center near [{x:.1f}, {z:.1f}].',
             IlgfWarning,
             stacklevel=2,
         )
@@ -254,7 +255,7 @@ def _warn(barrier: Barrier) -> None:
         cure = _CURES[max(barrier.errors, key=barrier.errors.__getitem__)]
         text = (
             f'The barrier is too small to resolve, and below {1000 * barrier.upper_bound:.3g} meV for each period. '
-            f'{cure} to learn more.'
+            f'{cure} to resolve it.'
         )
     else:
         return

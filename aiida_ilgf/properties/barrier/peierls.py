@@ -108,7 +108,7 @@ def _warn(found: PeierlsStress) -> None:
     elif not 1 / _AGREEMENT < found.stress / found.from_slope < _AGREEMENT:
         text = (
             f'The Peierls stress is {found.stress:.3g} GPa, but the steepest slope gives {found.from_slope:.3g} GPa. '
-            'Either the stress changes the core much, or the path has too few images.'
+            'Either the stress changes the core substantially, or the path has too few images.'
         )
     else:
         return

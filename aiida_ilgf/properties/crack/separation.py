@@ -56,7 +56,7 @@ def separating(bicrystal: Bicrystal, height: float | None = None, depth: float =
     starts = [placed(slab, joined.atoms.positions + np.outer(levels > z, [0, 0, _VACUUM])) for z in heights]
     chosen = [0]
     if len(heights) > 1:
-        rigid = yield Request(starts, 'interface', 'stress', note=f'Parting it along {len(heights)} planes')
+        rigid = yield Request(starts, 'interface', 'stress', note=f'Separating the slab along {len(heights)} planes')
         chosen = _rivals(np.array([result.energy - joined.energy for result in rigid]))
     shaken = [_shaken(starts[index], np.abs(levels - heights[index]) < depth / 3) for index in chosen]
     parted = yield Request(shaken, 'interface', mode='atoms', note='Relaxing the faces')

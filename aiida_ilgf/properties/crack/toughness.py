@@ -129,7 +129,11 @@ def find_crack(
     if calculator is None:
         return procedure
     if surrogate is True:
-        raise InputError('With a calculator, the surrogate must be one too. Give it, or leave it out.', 'surrogate')
+        raise InputError(
+            'If the engine is given as a calculator, the surrogate must be a calculator too. Give one, or omit the '
+            'surrogate.',
+            'surrogate',
+        )
     engine, cheap = calculator_runner(calculator), evaluating(surrogate or calculator)
     return drive(procedure, lambda request: (engine if request.role == 'engine' else cheap)(request))
 
@@ -175,30 +179,39 @@ def _failure(trial: Trial) -> str:
         return ''
     core = trial.core
     fix = 'Lower K, or relaxation.max_step.' if core.status == 'diverged' else 'Raise relaxation.max_steps.'
-    return f'The tip has neither come to rest nor run in {core.force_calls} force calls. {core.reason or fix}'
+    return f'The tip has neither come to rest nor propagated in {core.force_calls} force calls. {core.reason or fix}'
 
 
 def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iterator[str]:
     """Yield the reasons to doubt a result."""
     cluster, under = trial.core.cluster, f'Under K = {trial.k:.4f} MPa√m'
     if trial.fate in ('cleaves', 'heals') or not (trial.core.converged or trial.fate == 'unsettled'):
-        yield f'{under} the crack {trial.fate}, so its structure is a snapshot and not at rest.'
+        yield f'{under} the crack {trial.fate}, so its structure is a snapshot and not an equilibrium state.'
     opening = continuum_of(loading.green, cluster.dislocation).opening(cluster.radii[1:2])[0, 2] @ cluster.dislocation.k
     if opening < nearest_distance(loading.green.constants.bicrystal):
         yield (
-            f'{under} the faces have parted by only {opening:.1f} Å at the edge of region 2, so they may still attract '
-            'each other beyond it. Enlarge region 2.'
+            f'{under} the faces have separated by only {opening:.1f} Å at the edge of region 2, so they may still '
+            'attract each other beyond it. Enlarge region 2.'
         )
     if abs(loading.nonlinearity) * trial.k / np.sqrt(cluster.radii[1]) > LARGEST_EXCESS:
-        yield f'{under} the crystal beyond region 2 is too far from harmonic to be corrected for. Enlarge region 2.'
+        yield (
+            f'{under} the crystal beyond region 2 is too anharmonic for the correction of the exterior. Enlarge '
+            'region 2.'
+        )
     if loading.settings.method == 'fixed':
-        yield 'Fixed boundaries hold a tip back, which k_error leaves out. Use relaxation.method: lbfgs.'
+        yield (
+            'Fixed boundaries resist the motion of the tip, and k_error does not include this effect. Use '
+            'relaxation.method: lbfgs.'
+        )
     if trapping is None:
         return
     if not {'holds', 'blunts'} & set(trapping.fates):
         yield 'No trapped state was found. K₋ and K₊ both give the K above which the crack stops closing.'
     elif None in (trapping.k_minus, trapping.k_plus):
-        yield "The trapping range reaches beyond a tenth or three times Griffith's K, and that end is left out."
+        yield (
+            "The trapping range extends below a tenth of Griffith's K or above three times Griffith's K, so that end "
+            'of the range is not reported.'
+        )
 
 
 def _final_core(green: GreenFunction, trial: Trial, share: float) -> Relaxed:

@@ -142,8 +142,8 @@ class _Search:
         trial = yield from self.loading.trying(k, before)
         if trial.fate == 'unsettled':
             raise ConvergenceError(
-                f'Under K = {k:.4f} MPa√m the tip neither came to rest nor ran in {trial.core.force_calls} force '
-                'calls. Raise relaxation.max_steps, relaxation.max_force or crack.k_tolerance.'
+                f'Under K = {k:.4f} MPa√m the tip neither came to rest nor propagated in {trial.core.force_calls} '
+                'force calls. Raise relaxation.max_steps, relaxation.max_force or crack.k_tolerance.'
             )
         self.trials.append(trial)
         return trial

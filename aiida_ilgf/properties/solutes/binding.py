@@ -215,11 +215,15 @@ def _entries(found: Insertion | None, reference: Insertion, unit: float) -> dict
     """Return what a row says of a relaxation. One that has not converged gives no energy."""
     entries: dict[str, Any] = {'binding_energy': None, 'error': None}
     if reference.status != 'converged':
-        return entries | {'status': reference.status, 'note': 'It has no energy in the crystal to compare with.'}
+        return entries | {
+            'status': reference.status,
+            'note': 'The solute has no energy in the crystal to use as a reference.',
+        }
     if found is None or found.status != 'converged':
         return entries | {'status': 'skipped' if found is None else found.status}
-    moved = f'It moves the core by {found.core_shift:.1f} Å{" or more" * bool(np.isnan(found.released_energy))}.'
-    notes = [moved] * (found.core_shift > RESOLUTION) + ['It leaves its site.'] * (found.solute_shift > OFF_SITE * unit)
+    bound = ' or more' * bool(np.isnan(found.released_energy))
+    notes = [f'The solute moves the core by {found.core_shift:.1f} Å{bound}.'] * (found.core_shift > RESOLUTION)
+    notes += ['The solute leaves its site.'] * (found.solute_shift > OFF_SITE * unit)
     return {
         'binding_energy': float(found.energy - reference.energy),
         'error': float(np.hypot(found.error, reference.error)),
@@ -243,10 +247,10 @@ def _warn(solutes: Solutes) -> None:
     failed, unconverged = (sum(row.status == status for row in rows) for status in ('failed', 'unconverged'))
     held = sum(row.core_held for row in moved)
     texts = {
-        'the engine has failed, or its forces were not finite. They have no binding energy.': failed,
+        'the engine has failed, or its forces were not finite. These sites have no binding energy.': failed,
         'the relaxation has not converged. Raise relaxation.max_steps.': unconverged,
-        'the solute moves the core. Their binding energies are those with the core held in place.': held,
-        'the solute has moved the core. Their binding energies belong to the moved core.': len(moved) - held,
+        'the solute moves the core. The binding energies were computed with the core held in place.': held,
+        'the solute has moved the core. The binding energies belong to the moved core.': len(moved) - held,
     }
     for text, count in texts.items():
         if count:

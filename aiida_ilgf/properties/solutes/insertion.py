@@ -109,7 +109,7 @@ class Inserter:
                 f'{subject}, core released',
             )
         except NotFiniteError as error:
-            warnings.warn(f'{error} That site keeps its energy with the core held.', IlgfWarning, stacklevel=2)
+            warnings.warn(f'{error} The energy of that site is reported with the core held.', IlgfWarning, stacklevel=2)
             return found
         released, shift = self._insertion(free, before, start, site, index), self._shift(free)
         if released.status != 'converged' or shift > self.leash:

@@ -96,9 +96,11 @@ def check_solutes(
     :param surrogate: Whether there is a surrogate.
     """
     if dislocation is None and perfect:
-        raise InputError('A perfect crystal has nothing that solutes bind to. Add a dislocation.', 'solutes')
+        raise InputError('A perfect crystal has no defect for solutes to bind to. Add a dislocation.', 'solutes')
     if settings.rank_by and settings.best is None:
-        raise InputError('Sites are ranked only to choose the best. Say how many in solutes.best.', 'solutes.rank_by')
+        raise InputError(
+            'Sites are ranked only to choose the best. Give their number in solutes.best.', 'solutes.rank_by'
+        )
     if settings.rank_by == 'surrogate' and not surrogate:
         raise InputError('There is no surrogate to rank the sites. Add one, or rank by misfit.', 'solutes.rank_by')
     hosts = {*grains.lower.symbols, *grains.upper.symbols}
@@ -107,8 +109,8 @@ def check_solutes(
     radii = _radii(settings, regions, character_of(dislocation, grains).burgers if dislocation else None)
     if settings.radius > radii[0]:
         raise InputError(
-            f'The sites reach {settings.radius:g} Å, beyond region 1 with its {radii[0]:.1f} Å. '
-            'Enlarge the regions, or give a smaller radius.',
+            f'The sites reach {settings.radius:g} Å, beyond region 1, whose radius is {radii[0]:.1f} Å. Enlarge the '
+            'regions, or give a smaller radius.',
             'solutes.radius',
         )
     atom_counts(grains, radii, _periods(settings, grains, dislocation.periods if dislocation else 1))
@@ -196,7 +198,10 @@ def _references(
             references.append((deep, found))
         if not (wanted := wanted - {task.kind for task in found}):
             return references
-    raise InputError('The crystals have no site like these to compare with. Choose the other kind.', 'solutes.sites')
+    raise InputError(
+        'The bulk crystals have no site of this kind to use as a reference. Choose the other kind of site.',
+        'solutes.sites',
+    )
 
 
 def _tasks(

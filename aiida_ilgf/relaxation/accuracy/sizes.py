@@ -119,8 +119,8 @@ def _scale(green: GreenFunction) -> Procedure[float]:
         scale = best_scale(green.constants.bicrystal, [result.energy for result in results])
     if scale is None:
         raise InputError(
-            "The surrogate's lattice constant is not within a tenth of the engine's, so it cannot choose the regions. "
-            'Give their radii, or another surrogate.',
+            "The surrogate's lattice constant is not within 10% of the engine's, so it cannot choose the regions. "
+            'Give the radii, or another surrogate.',
             'regions',
         )
     return scale

@@ -22,7 +22,7 @@ from aiida_ilgf.relaxation.step import Phase, Relaxed, Run, Step
 from aiida_ilgf.relaxation.surrogate import scaling_structures
 
 _SUBJECTS = {
-    'exterior': 'the large cylinder of the exterior, which relaxation.exterior: fitted does without,',
+    'exterior': 'the large cylinder of the exterior, which relaxation.exterior: fitted avoids,',
     'surface': 'the undislocated cluster',
     'edge_surface': 'the undislocated cluster',
 }

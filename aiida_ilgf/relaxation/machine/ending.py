@@ -49,7 +49,7 @@ class Ending(Stage):
             warnings.warn(
                 f"The engine's forces have a noise of about {run.noise:.1g} eV/Å, so the relaxation has stopped at a "
                 f'largest force of {run.max_force:.2g} eV/Å, above relaxation.max_force. The stated error includes '
-                'this. To lower it, converge the forces more tightly.',
+                "this residual force. To lower it, converge the engine's forces more tightly.",
                 IlgfWarning,
                 stacklevel=2,
             )

@@ -68,7 +68,7 @@ class Relaxation(Ending):
         surface = on_undislocated[undislocated(self.green, self.peeled)[1]]
         return self.having(edge=on_core[: self.problem.count] - surface - state.forces)
 
-    def drop_surrogate(self, reason: str = 'The core diverges with it') -> Next:
+    def drop_surrogate(self, reason: str = 'The core diverges with the surrogate') -> Next:
         """Start again with the engine alone."""
         give_up(reason)
         return self.having(scale=None).shake().start(Knowledge.of(self.green))
@@ -79,7 +79,7 @@ class Relaxation(Ending):
             return self.drop_surrogate()
         core = Whereabouts.of(self.problem.reached(state.move), self.green.constants.bicrystal)
         if core.moved() or core.outside:
-            return self.drop_surrogate('It takes the core to the edge of region 1')
+            return self.drop_surrogate('The surrogate moves the core to the edge of region 1')
         search, tolerance = self.learning(state), RelaxationSettings().max_force
         watch = self.run.watch.seeing(search, tolerance)
         if largest(search.state.forces) >= tolerance and not watch.has_stalled:

@@ -43,7 +43,9 @@ def run_of(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) ->
     """Return the state after the newest of some steps."""
     newest = steps[max(steps)]
     if newest.scalars.get('version') not in range(1, VERSION + 1):
-        raise InputError('These steps come from another version of the package. Start the core anew.', 'steps')
+        raise InputError(
+            'These steps come from another version of the package. Relax the core again from the start.', 'steps'
+        )
     if missing := sorted(set(newest.needs) - set(steps)):
         raise InputError(f'Step {newest.index} needs the steps {missing} too. Pass them as well.', 'steps')
     if newest.run is None:

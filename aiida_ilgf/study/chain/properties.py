@@ -72,7 +72,9 @@ def barrier(inputs: Inputs) -> Orders[None]:
     found = yield Iterate('path', follow_path, **_shared(inputs), **parts)
     yield Publish({'barrier': found})
     if not found.converged:
-        text = f'The path keeps a force of {found.max_force:.2g} eV/Å. Raise barrier.max_steps or barrier.images.'
+        text = (
+            f'The path has a residual force of {found.max_force:.2g} eV/Å. Raise barrier.max_steps or barrier.images.'
+        )
         raise StageError(Exit.ERROR_NOT_CONVERGED, text)
     if found.peierls and not found.peierls.converged and found.upper_bound is None:
         text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps or stress_tolerance.'

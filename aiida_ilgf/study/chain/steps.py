@@ -129,16 +129,19 @@ def select_interface(
     """Return the lowest of the relaxed cells, with its interface located."""
     pair, good = grains.grains, {index: result for index, result in enumerate(results) if result.converged}
     if failed := len(cells) - len(good):
-        _warn(f'{failed} of {len(cells)} candidates for the interface did not relax, so a lower one may be missed.')
+        _warn(
+            f'{failed} of {len(cells)} candidates for the interface did not relax, so a structure of lower energy may '
+            'have been missed.'
+        )
     crystals = zip(references, (pair.lower, pair.upper), strict=True)
     bulk = [result.energy / len(result.forces) * len(crystal) for result, crystal in crystals]
     residual = max(np.abs(result.forces).max() for result in good.values())
     energies = [result.energy for result in good.values()]
     lowest = lowest_interface([cells[index] for index in good], energies, pair, bulk, residual)
     if (stress := max(abs(result.stress[2, 2]) for result in good.values()) / units.GPa) > _LEFT_STRESS:
-        _warn(f'The relaxed interface keeps a normal stress of {stress:.1f} GPa. With DFT, raise ecutwfc.')
+        _warn(f'The relaxed interface has a residual normal stress of {stress:.1f} GPa. With DFT, raise ecutwfc.')
     if lowest.energy < -0.05 and grains.system['interface'] == 'two-phase':
-        _warn('The interface energy is negative, so with this engine the two phases would rather mix than stay apart.')
+        _warn('The interface energy is negative, so with this engine the two phases tend to mix.')
     elif lowest.energy < -0.05:
         _warn('The interface energy is negative. The crystal is not the stable phase, or DFT needs more k-points.')
     return LocatedInterface(lowest.bicrystal, lowest.cell, lowest.energy, grains.system)

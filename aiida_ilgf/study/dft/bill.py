@@ -46,7 +46,7 @@ def misfits(stage: str, price: Price, options: Mapping[str, Any], speed: float |
     if 0 < price.most_pools < pools:
         yield (
             f'{key}: npool is {pools}, but a job has only {price.most_pools} k-points to share, counting each spin. '
-            'The other pools would idle or stop it. Lower npool.'
+            'The other pools would be idle, or would stop the job. Lower npool.'
         )
     if price.memory > (limit := 1024 * machines * options.get('max_memory_kb', inf)):
         yield (

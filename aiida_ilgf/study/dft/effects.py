@@ -22,7 +22,7 @@ _CAUSES = {
         r'The (sum rules changed|\w+ force constants have not decayed|edges of the interface zone|'
         r'elastic constants of the force constants)',
     ),
-    'residual_force': ('The force that is left', r'(?!)'),
+    'residual_force': ('The residual force', r'(?!)'),
 }
 """For each part of the error, its name in a sentence, and how the precautions start that it replaces."""
 

@@ -54,7 +54,7 @@ def warn_of_changes(evaluations: Iterable[Evaluation]) -> None:
         warnings.warn(
             f'A magnetic moment of {name} has {"flipped" if other / largest < -_COLLAPSED else "collapsed"}: it is '
             f'{largest:.2f} μB in one force call, and {other:z.2f} μB in another. The result may mix different '
-            'magnetic states. Try other starting moments, a narrower smearing or a gentler mixing.',
+            'magnetic states. Try other starting moments, a narrower smearing or a smaller mixing parameter.',
             IlgfWarning,
             stacklevel=2,
         )

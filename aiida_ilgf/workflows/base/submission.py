@@ -13,7 +13,7 @@ from aiida_ilgf.calculations.function import LABEL_LENGTH
 SENT = 'ilgf_sent'
 """The extra that tells that a child is sure to start, because the broker or a runner has its task."""
 
-_CUT_SHORT = 'Its daemon worker stopped, and the workflow called it anew.'
+_CUT_SHORT = 'Its daemon worker stopped, so the workflow launched this process again.'
 
 
 def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.ProcessNode:

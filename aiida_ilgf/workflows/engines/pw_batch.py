@@ -217,7 +217,8 @@ class PwBatchWorkChain(BatchWorkChain):
             self.fail(index, ERROR_NOT_CONVERGED, job, retry=False, reason=PULAY)
             return False
         self.logger.warning(
-            f'Structure {index} keeps a normal stress of {abs(stress[2, 2]):.1e} eV/Å³. Raise ecutwfc to lower it.'
+            f'Structure {index} has a residual normal stress of {abs(stress[2, 2]):.1e} eV/Å³. Raise ecutwfc to lower '
+            'it.'
         )
         return True
 

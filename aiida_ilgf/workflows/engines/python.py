@@ -58,8 +58,9 @@ class PythonEngine(Engine):
         question = json.dumps([values['engine'], {key: values[key] for key in values if key != 'engine'}])
         if (versions := _asked(code.uuid, question, time.time() // 60)) is None:
             message = (
-                f'The code {code.label} did not tell the version of its calculator, so stored results of any version '
-                'may be reused. Check that it runs on its computer, or use --fresh after upgrading the calculator.'
+                f'The code {code.label} did not report the version of its calculator, so stored results of any '
+                'version may be reused. Check that it runs on its computer, or use --fresh after upgrading the '
+                'calculator.'
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
         return versions or {}
