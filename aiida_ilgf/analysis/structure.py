@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -46,6 +47,8 @@ class CoreAnalysis:
     """The atoms of a Burgers circuit along the outer edge of region 2, (L,)."""
     circuit_burgers: Array
     """The Burgers vector that this circuit encloses, (3,), or NaN if none closes. Unless it is b, a warning says so."""
+    fate: dict[str, Any] | None = None
+    """The ``outcome`` and the ``products``, if a study's dislocation has been absorbed or transmitted."""
 
     @property
     def splitting(self) -> float | None:

@@ -75,6 +75,7 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
         shared['forces'] = engine_of(orm.load_node(pk).inputs.engine).core_fingerprint
     cores = outputs.get('cores') or ({'': outputs['core']} if 'core' in outputs else {})
     ranked = {core['name']: core for core in outputs['ranking']['cores']} if 'ranking' in outputs else {}
+    alone = outputs['analysis'].base.attributes.all if 'analysis' in outputs and not ranked else {}
     results = [outputs[name] for name in NAMES if name in outputs]
     properties = property_columns({key: value for result in results for key, value in result.summary.items()})
     later = [text for result in results for text in result.warnings]
@@ -92,6 +93,7 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
             'warnings': ' '.join(cautions),
         }
         values |= {f'error_{part}': size for part, size in values.get('error', {}).items()}
+        values['outcome'] = row.get('outcome') or ranked.get(name, alone).get('outcome')
         values['core_x'], values['core_z'] = values['core']
         yield values | {'core_pk': core.pk, 'relative_energy': row.get('energy'), 'energy_error': row.get('error')}
 

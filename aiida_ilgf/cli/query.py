@@ -44,6 +44,41 @@ def cores(as_json: bool, **conditions: Any) -> None:
 
 
 @query.command()
+@click.option('--element', metavar='SYMBOL', help='An element of either crystal.')
+@click.option('--outcome', metavar='WORD', help='transmitted, absorbed, reflected or blocked.')
+@click.option('--min-stress', type=float, metavar='GPA', help='The least critical stress.')
+@click.option('--max-stress', type=float, metavar='GPA', help='The largest critical stress.')
+@click.option('--group', metavar='LABEL', help='An AiiDA group of studies.')
+@_json_option
+@profile_option
+def transfers(as_json: bool, **conditions: Any) -> None:
+    """List the results of slip transfer that meet all the conditions."""
+    from aiida_ilgf.provenance.transfers import find_transfers
+
+    found = find_transfers(**conditions)
+    if as_json:
+        _echo_json(transfers=[asdict(one) for one in found])
+        return
+    if not found:
+        click.echo('There is no such result.')
+        return
+    rows = [
+        (
+            one.pk,
+            one.formula,
+            f'{one.interface} {indices(one.plane, "()")}',
+            f'{one.incoming["glide_plane"]}, {one.incoming["grain"]}',
+            one.outcome or 'not finished',
+            None if one.critical_stress is None else f'{one.critical_stress:.3f} ± {one.error:.3f}',
+            one.force_calls,
+            len(one.warnings),
+        )
+        for one in found
+    ]
+    echo_table(('PK', 'Crystal', 'Interface', 'Glide plane', 'Outcome', 'Stress (GPa)', 'Calls', 'Warnings'), rows)
+
+
+@query.command()
 @_node_argument
 @_json_option
 @profile_option

@@ -149,7 +149,7 @@ class CoreData(RecordData):
 class CoreAnalysisData(RecordData):
     """Differential displacements, the Nye tensor, the Burgers circuit, and the positions of a core and its partials."""
 
-    _version = 2
+    _version = 3
 
     def __init__(self, analysis: CoreAnalysis, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -157,6 +157,7 @@ class CoreAnalysisData(RecordData):
         values = {name: np.asarray(getattr(analysis, name), dtype=float) for name in names}
         self._write(
             {'analysis': analysis},
+            **(analysis.fate or {}),
             **{name: value.tolist() if np.isfinite(value).all() else None for name, value in values.items()},
         )
 

@@ -18,6 +18,10 @@ STRAINED_CELLS = 42
 """For the anharmonic correction of a crack's far field."""
 TRAPPING_CALLS = 60
 """For the range in which the lattice traps a crack."""
+GLIDE_CALLS = 0.6
+"""For each Å that a dislocation glides toward the interface, unless a surrogate leads it there."""
+TRANSFER_CALLS = 40
+"""For the critical stress and the outcome of slip transfer."""
 INTERFACE_CALLS = 6
 """For each candidate of an interface, which the minimizer of the cores relaxes."""
 RELAXATION_CYCLES, MOST_RELAXATION_CYCLES = 6, 35

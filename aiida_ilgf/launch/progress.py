@@ -47,6 +47,7 @@ _STAGES = {
     'crack': 'Loading the crack',
     'core_energy': 'Computing the core energy',
     'gamma_surface': 'Computing the gamma surface',
+    'slip_transfer': 'Leading the dislocation to the interface',
     'compare_cores': 'Ranking the cores',
 }
 """What is said when a process starts, by the label of its call."""

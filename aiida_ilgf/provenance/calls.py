@@ -23,7 +23,13 @@ from aiida_ilgf.study.calls import is_training_call, read_call
 
 _FOLLOWED = ('step', 'core', 'end', 'crack', 'previous', 'start_')
 """The inputs that belong to the same result. A ``model`` or the ``regions`` may come from any other."""
-_STAGES = {job.CORE: 'core', 'follow_path': 'barrier', 'place_solutes': 'solutes', 'load_crack': 'crack'}
+_STAGES = {
+    job.CORE: 'core',
+    'follow_path': 'barrier',
+    'place_solutes': 'solutes',
+    'load_crack': 'crack',
+    'push_dislocation': 'slip_transfer',
+}
 _PHASES = {
     'surface': 'the undislocated cluster',
     'relax': 'the core',
@@ -41,6 +47,7 @@ def force_calls(nodes: Sequence[Any]) -> Iterator[Frame]:
     found = {name: node.get_result() for name, node in by_name(n for n in nodes if isinstance(n, ResultData)).items()}
     own = {'barrier': found['barrier'].saddle} if 'barrier' in found else {}
     own |= {'crack': found['crack'].core.cluster} if 'crack' in found else {}
+    own |= {'slip_transfer': found['slip_transfer'].events['end']} if 'slip_transfer' in found else {}
     for call in _calculations(nodes):
         for frame in _frames(call, outlines):
             if (key := hash((frame.atoms.positions.tobytes(), frame.result.forces.tobytes()))) not in seen:

@@ -16,7 +16,17 @@ from aiida_ilgf.data.structures import ForcesData, StructuresData
 from aiida_ilgf.provenance.graph import Ancestry, ancestry_of, load, starting_at
 
 _SHARED = ('crystal', 'interface', 'bulk force constants', 'interface force constants', 'other')
-_OWN = ('regions', 'surrogate', 'core', 'ranking', 'core energy', 'gamma surface', 'barrier', 'solutes')
+_OWN = (
+    'regions',
+    'surrogate',
+    'core',
+    'ranking',
+    'core energy',
+    'gamma surface',
+    'barrier',
+    'solutes',
+    'slip transfer',
+)
 
 _STAGE_OF = {
     'batch_of': 'crystal',
@@ -30,6 +40,7 @@ _STAGE_OF = {
     'place_solutes': 'solutes',
     'measure_core_energy': 'core energy',
     'shift_planes': 'gamma surface',
+    'push_dislocation': 'slip transfer',
     'compare_cores': 'ranking',
 }
 """A job's stage, by the calculation function or the procedure that asked for it."""

@@ -97,11 +97,10 @@ def find_cores(
         if not isinstance(converged, bool):
             raise InputError(f'{converged!r} is not a truth value. Give True or False.', 'converged')
         filters['attributes.converged'] = converged
-    if element is not None and (element := str(element).capitalize()) not in atomic_numbers:
-        raise InputError(f'{element!r} is not an element. Give one symbol, such as Ti.', 'element')
+    element = element_named(element)
     is_plane, is_burgers = _matcher(plane, 'plane'), _matcher(burgers, 'burgers')
     if group is not None:
-        filters['id'] = {'in': list(_members(group)) or [-1]}
+        filters['id'] = {'in': list(members_of(group, CoreData)) or [-1]}
     return [
         core
         for core in _records(orm.QueryBuilder().append(CoreData, filters=filters, project=_PROJECTED).all())
@@ -179,14 +178,21 @@ def _record(pk: int, uuid: str, attributes: Mapping[str, Any]) -> CoreRecord:
     )
 
 
-def _members(group: orm.Group | str) -> set[int]:
-    """Return the nodes in a group, and the cores that they have returned."""
+def element_named(element: str | None) -> str | None:
+    """Return the symbol of an element that a query asks for, or refuse what is none."""
+    if element is not None and (element := str(element).capitalize()) not in atomic_numbers:
+        raise InputError(f'{element!r} is not an element. Give one symbol, such as Ti.', 'element')
+    return element
+
+
+def members_of(group: orm.Group | str, kind: type[orm.Data]) -> set[int]:
+    """Return the nodes in a group, and those of a kind that they have returned."""
     filters = {'id': group.pk} if isinstance(group, orm.Group) else {'label': str(group)}
     query = orm.QueryBuilder().append(orm.Group, filters=filters, tag='group')
     if not query.count():
         raise InputError(f'There is no group {group!r}. Choose one from `verdi group list --all`.', 'group')
     members = set(query.append(orm.Node, with_group='group', project='id').all(flat=True))
-    return members | set(starting_at(members).append(CoreData, with_incoming='start', project='id').all(flat=True))
+    return members | set(starting_at(members).append(kind, with_incoming='start', project='id').all(flat=True))
 
 
 def _matcher(wanted: Any, key: Literal['plane', 'burgers']) -> Callable[[tuple[float, ...]], bool]:

@@ -30,6 +30,7 @@ from aiida_ilgf.report.section import Section
 from aiida_ilgf.report.text import COST_HEADER, cost_rows, error_text, indices
 from aiida_ilgf.study.chain.core_steps import ranking_warnings
 from aiida_ilgf.study.dft.effects import by_effect
+from aiida_ilgf.transfer.fate import fate_text
 
 _INTERFACES = {'none': 'perfect crystal', 'tilt': 'tilt boundary', 'twist': 'twist boundary', 'fault': 'stacking fault'}
 _INTERFACES |= {'two-phase': 'two-phase interface', 'given': 'interface'}
@@ -156,6 +157,7 @@ def _core(found: Findings) -> list[Section]:
     source = [('Core' if isinstance(state, CoreData) else 'Newest step', state)]
     settings, engines = call.inputs.settings, call.inputs.engines.get_dict()
 
+    fate = found.analysis and found.analysis.get_analysis().fate
     progress = Section('Convergence', sources=source)
     ending = {'running': 'not converged', 'escaped': 'ran out of region 1'}.get(relaxed.status, relaxed.status)
     names = {role: title_of(engine['name']) for role, engine in engines.items()}
@@ -181,7 +183,8 @@ def _core(found: Findings) -> list[Section]:
     structure = _structure(found, relaxed.cluster, green.constants.bicrystal)
     if relaxed.error:
         structure.facts.append(('Expected error', f'{error_text(relaxed.error)}. {relaxed.advice}'))
-    structure.title = 'Core' if relaxed.converged else 'Core, not converged'
+    structure.facts += [('Outcome', fate_text(fate))] if fate else []
+    structure.title = 'Core' if relaxed.converged else 'Products' if fate else 'Core, not converged'
     structure.sources = source + [('Analysis', found.analysis)] * bool(found.analysis)
     return [progress, structure]
 
@@ -224,11 +227,13 @@ def _ranking(found: Findings) -> list[Section]:
     for name in dict.fromkeys([*ranked, *sorted(found.starts, key=lambda name: (len(name), name))]):
         core, row = found.starts[name], ranked.get(name, {})
         position, calls, converged = core.base.attributes.get_many(['core', 'force_calls', 'converged'])
-        energy = '–' if converged else 'not converged'
+        energy = '–' if converged else row.get('outcome', 'not converged')
         if row.get('energy') is not None:
             energy = f'{1000 * row["energy"]:z.1f}' + (f' ± {1000 * row["error"]:.1f}' if row['error'] else '')
         label, places = name.removeprefix('start_'), (_numbers(core.system['start']), _numbers(position))
-        section.rows.append((label, *places, str(calls), str(row.get('group', '–')), energy))
+        section.rows.append(
+            (label, *places, str(calls), '–' if row.get('group') is None else str(row['group']), energy)
+        )
         section.sources.append((f'Core of start {label}', core))
     section.sources += [('Ranking', found.ranking)] if found.ranking else []
     return [section]

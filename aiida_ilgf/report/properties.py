@@ -11,14 +11,26 @@ import ase.io
 import numpy as np
 from matplotlib.figure import Figure
 
+from aiida_ilgf.analysis.plots import plot_core
+from aiida_ilgf.analysis.structure import analyze
 from aiida_ilgf.energetics.core_energy import CONVENTION
 from aiida_ilgf.energetics.plots import plot_gamma
+from aiida_ilgf.errors import caught_warnings
 from aiida_ilgf.formats.cluster_files import write_extxyz
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.properties import plots
 from aiida_ilgf.properties.crack import plots as crack_plots
 from aiida_ilgf.report.section import Section
 from aiida_ilgf.report.text import property_lines
+from aiida_ilgf.transfer.plots import plot_transfer
+
+_EVENTS = {
+    'start': 'The dislocation at its start.',
+    'arrival': 'The dislocation as it reaches the interface.',
+    'critical': 'The dislocation under the critical stress.',
+    'end': 'The products.',
+}
+_CRITERIA = ('Grain', 'Plane', 'b (Å)', 'Residual |b| (Å)', 'm′', 'Resolved stress (GPa)')
 
 
 def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str, Figure, str]]:
@@ -29,6 +41,13 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
         yield 'solutes.png', plots.plot_solutes(result), 'The binding energy on each site. A negative one attracts.'
     elif name == 'gamma_surface':
         yield 'gamma.png', plot_gamma(result), 'The energy against the shift of the upper side, relaxed along z alone.'
+    elif name == 'slip_transfer':
+        caption = 'The branch of equilibria that the dislocation passes. A triangle marks a lower bound.'
+        yield 'transfer.png', plot_transfer(result), caption
+        for event, cluster in result.events.items():
+            with caught_warnings():  # products on their way out need not lie within the Burgers circuit
+                analysis = analyze(cluster, bicrystal)
+            yield f'transfer_{event}.png', plot_core(cluster, bicrystal, analysis), _EVENTS[event]
     elif name == 'crack':
         yield 'core.png', crack_plots.plot_tip(result.core.cluster, bicrystal, result.tip), 'The tip under its K.'
         if (trapping := result.trapping) is not None:
@@ -47,7 +66,15 @@ def property_sections(nodes: Mapping[str, Any], bicrystal: Bicrystal) -> Iterato
         section = Section(title, property_lines(node.summary), note=note, sources=[(title, node)])
         for _, figure, caption in _figures(name, node.get_result(), bicrystal):
             section.draw(figure, caption)
+        if name == 'slip_transfer':
+            section.header = _CRITERIA
+            section.rows = [_criterion(row) for row in node.summary[name]['criteria']]
         yield section
+
+
+def _criterion(row: Mapping[str, Any]) -> tuple[str, ...]:
+    numbers = (f'{row[key]:z.3f}' for key in ('residual', 'm_prime', 'resolved_stress'))
+    return row['grain'], row['glide_plane'], ', '.join(f'{value:z.2f}' for value in row['burgers']), *numbers
 
 
 def write_properties(nodes: Mapping[str, Any], bicrystal: Bicrystal, folder: Path) -> None:
@@ -59,6 +86,8 @@ def write_properties(nodes: Mapping[str, Any], bicrystal: Bicrystal, folder: Pat
         if name == 'barrier':
             ase.io.write(folder / 'path.extxyz', result.images)
             write_extxyz(folder / 'saddle.extxyz', result.saddle)
+        elif name == 'slip_transfer':
+            ase.io.write(folder / 'transfer.extxyz', result.images)
         elif name == 'gamma_surface':
             np.savetxt(folder / 'gamma.csv', result.rows().round(6) + 0, '%.6f', ',', header='x,y,energy', comments='')
         elif name == 'solutes':

@@ -9,7 +9,6 @@ from aiida import orm
 from aiida.common import LinkType
 
 from aiida_ilgf import __version__
-from aiida_ilgf.analysis.structure import analyze
 from aiida_ilgf.data.core import CoreAnalysisData, CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.record import RecordData
@@ -21,14 +20,15 @@ from aiida_ilgf.provenance.graph import called_by, starting_at
 from aiida_ilgf.provenance.steps import cluster_of, last_step
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.text import error_text, property_lines
-from aiida_ilgf.study.chain.core_steps import ranking_warnings
+from aiida_ilgf.study.chain.core_steps import analysis_of, ranking_warnings
 from aiida_ilgf.study.dft.effects import by_effect
+from aiida_ilgf.transfer.fate import fate_text
 
 SUMMARY_VERSION = 1
 INPUT_WARNINGS = 'ilgf_input_warnings'
 """The extra that holds the warnings which a study has drawn before it was launched."""
 
-_ANALYZED = ('partials', 'partial_burgers', 'circuit_burgers')
+_ANALYZED = ('partials', 'partial_burgers', 'circuit_burgers', 'outcome', 'products')
 _WORKFLOWS = {f'aiida.workflows:ilgf.{name}' for name in ('study', 'green', 'core', 'starts', *NAMES)}
 
 
@@ -68,8 +68,9 @@ class Results:
         texts = [text for node in self.nodes.values() if isinstance(node, RecordData) for text in node.warnings]
         texts += self.node.base.extras.get(INPUT_WARNINGS, [])
         texts += ranking_warnings(self.nodes.get('ranking'))
+        ranked = [row['name'] for row in self.nodes['ranking']['cores']] if 'ranking' in self.nodes else []
         for name, core in self.nodes.get('cores', {}).items():
-            if not core.base.attributes.get('converged'):
+            if not core.base.attributes.get('converged') and name not in ranked:
                 texts.append(f'The core of {name} has not converged, and is left out of the ranking.')
         return by_effect(texts, self.core.base.attributes.get('error', None) if self.core else None)
 
@@ -135,11 +136,13 @@ class Results:
         if summary['diagnostics']:
             lines += [line for line in describe(summary['diagnostics']) if line[0] != 'Warning']
         if self.core is not None:
-            state = 'converged' if summary['converged'] else 'not converged'
+            state = 'converged' if summary['converged'] else 'ended' if summary['outcome'] else 'not converged'
             force = '' if summary['max_force'] is None else f', largest force {summary["max_force"]:.2g} eV/Å'
             lines.append(('Regions', ' + '.join(map(str, summary['region_sizes'])) + ' atoms'))
             lines.append(('Relaxation', f'{state} after {summary["force_calls"]} force calls{force}'))
             lines.append(('Core', _place(summary['core'])))
+            if summary['outcome']:
+                lines.append(('Outcome', fate_text(summary)))
             if len(summary['partials'] or ()) > 1:
                 lines.append(('Partials', '; '.join(map(_place, summary['partials']))))
             elif summary['splitting']:
@@ -150,7 +153,8 @@ class Results:
                 lines.append(('Error', f'{error_text(summary["error"])}. {summary["advice"] or ""}'))
         for row in summary.get('ranking', {}).get('cores', ()):
             energy = 'unknown' if row['energy'] is None else f'{row["energy"]:+.4f} eV per period'
-            lines.append((row['name'], f'group {row["group"]} at {_place(row["core"])}, energy {energy}'))
+            texts = [f'group {row["group"]} at {_place(row["core"])}, energy {energy}'] * (row['group'] is not None)
+            lines.append((row['name'], '; '.join(texts + ([fate_text(row)] if 'outcome' in row else []))))
         moments = [(f'Moments ({name})', _ranges(own)) for name, own in summary.get('moments', {}).items()]
         return lines + property_lines(summary) + moments
 
@@ -186,7 +190,9 @@ def results_of(node: orm.Node) -> Results:
         if core.system.get('defect') == 'crack':
             nodes['crack'] = core.creator.inputs.crack
         elif 'analysis' not in nodes:
-            nodes['analysis'] = CoreAnalysisData(analyze(core.get_cluster(), nodes['green_function'].get_bicrystal()))
+            nodes['analysis'] = CoreAnalysisData(
+                analysis_of(core.get_relaxed(), nodes['green_function'].get_bicrystal())
+            )
     return Results(node, nodes)
 
 

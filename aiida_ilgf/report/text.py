@@ -29,6 +29,8 @@ PROPERTY_COLUMNS = {
     'character': ('core_energy', 'character'),
     'stable_fault': ('gamma_surface', 'stable_energy'),
     'unstable_fault': ('gamma_surface', 'unstable_energy'),
+    'critical_stress': ('slip_transfer', 'critical_stress'),
+    'critical_stress_error': ('slip_transfer', 'error'),
 }
 """For each column, where its value is in ``summary.json``. ``strongest`` is the most strongly bound solute."""
 _FAULTS = 3
@@ -106,6 +108,8 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
                         f'{flat:+.4f} eV on its strongest computed site; the core binds {verdict}',
                     )
                 )
+    if transfer := summary.get('slip_transfer'):
+        lines += _transfer_lines(transfer)
     if crack := summary.get('crack'):
         lines.append(('Work of separation', f'{crack["work_of_separation"]:.0f} mJ/m²'))
         lines.append(("Griffith's K", f'{crack["k_griffith"]:.4f} MPa√m'))
@@ -118,11 +122,36 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     return lines
 
 
+def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
+    from aiida_ilgf.transfer.fate import product_text  # the commands must start without the physics
+
+    def vector(values: Sequence[float]) -> str:
+        return '[' + ', '.join(f'{value:z.2f}' for value in values) + ']'
+
+    incoming, stress = transfer['incoming'], transfer['critical_stress']
+    lines = [('Incoming', product_text({**incoming, 'place': incoming['grain']}))]
+    if len(incoming['partials']) > 1:
+        lines.append(('Partials, leading first', '; '.join(f'{vector(part)} Å' for part in incoming['partials'])))
+    lines.append(('Outcome', f'{transfer["outcome"] or "not known"} after {transfer["force_calls"]} force calls'))
+    if stress is not None:
+        lines.append(('Critical stress', f'{stress:.3f} ± {transfer["error"]:.3f} GPa' if stress else 'none is needed'))
+    if stress is not None and transfer['approach_stress'] > stress:
+        lines.append(
+            ('Lattice friction', f'glide to the interface takes {transfer["approach_stress"]:.3f} GPa or more')
+        )
+    lines.append(('Stress in the lower grain', f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'))
+    for row in transfer['barriers'][:1]:
+        size = f'{"at least " * row["is_lower_bound"]}{1000 * row["energy"]:.1f} meV for each shortest period'
+        lines.append(('Barrier without stress', size + ', with the surrogate' * (incoming['traced_by'] != 'engine')))
+    return lines + [('Product', product_text(product)) for product in transfer['products']]
+
+
 def property_columns(summary: Mapping[str, Any]) -> dict[str, Any]:
     """Return the headline values of a barrier, solutes or a crack, by the names of their columns in a table."""
     strongest = summary.get('solutes', {}).get('strongest', {})
     element = min(strongest, key=lambda name: strongest[name]['binding_energy'], default=None)
     values = {**summary, 'strongest': {'element': element, **strongest.get(element, {})}}
+    values['crack'] = {'outcome': summary.get('slip_transfer', {}).get('outcome'), **summary.get('crack', {})}
     return {
         column: values.get(key, {}).get(name) if name else values.get(key)
         for column, (key, name) in PROPERTY_COLUMNS.items()

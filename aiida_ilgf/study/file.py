@@ -39,10 +39,12 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.study.protocols import with_protocol
 from aiida_ilgf.study.settings import USUAL_RADII, ForceConstantSettings, GreenSettings
 from aiida_ilgf.study.sources import BicrystalSource, CrystalSource, folder_of
+from aiida_ilgf.transfer.placement import refuse_beside
+from aiida_ilgf.transfer.settings import TransferSettings
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')
 ENGINES = ('engine', 'surrogate')
-PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface')
+PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface', 'slip_transfer')
 """The sections that ask for a result besides the core. Each has a stage, a port and an output of its name."""
 
 
@@ -172,6 +174,8 @@ class Study(Model):
     """The core energy of the dislocation. A potential gives it in any case. Write {} to get it with DFT."""
     gamma_surface: GammaSurfaceSettings | None = None
     """The generalized stacking-fault energy of the interface, or of the plane z = 0. Write {} for the defaults."""
+    slip_transfer: TransferSettings | None = None
+    """What the dislocation does when it glides into the interface, and at what stress. It takes the core's place."""
     protocol: Literal['fast', 'balanced', 'stringent'] = 'balanced'
     """The set of defaults for sizes and tolerances."""
     force_constants: ForceConstantSettings = ForceConstantSettings()
@@ -225,6 +229,9 @@ class Study(Model):
 
     @model_validator(mode='after')
     def _check_dislocation(self) -> Self:
+        if self.slip_transfer is not None:
+            keys = {key for key, value in self if value is not None and not getattr(value, 'skip', False)}
+            refuse_beside(keys | ({'accuracy'} if self.regions == 'auto' else set()))
         if self.crack is not None:
             for key in ('dislocation', 'starts', 'barrier', 'solutes'):
                 if getattr(self, key) is not None:
@@ -234,7 +241,7 @@ class Study(Model):
             if self.regions is None:
                 raise InputError('A crack needs three outer radii. Add them, such as [14, 28, 40].', 'regions')
         if self.dislocation is None:
-            for key in ('starts', 'barrier', *['surrogate'] * (not self.crack and not self.solutes)):
+            for key in ('starts', 'barrier', 'slip_transfer', *['surrogate'] * (not self.crack and not self.solutes)):
                 if getattr(self, key):
                     raise InputError('This key needs a dislocation. Add one, or remove the key.', key)
             if self.core_energy and not self.core_energy.skip:

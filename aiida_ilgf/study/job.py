@@ -43,6 +43,7 @@ _TITLES = {
     'place_solutes': 'Solutes',
     'load_crack': 'Crack',
     'measure_core_energy': 'Core energy',
+    'push_dislocation': 'Slip transfer',
     'shift_planes': 'Gamma surface',
 }
 

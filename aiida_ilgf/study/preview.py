@@ -25,6 +25,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.properties.barrier.ends import check_barrier
 from aiida_ilgf.properties.solutes.plan import check_solutes
 from aiida_ilgf.study.file import ENGINES, SOURCES, RandomStarts, Study, solute_atoms
+from aiida_ilgf.transfer.placement import placed_dislocation
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ def preview_study(study: Study) -> Preview:
             check_buffer(radii, reach)
         return Preview(structures, grains, None, radii, atom_counts(grains, radii))
     starts = [study.dislocation.moved_to(center) for center in start_centers(study) or ()] or [study.dislocation]
+    if study.slip_transfer is not None:
+        starts = [placed_dislocation(study.slip_transfer, study.dislocation, grains, study.radii or ())]
     first, *_ = (preview_core(grains, start, study.radii or (), reach) for start in starts)
     if study.barrier is not None:
         check_barrier(study.barrier, starts[0], grains, study.radii or ())

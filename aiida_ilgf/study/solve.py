@@ -25,6 +25,7 @@ from aiida_ilgf.study.dft.effects import by_effect
 from aiida_ilgf.study.file import ENGINES, SOURCES, Study, load_study, solute_atoms
 from aiida_ilgf.study.local import LocalChain, LocalEngine, as_stored
 from aiida_ilgf.study.preview import preview_study
+from aiida_ilgf.transfer.result import SlipTransfer
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,8 @@ class Solution:
     """The elastic prefactor and the core energy of a converged dislocation."""
     gamma_surface: GammaSurface | None = None
     """The energy against the shift of the upper side, with the stable and the unstable faults."""
+    slip_transfer: SlipTransfer | None = None
+    """What the dislocation does at the interface, and at what stress."""
 
     @property
     def bicrystal(self) -> Bicrystal:

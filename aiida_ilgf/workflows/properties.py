@@ -9,7 +9,7 @@ from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.study.chain import checks, energetics, properties
+from aiida_ilgf.study.chain import checks, energetics, properties, transfer
 from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.core import define_surrogate
@@ -20,6 +20,7 @@ OUTPUTS = {
     'solutes': 'The binding energy of each solute on each site.',
     'crack': "Griffith's K, the tip, and its range of lattice trapping.",
     'core_energy': 'The elastic prefactor and the core energy of the dislocation.',
+    'slip_transfer': 'What the dislocation does at the interface, the critical stress, and the path.',
     'gamma_surface': 'The energy against the shift of the upper side, with the stable and the unstable faults.',
 }
 
@@ -158,3 +159,22 @@ class GammaSurfaceWorkChain(_PropertyWorkChain):
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         values = values_of(with_green(inputs))
         checks.check_shifts(values, values['green_function'].green.constants.bicrystal.grains)
+
+
+class SlipTransferWorkChain(_PropertyWorkChain):
+    """Lead a dislocation to the interface, and raise the stress until it is transmitted, absorbed or reflected."""
+
+    _subject = 'green_function'
+    _stage = staticmethod(transfer.slip_transfer)
+
+    @classmethod
+    def define(cls: Any, spec: Any) -> None:
+        """Define the ports."""
+        super().define(spec)
+        define_ports(spec, 'dislocation', 'regions', 'slip_transfer', required=True)
+        define_surrogate(spec)
+
+    @classmethod
+    def _check(cls, inputs: Mapping[str, Any]) -> None:
+        values = values_of(with_green(inputs))
+        checks.check_glide(values, values['green_function'].green.constants.bicrystal.grains)

@@ -180,7 +180,7 @@ def _split(bicrystal: Bicrystal, burgers: Array, center: Array, room: float) -> 
     screw = np.linalg.norm(burgers[::2]) < _SMALL
     # A screw lies in many planes, and is split only in the one that the study names.
     planes = planes_along(crystal, np.array([1.0, 0.0]) if screw else burgers[::2] / np.linalg.norm(burgers[::2]))
-    if (fault := _ribbon(crystal, planes, burgers)) is None:
+    if (fault := ribbon(crystal, planes, burgers)) is None:
         return ()
     # The width is not known before the first forces. Few faults hold their partials much closer than 4 b.
     half = min(2 * float(np.linalg.norm(burgers)), room) * planes.direction
@@ -192,7 +192,7 @@ def _split(bicrystal: Bicrystal, burgers: Array, center: Array, room: float) -> 
     )
 
 
-def _ribbon(crystal: Atoms, planes: Planes, burgers: Array) -> Fault | None:
+def ribbon(crystal: Atoms, planes: Planes, burgers: Array) -> Fault | None:
     """Return the fault that the first partial trails toward the second, if the dislocation splits in these planes.
 
     In a close-packed crystal the shortest b gives Shockley partials, and <c+a> gives halves. So does a superdislocation

@@ -22,6 +22,7 @@ from aiida_ilgf.relaxation.driver import relaxing
 from aiida_ilgf.relaxation.ranking import group_cores, straight_moves, translation
 from aiida_ilgf.relaxation.scales import RESOLUTION
 from aiida_ilgf.relaxation.settings import RelaxationSettings
+from aiida_ilgf.transfer.fate import fate_of, fate_text
 
 _SAME = 'The two ends of the path are the same core.'
 
@@ -85,6 +86,11 @@ def joining(
     start = build_cluster(green, core.dislocation.moved_to(settings.to), list(core.radii))
     relaxed = yield from relaxing(green, start, relaxation.model_copy(update={'estimate_error': False}))
     if not relaxed.converged:
+        if fate := fate_of(relaxed, bicrystal):
+            raise ConvergenceError(
+                f'From {list(settings.to)} the dislocation is {fate_text(fate)}. So the path has no core to end at. '
+                'Use slip_transfer, which gives the barrier to this outcome.'
+            )
         raise ConvergenceError(f'The core at {list(settings.to)} has not converged. Give another end, in barrier.to.')
     return _chord(green, core, relaxed.cluster)
 

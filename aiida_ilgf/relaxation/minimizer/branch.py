@@ -55,7 +55,7 @@ class Branch:
         here, step, growth, calls = start, start.problem.driven(first), 2.0, 0
         while abs(here.trial.move.drive) < farthest and calls < max_calls:
             step = 1 / max(1, step.stride / (STRIDE / 2), abs(step.drive / self.longest)) * step
-            point, found = yield from self._reaching(here, step)
+            point, found = yield from self.reaching(here, step)
             calls, made = calls + point.calls - here.calls, point.trial.move - here.trial.move
             if found and made.drive * self.longest > 0 and self.is_intact(point) and _is_stable(point):
                 here, step, growth = point, growth * made, 2.0
@@ -65,7 +65,7 @@ class Branch:
                 step, growth = 1 / 2 * step, 1.0
         return Limit(here, np.inf)
 
-    def _reaching(self, start: Descent, step: Move) -> Procedure[tuple[Descent, bool]]:
+    def reaching(self, start: Descent, step: Move) -> Procedure[tuple[Descent, bool]]:
         """Look for the equilibrium in the plane across a step from another, and return whether it has been found."""
         problem = replace(start.problem, hold=step.load if step.load.any() else None)
         point = replace(start, problem=problem, search=replace(start.search, radius=STRIDE))

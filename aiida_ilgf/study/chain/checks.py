@@ -23,6 +23,7 @@ from aiida_ilgf.study.chain.core_steps import relaxation_of
 from aiida_ilgf.study.chain.orders import Inputs
 from aiida_ilgf.study.chain.to_green import CONSTANTS, missing_constants
 from aiida_ilgf.study.settings import USUAL_RADII, ForceConstantSettings
+from aiida_ilgf.transfer.placement import placed_dislocation, refuse_beside
 
 
 def grains_of(inputs: Inputs) -> Grains:
@@ -120,8 +121,19 @@ def check_tip(inputs: Inputs, grains: Grains) -> None:
     check_buffer(radii, inputs['engine'].interaction_range)
 
 
+def check_glide(inputs: Inputs, grains: Grains) -> None:
+    """Refuse a dislocation that cannot glide to the interface, and regions that do not fit."""
+    for name in ('regions', 'engine'):
+        if not inputs.get(name):
+            raise InputError('Slip transfer needs this input. Give it.', name)
+    start = placed_dislocation(inputs['slip_transfer'], inputs.get('dislocation'), grains, inputs['regions'])
+    preview_core(grains, start, inputs['regions'], inputs['engine'].interaction_range)
+
+
 def check_defect(inputs: Inputs, grains: Grains) -> None:
     """Refuse what a study asks for after its Green's function."""
+    if 'slip_transfer' in inputs:
+        refuse_beside({port for port, value in inputs.items() if not getattr(value, 'skip', False)})
     if 'accuracy' in inputs:
         check_accuracy(inputs)
         inputs = {**inputs, 'regions': USUAL_RADII}
@@ -129,6 +141,8 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         if other := next((name for name in ('dislocation', 'starts', 'barrier', 'solutes') if name in inputs), None):
             raise InputError(f'A study with a crack takes no {other}. Keep one of the two.', other)
         check_tip(inputs, grains)
+    elif 'slip_transfer' in inputs:
+        check_glide(inputs, grains)
     elif 'dislocation' in inputs:
         check_core(inputs, grains)
     elif name := next(

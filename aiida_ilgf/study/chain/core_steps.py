@@ -15,6 +15,7 @@ from aiida_ilgf.defects.cluster import Cluster, build_cluster
 from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Answer, Procedure, Request, Result, drive
 from aiida_ilgf.relaxation import ranking
@@ -25,6 +26,7 @@ from aiida_ilgf.relaxation.step import Relaxed, Step
 from aiida_ilgf.study.chain.orders import Inputs
 from aiida_ilgf.study.chain.values import SolvedGreen
 from aiida_ilgf.study.dft.moments import Evaluation, with_moments
+from aiida_ilgf.transfer.fate import fate_of
 
 T = TypeVar('T')
 
@@ -61,7 +63,12 @@ def apply_regions(sizes: ChosenRegions, relaxation: RelaxationSettings | None = 
 
 def analyze_core(green: SolvedGreen, core: Relaxed) -> CoreAnalysis:
     """Return the differential displacements, the Nye tensor, the Burgers circuit and the partials of a core."""
-    return analyze(core.cluster, green.green.constants.bicrystal)
+    return analysis_of(core, green.green.constants.bicrystal)
+
+
+def analysis_of(core: Relaxed, bicrystal: Bicrystal) -> CoreAnalysis:
+    """Return that analysis, with the outcome if the dislocation has been absorbed or transmitted."""
+    return replace(analyze(core.cluster, bicrystal), fate=fate_of(core, bicrystal))
 
 
 def boxed(structures: Sequence[Atoms], cluster: Cluster, vacuum: float) -> list[Atoms]:
@@ -123,8 +130,24 @@ def compare_cores(green: SolvedGreen, vacuum: float, subtract_surface_forces: bo
 def rank_cores(
     green: SolvedGreen, subtract_surface_forces: bool, results: list[Result] | None = None, **cores: Relaxed
 ) -> dict[str, Any]:
-    """Return each core's group and relative energy in eV per period, lowest first, and whether those are reliable."""
-    clusters = {name: core.cluster for name, core in in_order(cores).items()}
+    """Return each core's group and relative energy in eV per period, lowest first, and whether those are reliable.
+
+    A dislocation that has been absorbed or transmitted has its ``outcome``. If it has left no core, it comes last.
+    """
+    bicrystal = green.green.constants.bicrystal
+    rows = {
+        name: {
+            'name': name,
+            'start': [float(value) for value in core.cluster.dislocation.center or ()],
+            'core': core_position(core.cluster, bicrystal).tolist(),
+            **dict.fromkeys(('group', 'energy', 'error')),
+            **(fate_of(core, bicrystal) or {}),
+        }
+        for name, core in in_order(cores).items()
+    }
+    result: dict[str, Any] = {'format_version': 1, 'reliable': True, 'reason': '', 'cores': list(rows.values())}
+    if not (clusters := {name: cores[name].cluster for name in rows if cores[name].converged}):
+        return result
     ranked = ranking.rank_cores(
         green.green,
         list(clusters.values()),
@@ -136,19 +159,10 @@ def rank_cores(
     def number(value: float) -> float | None:
         return float(value) if np.isfinite(value) else None
 
-    rows = [
-        {
-            'name': name,
-            'start': [float(value) for value in cluster.dislocation.center or ()],
-            'core': core_position(cluster, green.green.constants.bicrystal).tolist(),
-            'group': int(ranked.groups[index]),
-            'energy': number(ranked.energies[index]),
-            'error': number(ranked.errors[index]),
-        }
-        for index, (name, cluster) in enumerate(clusters.items())
-    ]
-    rows = [rows[index] for index in np.argsort(ranked.energies, kind='stable')]
-    result = {'format_version': 1, 'reliable': bool(ranked.reliable), 'reason': ranked.reason, 'cores': rows}
+    for name, group, energy, error in zip(clusters, ranked.groups, ranked.energies, ranked.errors, strict=True):
+        rows[name] |= {'group': int(group), 'energy': number(energy), 'error': number(error)}
+    order = dict.fromkeys([*np.array(list(clusters))[np.argsort(ranked.energies, kind='stable')], *rows])
+    result |= {'reliable': bool(ranked.reliable), 'reason': ranked.reason, 'cores': [rows[name] for name in order]}
     for text in ranking_warnings(result):
         warnings.warn(text, IlgfWarning, stacklevel=1)
     return result

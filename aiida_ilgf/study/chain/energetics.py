@@ -94,7 +94,8 @@ def surface_and_start(inputs: Inputs, green: SolvedGreen) -> Orders[Inputs]:
     outputs = (yield from substage('gamma_surface', 'gamma_surface', **parts)).checked()
     yield Publish(outputs)
     grains = green.green.constants.bicrystal.grains
-    if 'dislocation' not in inputs or 'starts' in inputs or not may_split(inputs['dislocation'], grains):
+    is_placed = 'starts' in inputs or 'slip_transfer' in inputs
+    if 'dislocation' not in inputs or is_placed or not may_split(inputs['dislocation'], grains):
         return inputs
     parts = {'green': green, 'gamma': outputs['gamma_surface'], **some(inputs, 'dislocation', 'regions')}
     return {**inputs, 'dislocation': (yield Call(split_dislocation, **parts))}

@@ -19,6 +19,7 @@ from aiida_ilgf.study.chain.orders import (
     substage,
 )
 from aiida_ilgf.study.chain.to_green import CONSTANTS
+from aiida_ilgf.transfer.fate import fate_text
 
 GREEN_PORTS = (*CONSTANTS, 'interface', 'line', 'force_constants', 'green', 'keep', 'given', 'engine')
 _CORE_PORTS = ('regions', 'relaxation', 'engine', 'surrogate')
@@ -64,7 +65,11 @@ def core(inputs: Inputs) -> Orders[None]:
     found = ended.outputs['core']
     failure = ended.failure or core_failure(found.status, found.force_calls, found.max_force, found.reason)
     try:
-        yield Publish({'analysis': (yield Call(core_steps.analyze_core, green=green, core=found))})
+        analysis = yield Call(core_steps.analyze_core, green=green, core=found)
+        yield Publish({'analysis': analysis})
+        if analysis.fate and not ended.failure:
+            yield Note(f'The dislocation is {fate_text(analysis.fate)}.')
+            return
     except StageError:
         if failure is None:  # or else the user needs to hear why it has not converged
             raise
@@ -87,10 +92,12 @@ def starts(inputs: Inputs) -> Orders[None]:
     if not (cores := {name: run.outputs['core'] for name, run in runs.items() if not run.failure}):
         raise runs['start_0'].failure
     subtract = core_steps.relaxation_of(inputs).subtract_surface_forces
-    comparison = {'green': inputs['green_function'], 'subtract_surface_forces': subtract, **cores}
-    paths = yield Call(core_steps.compare_cores, vacuum=inputs['engine'].vacuum, **comparison)
+    comparison = {'green': inputs['green_function'], 'subtract_surface_forces': subtract}
+    paths = None
+    if bound := {name: core for name, core in cores.items() if core.converged}:
+        paths = yield Call(core_steps.compare_cores, vacuum=inputs['engine'].vacuum, **comparison, **bound)
     results = (yield Batch('comparison', Request(paths['request'])))['results'] if paths else None
-    ranking = yield Call(core_steps.rank_cores, results=results, **comparison)
+    ranking = yield Call(core_steps.rank_cores, results=results, **comparison, **cores)
     yield Publish({'ranking': ranking, **runs[ranking['cores'][0]['name']].outputs})
     for run in runs.values():
         if run.failure and run.failure.status not in (
@@ -115,9 +122,18 @@ def study(inputs: Inputs) -> Orders[None]:
         shared |= chosen.checked()
     if 'crack' in inputs:
         yield from _published('crack', 'crack', **shared, crack=inputs['crack'])
+    elif 'slip_transfer' in inputs:
+        yield from _published(
+            'slip_transfer', 'slip_transfer', **shared, **some(inputs, 'dislocation', 'slip_transfer')
+        )
     elif 'dislocation' in inputs or 'step' in given:
         parts = {'restart': given.get('step'), **some(inputs, 'dislocation', 'starts', 'model')}
-        core = (yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts))['core']
+        outputs = yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts)
+        if not (core := outputs['core']).converged:
+            if later := next((name for name in ('barrier', 'solutes') if name in inputs), None):
+                text = f'The dislocation is {fate_text(outputs["analysis"].fate)}. So there is no core for the {later}.'
+                raise StageError(Exit.ERROR_CORE_ESCAPED, f'{text} Start it elsewhere, or use slip_transfer.')
+            return
         yield from energetics.energy_of_core(inputs, green, core)
     if 'barrier' in inputs:
         parts = some(shared, 'green_function', 'relaxation', 'engine')

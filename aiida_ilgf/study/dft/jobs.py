@@ -27,6 +27,7 @@ from aiida_ilgf.properties.solutes.sites import atom_sites, holes
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.plan import plan_study
 from aiida_ilgf.study.preview import Preview, start_centers
+from aiida_ilgf.transfer.placement import incoming_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,13 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
         yield _gamma_surface(study.gamma_surface, bicrystal)
     if study.crack is not None:
         yield from _crack(study.crack, bicrystal, preview.radii, core_calls)
-    if study.dislocation is not None:
+    if study.slip_transfer is not None and study.dislocation is not None:
+        request = Request([_cluster(bicrystal, preview.radii, (0.0, 0.0), study.dislocation.periods)])
+        system = incoming_system(study.slip_transfer, study.dislocation, bicrystal.grains)
+        way = study.slip_transfer.distance / abs(system.planes.direction[1]) * (study.surrogate is None)
+        calls = min(core_calls + ceil(counts.GLIDE_CALLS * way) + counts.TRANSFER_CALLS, study.slip_transfer.max_steps)
+        yield Jobs('slip transfer', request, calls, f'Slip transfer is counted as {calls} force calls.')
+    elif study.dislocation is not None:
         request = Request([_cluster(bicrystal, preview.radii, center_of(study.dislocation), study.dislocation.periods)])
         starts = len(start_centers(study) or [None])
         calls = starts * (core_calls + counts.RANKING_CALLS * (starts > 1))

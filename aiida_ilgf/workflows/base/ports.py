@@ -22,6 +22,7 @@ from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.properties.settings import BarrierSettings, SoluteSettings
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.study.settings import ForceConstantSettings, GreenSettings
+from aiida_ilgf.transfer.settings import TransferSettings
 from aiida_ilgf.workflows.engines import engine_of
 
 
@@ -40,6 +41,7 @@ MODELS: dict[str, type[Model]] = {
     'barrier': BarrierSettings,
     'solutes': SoluteSettings,
     'crack': Crack,
+    'slip_transfer': TransferSettings,
     'core_energy': CoreEnergySettings,
     'gamma_surface': GammaSurfaceSettings,
 }
@@ -62,6 +64,7 @@ _HELP = {
     'crack': 'The crack and its K, as in a study file.',
     'core_energy': 'The core radius, as in a study file. With DFT, this port asks a study for the core energy.',
     'gamma_surface': 'The spacing of the shifts, or one line of them, as in a study file.',
+    'slip_transfer': 'The glide plane, the start and the largest stress, as in a study file.',
     'starts': 'The centers [x, z] in Å from which to relax the core.',
 }
 
