@@ -1,4 +1,4 @@
-"""The errors that users are meant to read. Each message names the cause and the fix."""
+"""The errors and warnings that are written for users. Each message names the cause and how to correct it."""
 
 import warnings
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ class IlgfError(Exception):
 class InputError(IlgfError, ValueError):
     """The input is malformed, or asks for something that the crystal does not allow.
 
-    ``key`` names the argument or study key at fault, where a single one is.
+    ``key`` names the argument or study key at fault, if the error can be traced to one.
     """
 
     def __init__(self, message: str, key: str | None = None) -> None:
@@ -32,12 +32,12 @@ class ConvergenceError(IlgfError):
 
 
 class IlgfWarning(UserWarning):
-    """A result stands, but there is a stated reason to doubt it."""
+    """A result is returned, but the message gives a reason to doubt it."""
 
 
 @contextmanager
 def caught_warnings() -> Iterator[list[str]]:
-    """Collect the texts of our warnings instead of showing them. The list is filled at the end."""
+    """Collect the texts of our warnings instead of showing them. The list is filled when the context exits."""
     texts: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:

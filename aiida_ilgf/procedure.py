@@ -1,7 +1,8 @@
-"""A procedure is a generator that yields requests for forces, is sent their results, and returns what it has found.
+"""Procedures: generators that yield requests for forces, receive the results, and return what they computed.
 
-It never calls an engine, so the same code runs in a notebook, inside one job, or with a job for each force call.
-It must be deterministic: after a stop it is sent the stored results again, and has to ask for the same structures.
+A procedure never calls an engine, so the same code runs in a notebook, inside one job, or with one job for each force
+call. It must be deterministic: after an interruption it receives the stored results again, and must request the same
+structures.
 """
 
 from __future__ import annotations
@@ -32,11 +33,13 @@ class Request:
 
     structures: Sequence[Atoms]
     stage: Stage = 'core'
-    """Whose settings and scheduler options hold."""
+    """The stage whose settings and scheduler options apply."""
     purpose: Purpose = 'core'
-    """The first of a batch of ``displacements`` is the undisplaced structure. ``energies`` asks for those of atoms."""
+    """In a batch of ``displacements``, the first structure is the undisplaced one. ``energies`` requests the energy of
+    each atom."""
     mode: Mode | None = None
-    """The atoms always move. ``cell`` frees the whole cell, ``normal`` its third vector, and ``atoms`` none of it."""
+    """What is relaxed besides the atoms: the whole cell (``cell``), its third vector (``normal``), or nothing
+    (``atoms``)."""
     role: Role = 'engine'
     may_fail: bool = False
     """Whether a structure whose evaluation fails comes back as `Result.failed`, instead of ending the run."""
@@ -45,9 +48,11 @@ class Request:
     note: str = ''
     """What the request is for, such as the image or site and the step. It is shown as progress, and labels the jobs."""
     batch: Sequence[Atoms] = ()
-    """The whole batch, if ``structures`` are a part of it. DFT gives the like cells of a batch one k-point mesh."""
+    """The whole batch, if ``structures`` is only a part of it. DFT uses one k-point mesh for similar cells of a
+    batch.
+    """
     notes: Sequence[str] = ()
-    """What each structure is for, where they serve different images or sites. `together` fills it."""
+    """The purpose of each structure, if they belong to different images or sites. It is filled by `together`."""
 
     @property
     def labels(self) -> list[str]:
@@ -75,13 +80,13 @@ class Result:
     atoms: Atoms | None = None
     """The structure, after a relaxation."""
     moments: np.ndarray | None = None
-    """(N,) in μB: the magnetic moments that DFT has ended with, or None without collinear spin."""
+    """(N,) in μB: the magnetic moments at the end of the SCF cycle, or None without collinear spin."""
     energies: np.ndarray | None = None
     """(N,) in eV: the energy of each atom, if that was the purpose and the engine has such energies."""
 
     @classmethod
     def failed(cls, atoms: Atoms) -> Result:
-        """Return the stand-in for a structure on which the engine has failed."""
+        """Return the placeholder result for a structure on which the engine failed."""
         return cls(np.inf, np.full((len(atoms), 3), np.nan), np.full((3, 3), np.nan), False, atoms)
 
     @property
@@ -126,7 +131,9 @@ def evaluating(calculator: BaseCalculator, surrogate: BaseCalculator | None = No
 
 
 def together(procedures: Iterable[Procedure[T]], limit: int | None = None) -> Procedure[list[T]]:
-    """Run procedures side by side, at most ``limit`` at once, with their like requests joined into one batch."""
+    """Run procedures concurrently, at most ``limit`` at once, and join their requests of the same kind into one
+    batch.
+    """
     queue, found = enumerate(procedures), dict[int, T]()
     waiting: dict[int, tuple[Procedure[T], Request]] = {}
 

@@ -90,8 +90,9 @@ def _check_circuit(cluster: Cluster, bicrystal: Bicrystal, enclosed: Array) -> N
         host = 'crystal' if bicrystal.is_perfect else 'interface'
         found, wanted = ((vector.round(2) + 0).tolist() for vector in (enclosed, cluster.burgers))
         warnings.warn(
-            f'The Burgers circuit around region 2 encloses {found} Å, which differs from b = {wanted} Å by {miss:.0%}. '
-            f'A part of the core lies beyond it, or has changed the {host} that far. Enlarge region 2.',
+            f'The Burgers circuit around region 2 encloses {found} Å, which differs from b = {wanted} Å by '
+            f'{miss:.0%}. Part of the core lies outside the circuit, or has changed the {host} out to that distance. '
+            'Enlarge region 2.',
             IlgfWarning,
             stacklevel=3,
         )

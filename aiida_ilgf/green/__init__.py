@@ -1,4 +1,4 @@
-"""How a bicrystal responds: half-crystals, elasticity and the Green's function."""
+"""The harmonic response of a bicrystal: half-crystals, elasticity and the Green's function."""
 
 from aiida_ilgf.green.diagnostics import describe, diagnose, solve_green
 from aiida_ilgf.green.elastic import ElasticBicrystal

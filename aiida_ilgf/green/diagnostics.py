@@ -1,4 +1,4 @@
-"""Solve for the Green's function, and measure how far it can be trusted."""
+"""Solve for the Green's function, and compute diagnostics of its accuracy."""
 
 from __future__ import annotations
 
@@ -57,7 +57,8 @@ def diagnose(
     *,
     given: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Return the measures of trust as plain JSON, with each one that is too large put into words under ``warnings``.
+    """Return the diagnostics of accuracy as plain JSON. Each value that is too large is also explained under
+    ``warnings``.
 
     :param joined: The force constants, from `join`.
     :param green: Their Green's function, from `solve_green`.
@@ -161,7 +162,7 @@ def _region(joined: Joined) -> dict[str, Any] | None:
 
 
 def _elastic(joined: Joined, side: int, measured: Array | None) -> dict[str, Any]:
-    """Return one crystal's Voigt matrices, and their largest difference over the largest constant."""
+    """Return one crystal's Voigt matrices, and their largest difference relative to the largest constant."""
     result = {'relaxed': joined.elastic[side].tolist(), 'clamped': joined.clamped[side].tolist()}
     result['standard'] = (joined.elastic if joined.standard is None else joined.standard)[side].tolist()
     if measured is None:

@@ -30,7 +30,7 @@ def finite_array(value: ArrayLike, shape: tuple[int, ...], key: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ElasticBicrystal:
-    """The continuum limit of a bicrystal. Points with z = 0 count to the upper crystal."""
+    """The continuum limit of a bicrystal. Points with z = 0 belong to the upper crystal."""
 
     lower: Array
     """A[i, j, k, l] = ∂σ_ij / ∂u_k,l in eV/Å³, (3, 3, 3, 3). Under stress it has only the major symmetry."""
@@ -94,7 +94,8 @@ class ElasticBicrystal:
     def green(self, points: ArrayLike, source: ArrayLike) -> Array:
         """Return the displacement (N, 3, 3) at points (x, z) per line force at ``source``, in Å³/eV.
 
-        The force's component comes last. Over ``|t2|`` this is the far field of the lattice Green's function.
+        The last axis is the component of the force. Divided by ``|t2|``, the result is the far field of the lattice
+        Green's function.
 
         :param points: x and z in Å, (N, 2).
         :param source: x and z of the line force in Å, (2,).

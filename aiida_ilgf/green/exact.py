@@ -1,8 +1,8 @@
 """The lattice Green's function from exact half-crystals.
 
-With θ = kx a0, G between sites n cells apart is the real part of ∫ exp(i n θ) g(θ) dθ / π over (0, π]. The
-integrand is smooth but for the pole a0 P / θ, whose removal only fixes the free constant. So a Gauss-Legendre mesh
-converges exponentially.
+With θ = kx a0, G between sites n cells apart is the real part of ∫ exp(i n θ) g(θ) dθ / π over (0, π]. The integrand is
+smooth except for the pole a0 P / θ, whose removal only fixes the free constant. So a Gauss-Legendre mesh converges
+exponentially.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 
 LONG_WAVES = 0.5 ** np.arange(1, 11)
-"""The values of kx a0 from which limits at kx = 0 are taken. Smaller ones would drown in round-off."""
+"""The values of kx a0 from which limits at kx = 0 are taken. Smaller values would be dominated by round-off."""
 
 _MAX_REACH = 10 * OUTER_RADIUS
 _MAX_REFINEMENTS = 10
@@ -142,7 +142,7 @@ class ExactGreenFunction(GreenFunction):
         return best
 
     def state(self) -> dict[str, Array]:
-        """Return the half-crystals' surface Green's functions on the mesh, and what the mesh is good for."""
+        """Return the half-crystals' surface Green's functions on the mesh, and the range and accuracy of the mesh."""
         numbers = {name: np.array(getattr(self, name)) for name in ('pole', 'tolerance', 'reach', 'error')}
         return {'lower': self.response.lower.surface, 'upper': self.response.upper.surface, **numbers}
 
@@ -166,13 +166,15 @@ class ExactGreenFunction(GreenFunction):
 
     @property
     def logarithm(self) -> float:
-        """What turns the plain sum of P / kx over the mesh into the logarithm that ends at ``OUTER_RADIUS``, over P."""
+        """The correction, per unit P, that turns the plain sum of P / kx over the mesh into the logarithm that vanishes
+        at ``OUTER_RADIUS``.
+        """
         a0 = self.constants.bicrystal.periods[0, 0]
         return a0 * ((np.euler_gamma + np.log(np.pi * OUTER_RADIUS / a0)) / np.pi - np.sum(self.weights / self.phases))
 
     @property
     def constant(self) -> Array:
-        """What turns the plain sum over the mesh into G, (3, 3)."""
+        """The constant (3, 3) that turns the plain sum over the mesh into G."""
         return self.pole.real * self.logarithm
 
     def reaching(self, targets: Array, sources: Array) -> ExactGreenFunction:
@@ -247,8 +249,8 @@ def extrapolated(values: Array) -> tuple[Array, float]:
 def _pole(constants: BicrystalForceConstants) -> tuple[Array, float]:
     """Return the limit of kx G(kx), and its error.
 
-    Its inverse is extrapolated: the stiffness of the window against a rigid shift, over kx. That stays smooth even
-    where a soft interface puts a singularity of G close to kx = 0.
+    The inverse of the limit is extrapolated, which is the stiffness of the window against a rigid shift, divided by kx.
+    This inverse stays smooth even where a soft interface puts a singularity of G close to kx = 0.
     """
     rows, kx = np.asarray(constants.window), LONG_WAVES / constants.bicrystal.periods[0, 0]
     effective = _stable_response(constants, LONG_WAVES).effective.reshape(len(kx), len(rows), 3, len(rows), 3)

@@ -1,4 +1,4 @@
-"""Push an interface off its saddle."""
+"""Move an interface off a saddle point along its unstable mode."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def _wave(cell: Atoms, bicrystal: Bicrystal, mode: Mode, phase: float) -> Array:
 
 
 def _image(cell: Atoms, moves: Array) -> Array:
-    """Return the same push on the cell's second interface, or none if no symmetry relates the two."""
+    """Return the same displacements on the cell's second interface, or none if no symmetry relates the two."""
     dataset, scaled = symmetry(cell, _SYMMETRY_TOLERANCE), cell.get_scaled_positions()
     tree, weights = KDTree(scaled % 1 % 1, boxsize=1), np.sum(moves**2, axis=1)
     center = weights @ np.exp(2j * np.pi * scaled[:, 2])

@@ -1,4 +1,4 @@
-"""What every lattice Green's function offers, whichever method made it."""
+"""The interface that all lattice Green's functions share, whichever method computed them."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ pole. G is then positive definite on any region much smaller than this, whatever
 
 
 def as_sites(values: ArrayLike, key: str) -> Array:
-    """Return sites as an array (N, 2) of integers, or refuse what are no sites."""
+    """Return sites as an integer array (N, 2), or raise an error if they do not have this form."""
     sites = np.asarray(values)
     if sites.size and (sites.shape[1:] != (2,) or sites.dtype.kind not in 'iu'):
         raise InputError("Sites are pairs of integers. Take them from the bicrystal's sites_within.", key)

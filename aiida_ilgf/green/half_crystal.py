@@ -58,7 +58,9 @@ def surface_stiffness(inner: Array, outward: Array) -> tuple[Array, Array]:
 
 
 def _blocks(constants: BicrystalForceConstants, phases: Array, side: int) -> tuple[Array, Array, Array]:
-    """Return how the first block of the lower (−1) or upper (1) side couples to itself, onward and to the window."""
+    """Return how the first block of the lower (−1) or upper (1) side couples to itself, to the next block, and to the
+    window.
+    """
     window, size = constants.window, constants.block_sizes[side > 0]
     start = window.stop if side > 0 else window.start - size
     first, second = (range(start + step, start + step + size) for step in (0, side * size))
@@ -84,7 +86,7 @@ class HalfCrystal:
 
     @property
     def self_energy(self) -> Array:
-        """Σ: how much the half-crystal softens the window by giving way, (K, w, w)."""
+        """The self-energy Σ, (K, w, w): the softening of the window by the relaxation of the half-crystal."""
         return self.contact @ self.surface @ adjoint(self.contact)
 
     @cached_property

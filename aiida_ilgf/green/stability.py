@@ -1,4 +1,4 @@
-"""Whether a bicrystal is stable and, if it is not, how it wants to move."""
+"""Check whether a bicrystal is stable and, if it is not, find its unstable mode."""
 
 from __future__ import annotations
 

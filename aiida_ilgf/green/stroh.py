@@ -24,7 +24,8 @@ class Waves:
     weights: Array
     """(n, 3, 3)."""
     impedance: Array
-    """The Hermitian M for which k M a is the force per area that holds the surface of a half-space at a."""
+    """The Hermitian matrix M for which k M a is the force per area that holds the surface of a half-space at the
+    displacement a."""
 
     def reversed(self) -> Waves:
         """Return the waves that decay the other way."""
@@ -63,8 +64,8 @@ def rising_waves(stiffness: Array, name: str) -> Waves:
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
     """Return roots and weights that give the analytic functions of a matrix.
 
-    These are its eigenvalues and projectors, unless it is nearly defective. Then f(P) is taken as the mean of
-    f(P + εE) over the four values ε = ±|ε|, ±i|ε|. E parts the roots, and the mean is exact up to order ε⁴.
+    These are its eigenvalues and projectors, unless it is nearly defective. Then f(P) is taken as the mean of f(P + εE)
+    over the four values ε = ±|ε|, ±i|ε|. E separates the roots, and the mean is exact up to order ε⁴.
     """
     roots, vectors = np.linalg.eig(matrix[None])
     if np.linalg.cond(vectors[0]) > 100:

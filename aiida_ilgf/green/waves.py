@@ -3,8 +3,8 @@
 It is the mean over N waves exp(i ky y), with ky = 2π m / (N |t2|). The wave m = 0 has the pole, and is the usual G.
 The others die out within about N |t2| / 2π of a force, so that a uniform mesh over kx converges exponentially.
 
-They need force constants that are not summed along the line. Those of the crystals are known. What the interface adds
-to them is known only as a sum over each pair of columns, and is given to the nearest atoms of that pair.
+These waves need force constants that are not summed along the line. Those of the crystals are known. The change due to
+the interface is known only as a sum over each pair of columns, and is assigned to the nearest atoms of that pair.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ Operator = Callable[[Array], Array]
 _DECAYS = 16
 """How far the mesh over kx keeps the images of a force from any site, in units of 1 / ky."""
 _FALLOFF = 8
-"""The atoms of a column share its coupling by this inverse power of their distances."""
+"""The coupling of a column is divided among its atoms in proportion to this inverse power of their distances."""
 _SPRINGS = 0.0, 0.03, 0.1, 0.3, 1.0
 """Springs along the line that are tried until a wave is stable, in units of a column's own stiffness."""
 

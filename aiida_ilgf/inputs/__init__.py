@@ -1,1 +1,1 @@
-"""What users write: validated models, the notation of lengths and indices, YAML, and limits."""
+"""User input: validated models, the notation of lengths and indices, YAML, and size limits."""

@@ -1,4 +1,4 @@
-"""The limits on what users' files may ask for. Each is far above real use, and stops a mistake within seconds."""
+"""Size limits for input files. Each is far above any real use, and serves to stop a mistaken input within seconds."""
 
 MEGABYTE = 10**6
 

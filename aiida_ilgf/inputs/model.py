@@ -1,4 +1,6 @@
-"""The base of all input models: forgiving about spelling, strict about meaning, and plain in its errors."""
+"""The base class of all input models. It accepts variant spellings, validates values strictly, and gives plain
+errors.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from aiida_ilgf.errors import InputError
 
 MINUS_SIGNS = dict.fromkeys(map(ord, '\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d'), '-')
-"""Translation of the dashes that word processors and PDF files put for a minus."""
+"""Translation table for the dashes that word processors and PDF files use as a minus sign."""
 
 _EXPECTED = {
     'model_type': 'a mapping of keys to values',
@@ -103,7 +105,7 @@ def under_key(key: str) -> Iterator[None]:
 
 
 def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Return nested mappings joined, with ``overrides`` winning."""
+    """Return the recursive merge of two nested mappings, in which ``overrides`` takes precedence."""
     result = dict(base)
     for key, value in overrides.items():
         both = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)

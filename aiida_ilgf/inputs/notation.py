@@ -18,7 +18,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.model import MINUS_SIGNS
 
 ROUNDED_SUM = 2e-3
-"""How far from zero the first three of four indices may add up, since 1/3 may be typed as 0.333."""
+"""The tolerance on the sum of the first three of four indices, which is needed because 1/3 may be typed as 0.333."""
 
 _Kind = Literal['plane', 'direction', 'vector']
 

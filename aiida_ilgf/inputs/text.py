@@ -19,7 +19,8 @@ from aiida_ilgf.inputs.limits import MAX_DATA_BYTES, MEGABYTE
 FilePath = str | os.PathLike[str]
 
 UNDECODED = '\N{REPLACEMENT CHARACTER}'
-"""Stands for bytes that are not UTF-8. They do no harm in a comment, and a code page cannot be guessed."""
+"""The placeholder for bytes that are not UTF-8. Such bytes are harmless in a comment, and their code page cannot be
+guessed."""
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {b'\x1f\x8b': gzip.open, b'\xfd7zXZ': lzma.open, b'BZh': bz2.open}
 _MARKS = {
@@ -32,7 +33,7 @@ _MARKS = {
 
 @contextmanager
 def reading(path: FilePath, what: str) -> Iterator[None]:
-    """Report whatever a parser raises on a bad file as an `InputError`, in our words. Its own stay in the cause."""
+    """Convert any exception that a parser raises on a bad file to an `InputError`, with the original as its cause."""
     try:
         yield
     except InputError:
@@ -54,7 +55,9 @@ def existing_file(path: FilePath) -> Path:
 
 
 def find_file(name: str | os.PathLike[str], folders: Sequence[Path], key: str) -> Path:
-    """Return the file at a path, or else the first of that name in ``folders``. ``key`` is blamed if there is none."""
+    """Return the file at a path, or else the first of that name in ``folders``. If there is none, the error names
+    ``key``.
+    """
     if not isinstance(name, str | os.PathLike):
         raise InputError(f'{name!r} is not a file name. Give a path as {key}.', key)
     for path in (Path(os.path.expanduser(name)), *(folder / name for folder in folders)):

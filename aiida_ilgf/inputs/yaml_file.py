@@ -1,4 +1,4 @@
-"""YAML as plain data, within limits, and without YAML 1.1's guesses at what a scalar means.
+"""A YAML reader that gives plain data, enforces size limits, and omits the implicit type conversions of YAML 1.1.
 
 ``0001`` is not octal, ``off`` is not false, ``12:00:00`` is not a number and ``1e-3`` is one. The data is built from
 the parser's events, so no tag can construct an object and no nesting can exhaust the stack.

@@ -1,4 +1,4 @@
-"""What the crystal is: frames, interfaces, bicrystals, force constants and sum rules."""
+"""Crystal geometry and harmonic theory: frames, interfaces, bicrystals, force constants and sum rules."""
 
 from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
 from aiida_ilgf.lattice.build.grains import orient

@@ -1,8 +1,8 @@
 """The infinite bicrystal: two half-crystals, and the atoms between them.
 
-The frame has y along the line and z normal to the interface. The structure repeats by t1 = (a0, t1y, 0) and
-t2 = (0, |t2|, 0). A *row* is an atom with all its images under t1 and t2, and a *site* is a pair (row, cell): the
-column of atoms along t2 that lies ``cell`` times t1 from the row's own.
+The frame has y along the line and z normal to the interface. The structure repeats by t1 = (a0, t1y, 0) and t2 = (0,
+|t2|, 0). A *row* is an atom with all its images under t1 and t2, and a *site* is a pair (row, cell): the column of
+atoms along t2 that is displaced by ``cell`` times t1 from the row's reference atom.
 
 Rows are numbered from the bottom up. The junction holds rows 0 to J − 1. The layers of the upper half-crystal follow
 from J on, and those of the lower one take the negative numbers.
@@ -21,10 +21,11 @@ from aiida_ilgf.lattice.indices import as_length
 
 @dataclass(frozen=True, eq=False)
 class Grains:
-    """Two crystals, turned into the frame and strained to share the periods."""
+    """Two crystals, rotated into the frame of the interface and strained to have the same in-plane periods."""
 
     lower: Atoms
-    """Primitive cell. Its first two vectors span the plane, and the third rises by one spacing of lattice planes."""
+    """The primitive cell of the lower crystal. Its first two vectors span the interface plane, and the z component of
+    the third is one spacing of lattice planes."""
     upper: Atoms
     periods: Array
     """t1 and t2, (2, 3)."""
@@ -43,13 +44,15 @@ class Bicrystal:
     grains: Grains
     """The two crystals, each placed so that its sites are those of its half-crystal."""
     below: Atoms
-    """The layer under the junction, sorted by z. Its cell is t1, t2 and the lower stacking vector, which rises."""
+    """The layer under the junction, sorted by z. Its cell is t1, t2 and the lower stacking vector, which has a positive
+    z component."""
     junction: Atoms
     """The atoms of one period that belong to neither half-crystal, sorted by z."""
     above: Atoms
-    """The layer over the junction, like ``below``."""
+    """The layer above the junction, in the same form as ``below``."""
     offsets: Array = field(default_factory=lambda: np.zeros((0, 3)))
-    """How far relaxation has moved the rows ``measured`` from their half-crystal's sites. Zero in the junction."""
+    """The displacements by relaxation of the rows ``measured`` from the ideal sites of their half-crystal. They are
+    zero in the junction."""
     first_measured: int = 0
     source_rotation: Array = field(default_factory=lambda: np.eye(3))
     """A point p of the structure in which the bicrystal was found lies at ``source_rotation @ (p − source_origin)``."""

@@ -1,6 +1,6 @@
 """Crystals as ``ase.Atoms``: their kinds, symmetry, primitive and conventional cells.
 
-A *kind* tells apart atoms of one element, such as the two spins of an antiferromagnet. Its name is kept in
+A *kind* distinguishes atoms of one element, such as the two spins of an antiferromagnet. Its name is kept in
 ``atoms.arrays['kind']``, and all atoms of a kind share one element and one initial magnetic moment.
 """
 
@@ -84,7 +84,7 @@ def lattice_points(cell: Array, radius: float) -> Array:
 
 
 def symmetry(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE, *, by_element: bool = False) -> Any:
-    """Return spglib's dataset of a periodic structure, with unlike kinds kept apart unless ``by_element``."""
+    """Return spglib's dataset of a periodic structure, with different kinds distinguished unless ``by_element``."""
     types = atoms.numbers if by_element else np.unique(kinds(atoms), return_inverse=True)[1]
     cell: Any = (atoms.cell.array, atoms.get_scaled_positions(), types)
     with warnings.catch_warnings():
@@ -160,9 +160,9 @@ def primitive(atoms: Atoms, tolerance: float = SYMMETRY_TOLERANCE) -> Atoms:
 def conventional_axes(atoms: Atoms) -> Array:
     """Return the cell, as rows, to which Miller indices refer.
 
-    This is the structure's own cell if that is a conventional one, and otherwise the standard conventional
-    cell in the structure's Cartesian axes. Magnetic order does not enlarge it. Where the standard cell can be set
-    in unlike ways, as in zincblende, the largest atom goes to the origin and the rest take the lowest coordinates.
+    This is the structure's own cell if that is a conventional one, and otherwise the standard conventional cell in the
+    structure's Cartesian axes. Magnetic order does not enlarge it. If the standard cell has inequivalent settings, as
+    in zincblende, the largest atom is put at the origin and the others get the lowest possible coordinates.
     """
     dataset = symmetry(atoms, by_element=True)
     own = atoms.cell.array
@@ -181,7 +181,9 @@ def conventional_axes(atoms: Atoms) -> Array:
 
 
 def is_ordered_fcc(atoms: Atoms) -> bool:
-    """Tell whether this is an alloy's face-centered cell, in which L1₀ is indexed although it has a smaller one."""
+    """Return whether this is the face-centered cell of an alloy. L1₀ is indexed in that cell, although it has a smaller
+    one.
+    """
     if len(atoms) != 4 or len(set(atoms.numbers)) == 1 or not np.allclose(atoms.cell.angles(), 90, atol=0.1):
         return False
     halves = 2 * (atoms.get_scaled_positions() - atoms.get_scaled_positions()[0])

@@ -1,8 +1,8 @@
 """Crystals in the frame, seen as stacks of layers parallel to z = 0.
 
-A *layered* cell is primitive, with rows u = (ux > 0, uy, 0), v = (0, vy > 0, 0) and a stacking vector that rises
-by one spacing of lattice planes. Every choice here is made from the geometry alone, with ties broken by rule, so
-that no trace is left of how the input cell was turned, shifted or ordered.
+A *layered* cell is primitive, with rows u = (ux > 0, uy, 0), v = (0, vy > 0, 0) and a stacking vector that rises by one
+spacing of lattice planes. Every choice in this module depends only on the geometry, with fixed rules for ties, so the
+result does not depend on the orientation, origin or atom order of the input cell.
 """
 
 from __future__ import annotations
@@ -49,7 +49,9 @@ def area(periods: Array) -> float:
 
 
 def ranks(values: Array, tolerance: float = SYMMETRY_TOLERANCE) -> Array:
-    """Number the distinct values in rising order. Unlike rounding, this never parts two that differ by noise."""
+    """Number the distinct values in increasing order. Unlike rounding, this never separates two values that differ only
+    by noise.
+    """
     order = np.argsort(values)
     numbers = np.zeros(len(order), dtype=int)
     numbers[order[1:]] = np.cumsum(np.diff(np.asarray(values)[order]) > tolerance)

@@ -19,10 +19,10 @@ from aiida_ilgf.lattice.identify.locate import find_bicrystal, perfect_bicrystal
 from aiida_ilgf.lattice.interface import Interface, InterfaceLike
 
 MAX_FORCE = 1e-5
-"""Largest force in eV/Å that a relaxation leaves, unless it is asked for another."""
+"""The default force tolerance of a relaxation, in eV/Å."""
 
 SAME_ENERGY = 0.01
-"""Candidates within this many mJ/m² of each other tie, and the earlier one wins."""
+"""Candidates within this many mJ/m² of each other count as equal, and the earlier one is chosen."""
 
 MAX_STEPS = 5000
 FIRST_STEP = 0.2
@@ -38,7 +38,7 @@ NORMAL_STRAINS = np.array([[False, False, True]] * 3)
 
 @dataclass(frozen=True, eq=False)
 class RelaxedInterface:
-    """The lowest structure found for an interface."""
+    """The lowest-energy structure found for an interface."""
 
     bicrystal: Bicrystal
     cell: Atoms
@@ -52,7 +52,7 @@ def relax_crystal(crystal: Atoms, calculator: BaseCalculator, *, max_force: floa
 
     :param crystal: Any periodic cell of the crystal, in Å.
     :param calculator: An ASE calculator with forces and stress.
-    :param max_force: The largest force to leave, in eV/Å. Stress counts as a force of like stiffness.
+    :param max_force: The force tolerance in eV/Å. The stress is scaled to a force of similar stiffness.
     """
     return restored(minimized(crystal, calculator, ALL_STRAINS, max_force), crystal)
 
@@ -60,12 +60,12 @@ def relax_crystal(crystal: Atoms, calculator: BaseCalculator, *, max_force: floa
 def relax_interface(
     grains: Grains, interface: InterfaceLike, calculator: BaseCalculator, *, max_force: float = MAX_FORCE
 ) -> RelaxedInterface:
-    """Relax any strained grain along the normal, then every candidate cell, and keep the lowest interface.
+    """Relax any strained grain along the normal, then every candidate cell, and keep the interface of lowest energy.
 
     :param grains: From `orient`, for relaxed crystals.
     :param interface: The `Interface` that the grains were made from, or its keys as in a study file.
     :param calculator: An ASE calculator with forces and stress.
-    :param max_force: The largest force to leave, in eV/Å.
+    :param max_force: The force tolerance, in eV/Å.
     """
     interface = Interface.model_validate(interface)
     if is_perfect(grains):
@@ -108,7 +108,9 @@ def _located(cell: Atoms, grains: Grains, energy: float) -> RelaxedInterface:
 
 
 def _free_energy(atoms: Atoms, calculator: BaseCalculator) -> float:
-    """Return the energy whose slope the forces are. With smearing, ASE's own is extrapolated to zero width."""
+    """Return the energy whose gradient gives the forces. With smearing, ASE's default energy is extrapolated to zero
+    width instead.
+    """
     energy = calculator.get_potential_energy(atoms)
     return calculator.results.get('free_energy', energy)
 

@@ -132,8 +132,8 @@ def _of_job(call: Any) -> Iterator[Frame]:
     files, folder = call.outputs.retrieved.base.repository, job.CALLS.name
     if folder not in files.list_object_names():
         if call.is_finished_ok:
-            text = f'The job {call.pk} ({stage}) has kept no force calls, so the training set lacks any that it made.'
-            warnings.warn(f'{text} Jobs keep them since version 1.2.', IlgfWarning, stacklevel=1)
+            text = f'The job {call.pk} ({stage}) has stored no force calls, so the training set lacks any that it made.'
+            warnings.warn(f'{text} Jobs store them since version 1.2.', IlgfWarning, stacklevel=1)
         return
     outline: Any = None if stage == 'core' else _outline(call)
     names = [name for name in files.list_object_names(folder) if name.endswith('.npz')]

@@ -65,9 +65,9 @@ class _Choice(Model):
     code: Label | None = None
     """The label of an AiiDA code. By default, the program is found on this machine."""
     max_running: int | None = Field(default=None, ge=1)
-    """Most jobs of one stage that run at once."""
+    """Largest number of jobs of one stage that run at once."""
     options: JobOptions = JobOptions()
-    """What the jobs ask of the scheduler."""
+    """The scheduler options of the jobs."""
 
     @field_validator('*')
     @classmethod
@@ -120,7 +120,7 @@ class RandomStarts(Model):
     radius: Length = Field(default=3.0, gt=0, le=1000)
     """The radius of the disk."""
     seed: int = Field(default=0, ge=0)
-    """Seed of the draw. With the same seed, a larger count keeps the earlier starts."""
+    """The random seed. With the same seed, a larger count keeps the earlier starts."""
 
     def centers(self, about: tuple[float, float]) -> tuple[tuple[float, float], ...]:
         """Return x and z of each start."""
@@ -147,31 +147,35 @@ class Study(Model):
     upper_crystal: CrystalSource | None = None
     """The upper crystal of a two-phase interface."""
     bicrystal: BicrystalSource | None = None
-    """An interface that you already have, instead of one that is built."""
+    """An existing interface structure, to use instead of building one."""
     interface: Interface = Interface.model_validate({})
     """The interface. Without it the crystal is perfect."""
     line: Direction | None = None
-    """The line direction y, in the lower crystal. It is required unless interface.lower and upper give M."""
+    """The line direction y, in indices of the lower crystal. It is required unless interface.lower and interface.upper
+    give the matrices M."""
     periods: int | None = Field(default=None, ge=1, le=100)
-    """How many of the shortest periods along the line the core repeats by, so that it can reconstruct. By default
-    the common factor of the line's indices: 1 for [1 -1 0], and 2 for [2 -2 0]."""
+    """The period of the core along the line, as a multiple of the shortest period. A longer period lets the core
+    reconstruct. The default is the common factor of the line's indices: 1 for [1 -1 0], and 2 for [2 -2 0]."""
     dislocation: Dislocation | None = None
     """The dislocation. Without it the study ends at the Green's function."""
     crack: Crack | None = None
     """A crack tip, in place of the dislocation."""
     starts: tuple[tuple[Length, Length], ...] | RandomStarts | None = None
-    """Several centers from which to relax the core: a list of [x, z], or a random draw."""
+    """Several starting positions from which to relax the core: a list of [x, z], or a set of random positions."""
     regions: tuple[Radius, Radius, Radius] | Literal['auto'] | None = None
-    """The outer radii of regions 1, 2 and 3. A defect requires them, and a dislocation allows the unit b.
-    With auto, the smallest that reach the accuracy are found by trial, with a cheap engine or with the surrogate."""
+    """The outer radii of regions 1, 2 and 3. They are required for a dislocation or a crack, and for a dislocation they
+    may be given in units of b. With auto, trial relaxations with an inexpensive engine or with the surrogate find the
+    smallest radii that reach the requested accuracy."""
     accuracy: Length | None = Field(default=None, gt=0, le=1)
-    """With regions: auto, the largest expected error of an atom of region 1. The default is 0.002 Å."""
+    """With regions: auto, the largest expected error in the position of an atom of region 1. The default is 0.002 Å."""
     barrier: BarrierSettings | None = None
     """The minimum-energy path from the relaxed core, and its Peierls stress. Write {} for the defaults."""
     solutes: SoluteSettings | None = None
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
     core_energy: CoreEnergySettings | None = None
-    """The core energy of the dislocation. A potential gives it in any case. Write {} to get it with DFT."""
+    """The core energy of the dislocation. With a potential it is always computed. Write {} to compute it with DFT
+    too.
+    """
     gamma_surface: GammaSurfaceSettings | None = None
     """The generalized stacking-fault energy of the interface, or of the plane z = 0. Write {} for the defaults."""
     slip_transfer: TransferSettings | None = None
@@ -185,9 +189,11 @@ class Study(Model):
     relaxation: RelaxationSettings = RelaxationSettings()
     """How the core is relaxed."""
     engine: EngineChoice | None = None
-    """The program that gives forces. It is required unless phonopy's files give all that the study needs."""
+    """The program that computes the forces. It is required unless phonopy files provide everything that the study
+    needs."""
     surrogate: EngineChoice | None = None
-    """A cheap engine that guides the relaxation of the core. The engine alone decides convergence."""
+    """An inexpensive second engine that guides the relaxation of the core. Convergence is judged only by the forces of
+    the main engine."""
     clean_workdir: bool = False
     """Whether to delete the jobs' remote folders at the end."""
 
@@ -208,12 +214,17 @@ class Study(Model):
     def _check_accuracy(self) -> Self:
         if self.regions != 'auto':
             if self.accuracy is not None:
-                raise InputError('An accuracy chooses the regions. Give regions: auto, or remove this key.', 'accuracy')
+                raise InputError(
+                    'The accuracy is used only to choose the regions. Give regions: auto, or remove this key.',
+                    'accuracy',
+                )
         elif self.dislocation is None:
-            raise InputError('Regions are chosen by trial for a dislocation alone. Give three radii.', 'regions')
+            raise InputError('Regions are chosen by trial only for a dislocation. Give three radii.', 'regions')
         elif self.engine and self.engine.settings.is_dft and not self.surrogate:
             raise InputError(
-                'Trials with DFT would cost more than they save. Add a surrogate, or give three radii.', 'regions'
+                'Choosing the regions by trial with DFT would cost more than it saves. Add a surrogate, or give three '
+                'radii.',
+                'regions',
             )
         return self
 
@@ -223,7 +234,8 @@ class Study(Model):
             raise InputError('The line direction is missing. Add it, such as "[1 -1 0]".', 'line')
         if self.upper_crystal and not (self.bicrystal or self.interface.plane or self.interface.lower):
             raise InputError(
-                'Two phases meet in a plane. Give interface.plane, or interface.lower and upper.', 'upper_crystal'
+                'A two-phase interface needs a plane. Give interface.plane, or interface.lower and upper.',
+                'upper_crystal',
             )
         return self
 
@@ -237,7 +249,7 @@ class Study(Model):
                 if getattr(self, key) is not None:
                     raise InputError(f'A study with a crack takes no {key}. Keep one of the two.', key)
             if (self.periods or 1) > 1:
-                raise InputError('A crack is one period long. Remove this key.', 'periods')
+                raise InputError('A crack is always one period long. Remove this key.', 'periods')
             if self.regions is None:
                 raise InputError('A crack needs three outer radii. Add them, such as [14, 28, 40].', 'regions')
         if self.dislocation is None:
@@ -258,7 +270,7 @@ class Study(Model):
     def _apply_periods(self) -> Self:
         if self.dislocation is not None:
             if (own := self.dislocation.periods) > 1 and self.periods not in (None, own):
-                raise InputError('The dislocation gives another number of periods. Keep one of the two.', 'periods')
+                raise InputError('The dislocation gives a different number of periods. Keep one of the two.', 'periods')
             whole = self.line and all(float(index).is_integer() for index in self.line)
             factor = math.gcd(*map(int, self.line or ())) if whole else 1
             if (periods := self.periods or (own if own > 1 else factor)) != own:

@@ -21,7 +21,9 @@ OUTPUTS = {
     'crack': "Griffith's K, the tip, and its range of lattice trapping.",
     'core_energy': 'The elastic prefactor and the core energy of the dislocation.',
     'slip_transfer': 'What the dislocation does at the interface, the critical stress, and the path.',
-    'gamma_surface': 'The energy against the shift of the upper side, with the stable and the unstable faults.',
+    'gamma_surface': (
+        'The energy as a function of the shift of the upper side, with the stable and the unstable faults.'
+    ),
 }
 
 
@@ -66,7 +68,12 @@ class BarrierWorkChain(_PropertyWorkChain):
         """Define the ports."""
         super().define(spec)
         spec.input('core', valid_type=CoreData, help='The relaxed core at which the path starts.')
-        spec.input('end', valid_type=CoreData, required=False, help='Another core to end at, instead of barrier.to.')
+        spec.input(
+            'end',
+            valid_type=CoreData,
+            required=False,
+            help='A second core at which the path ends, instead of barrier.to.',
+        )
         define_ports(spec, 'barrier', required=False)
 
     @classmethod
@@ -112,7 +119,7 @@ class CrackWorkChain(_PropertyWorkChain):
         super().define(spec)
         define_ports(spec, 'crack', 'regions', required=True)
         define_surrogate(spec)
-        spec.output('core', valid_type=CoreData, help='The tip under the K that was asked for.')
+        spec.output('core', valid_type=CoreData, help='The crack tip under the requested K.')
 
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:

@@ -97,7 +97,7 @@ def _on_the_fault(fault: Fault | None, center: tuple[float, float]) -> tuple[flo
     if not np.allclose(*gaps, atol=0.01):
         _warn(
             f'A fault through the center {list(center)} would break bonds. The partial is moved to '
-            f'{(better.round(2) + 0).tolist()}, on the nearest plane where it keeps them.'
+            f'{(better.round(2) + 0).tolist()}, on the nearest plane where the fault preserves the bonds.'
         )
     return _pair(better)
 

@@ -22,10 +22,11 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 
 _PADDING = 100.0
-"""The bulk in Å that the interface zone holds by default on each side of its own couplings, plus the reach."""
+"""The thickness of bulk in Å that the default interface zone includes on each side of the modified couplings, in
+addition to the reach."""
 
 _LARGE = 0.1
-"""An error draws a warning above this fraction of the change of G per e-fold of distance."""
+"""An error gives a warning above this fraction of the change of G per e-fold of distance."""
 
 _MAX_REFINEMENTS = 8
 _NUMBERS = ('tolerance', 'reach', 'error', 'edge_mismatch')
@@ -40,7 +41,7 @@ class PaperGreenFunction(GreenFunction):
     region: range
     """The rows of the interface zone."""
     tables: tuple[Array, ...]
-    """Each crystal's own G(kx) less its pole on the mesh, (K, layers, 3 rows, 3 rows)."""
+    """Each crystal's own G(kx) minus its pole on the mesh, (K, layers, 3 rows, 3 rows)."""
     tolerance: float
     reach: float
     """The largest distance in Å, between sites or from the interface. Larger ones are solved for when asked."""
@@ -115,7 +116,7 @@ class PaperGreenFunction(GreenFunction):
         return best
 
     def state(self) -> dict[str, Array]:
-        """Return the bulk Green's functions on the mesh, the interface zone, and what they are good for."""
+        """Return the bulk Green's functions on the mesh, the interface zone, and their range and accuracy."""
         numbers = {name: np.array(getattr(self, name)) for name in _NUMBERS}
         tables = dict(zip(('lower', 'upper'), self.tables, strict=False))
         return {'region': np.array([self.region.start, self.region.stop]), **tables, **numbers}

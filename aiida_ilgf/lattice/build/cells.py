@@ -39,10 +39,12 @@ _NO_ENERGY = (
 
 
 def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
-    """Return the shaken periodic cells to relax, least crowded first, with t1 and t2 as their first two vectors.
+    """Return the randomly displaced periodic cells to relax, in order of increasing atomic overlap. Their first two
+    vectors are t1 and t2.
 
-    The wanted interface lies near the middle. The other one is its image under a symmetry of the two crystals, shake
-    included, where there is such a symmetry. Cells without a defined energy are left out.
+    The requested interface lies near the middle of the cell. If a symmetry of the two crystals allows it, the second
+    interface is the image of the first, including its random displacements. Cells whose interface energy is not defined
+    are omitted.
     """
     if is_perfect(grains):
         raise InputError('A perfect crystal has no interface to relax. Give a twin, tilt or fault.', 'interface')
@@ -107,10 +109,11 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
 
 
 def cleaned(cell: Atoms, residual: float = 0.0) -> Atoms:
-    """Return a relaxed cell with the symmetry that it has within noise made exact, and with t1 and t2 unchanged.
+    """Return a relaxed cell with its approximate symmetry made exact, and with t1 and t2 unchanged.
 
-    A ``residual`` force in eV/Å leaves some of the shake in the soft modes, which would multiply the displacements to
-    compute. If a symmetry is restored that should have stayed broken, the check of stability finds it.
+    A relaxation to a ``residual`` force in eV/Å leaves part of the initial random displacements in the soft modes. This
+    lowers the symmetry, and would multiply the number of displacements needed for the force constants. If a symmetry is
+    restored that should have stayed broken, the stability check detects it.
     """
     return layers.evened(with_kinds(cell), float(np.clip(residual / _SOFT_STIFFNESS, CLEANING_TOLERANCE, 0.1)))
 
@@ -129,7 +132,7 @@ def _amounts(cell: Atoms, grains: Grains) -> Array | None:
 def _operations(grains: Grains) -> list[Array]:
     """Return the operations of order two that keep the periods and may relate the two interfaces, best first.
 
-    The half turn about z leads, since it keeps t3 along z however the grains slide.
+    The 180° rotation about z comes first, because it keeps t3 along z however the grains slide.
     """
     own = cartesian_rotations(grains.lower, symmetry(grains.lower)).round(12)
     flips = [matrix for matrix in own if matrix[2, 2] < -1 + 1e-6 and np.allclose(matrix @ matrix, np.eye(3))]
@@ -165,7 +168,7 @@ def _doubled(joint: Joint, operation: Array, interface: Interface) -> Atoms | No
 
 
 def _raised(shift: Array, crystal: Atoms, height: float, least: float) -> Array:
-    """Add stacking vectors to a shift, to bring its z nearest to ``height`` while it stays over ``least``."""
+    """Add stacking vectors to a shift, to bring its z nearest to ``height`` while it stays above ``least``."""
     spacing = crystal.cell[2, 2]
     steps = max(np.floor((height - shift[2]) / spacing + 0.5001), np.floor((least - shift[2]) / spacing + 1.0001))
     return shift + steps * crystal.cell[2]

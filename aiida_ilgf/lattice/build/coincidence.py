@@ -32,7 +32,8 @@ def common_cell(lower: Array, upper: Array, share: float, max_strain: float, max
     """Return the periods (3, 2, 3) of the smallest match: in the lower crystal, in the upper one, and as shared.
 
     ``lower`` and ``upper`` are the in-plane vectors of layered cells, and the lower crystal takes ``share`` of the
-    misfit. Of matches with equal areas the least strained wins. Return None if there is none up to ``max_area``.
+    misfit. Among matches of equal area, the least strained one is chosen. Return None if there is none up to
+    ``max_area``.
     """
     (u, v), (upper_u, upper_v) = lower, upper
     # No match stretches a length by more than this, which spares most pairs the search along the line.

@@ -1,4 +1,4 @@
-"""Judge unrelaxed interfaces from geometry alone: how crowded they are, and whether two are the same."""
+"""Compare unrelaxed interfaces by geometry alone: how much their atoms overlap, and whether two are equivalent."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Crowding:
         self._bulk = np.unique(np.vstack([self._densities(slab) for slab in slabs]).round(8), axis=0)
 
     def ratios(self, slab: Atoms) -> Array:
-        """Return the sorted lengths of short pairs, over the shortest that their elements have in the bulk."""
+        """Return the sorted lengths of short pairs, divided by the shortest bulk distance between the same elements."""
         first, second, distances = self._pairs(slab, self.reach)
         types = np.searchsorted(self._elements, slab.numbers)
         ratios = np.sort(distances / self._shortest[types[first], types[second]])
@@ -45,8 +45,8 @@ class Crowding:
     def fingerprint(self, slab: Atoms) -> Array:
         """Return a table that is the same for slabs whose interfaces are related by symmetry.
 
-        It has a row for each atom unlike those of the bulk: how far the density around it is from theirs, and a
-        density that also counts kinds.
+        The table has a row for each atom whose environment differs from the bulk. The row holds the difference of its
+        neighbor density from the bulk values, and a second density that also distinguishes kinds.
         """
         densities = self._densities(slab)
         gaps = abs(densities[:, None] - self._bulk)
@@ -54,7 +54,9 @@ class Crowding:
         return np.sort(rows, axis=0)
 
     def _densities(self, slab: Atoms) -> Array:
-        """Return two smooth counts of neighbors, for each atom that is out of sight of the slab's faces."""
+        """Return two smooth counts of neighbors, for each atom that is too far from the slab's faces to be affected by
+        them.
+        """
         first, second, distances = self._pairs(slab, self.sight)
         weights = (1 - distances / self.sight) ** 2
         labels = np.sqrt(np.searchsorted(self._kinds, kinds(slab)) + 2)
@@ -72,5 +74,5 @@ class Crowding:
 
 
 def overlap(ratios: Array) -> float:
-    """Return how crowded a structure is: zero if no pair is shorter than in the bulk."""
+    """Return a measure of the atomic overlap in a structure, which is zero if no pair is shorter than in the bulk."""
     return float(np.linalg.norm(np.maximum(1 - ratios, 0)))

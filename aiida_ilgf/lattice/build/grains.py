@@ -1,4 +1,4 @@
-"""Turn two crystals into the frame of an interface, and strain them to share its periods."""
+"""Rotate two crystals into the frame of an interface, and strain them to have the same in-plane periods."""
 
 from __future__ import annotations
 
@@ -40,12 +40,13 @@ NO_STRAIN = 1e-6
 
 _OPERATIONS = {'mirror': MIRROR, 'rotation': HALF_TURN}
 _ROOMIER = 0.05
-"""One operation keeps a compound's bonds better if its closest pair is longer by this part of the bulk's."""
+"""One twin operation preserves a compound's bonds better than the other if its closest pair is longer by this fraction
+of the bulk distance."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Grain:
-    """A primitive crystal with its conventional axes, and the rotation and deformation that it has been through."""
+    """A primitive crystal with its conventional axes, and the rotation and deformation that were applied to it."""
 
     atoms: Atoms
     axes: Array
@@ -108,7 +109,9 @@ def orient(
 
 
 def with_operation(interface: Interface, crystal: Atoms, line: str | Sequence[float] | None) -> Interface:
-    """Return an interface with ``operation: rotation`` stated, if it leaves that open and `orient` would choose it."""
+    """Return the interface with an explicit ``operation: rotation``, if it gives no operation and `orient` would choose
+    that one.
+    """
     symmetric = (interface.twin or interface.tilt) and not (interface.upper_plane or interface.upper_line)
     if not symmetric or 'operation' in interface.model_fields_set or line is None or len(set(crystal.numbers)) == 1:
         return interface
@@ -188,7 +191,9 @@ def _in_frame(grain: _Grain, plane: Sequence[float] | None, line: Sequence[float
 
 
 def _densest_plane(grain: _Grain, line: Array) -> Array:
-    """Return the normal of the densest lattice plane through the line. Of equals, that with the highest indices."""
+    """Return the normal of the densest lattice plane through the line. Ties go to the plane with the highest
+    indices.
+    """
     turn = layers.frame(line, np.eye(3)[abs(line).argmin()])
     a, b = layers.short_pair(layers.split_along(grain.atoms.cell.reciprocal() @ turn.T, 1)[1]) @ turn
     normals = np.array([a, b, a + b, a - b, -a, -b, -a - b, b - a])
@@ -212,7 +217,9 @@ def _partner(lower: _Grain, interface: Interface) -> _Grain:
 
 
 def _turn_gain(lower: _Grain) -> float | None:
-    """Return how much more room the half turn leaves than the mirror, or None unless they make two unlike twins."""
+    """Return how much more room the 180° rotation leaves between atoms than the mirror, or None unless the two give
+    different twins.
+    """
     crystal = lower.atoms
     if len(set(crystal.numbers)) == 1:
         return None
@@ -225,7 +232,9 @@ def _turn_gain(lower: _Grain) -> float | None:
 
 
 def _operation(lower: _Grain, interface: Interface) -> str:
-    """Return the stated operation, or else the one that keeps the bonds better. Warn if the other may be lower."""
+    """Return the given twin operation, or else the one that better preserves the bonds. Warn if the other may give a
+    lower energy.
+    """
     if (gain := _turn_gain(lower)) is None:
         return interface.operation
     better = None if abs(gain) <= _ROOMIER else 'rotation' if gain > 0 else 'mirror'
@@ -289,7 +298,9 @@ def _by_matrices(grain: _Grain, cell: Array, side: Side, key: str) -> tuple[_Gra
 def _fitted(
     lower: _Grain, upper: _Grain, first: Array, second: Array, interface: Interface
 ) -> tuple[_Grain, _Grain, Array]:
-    """Share out the misfit that the matrices leave, as F is typed to few digits or for unrelaxed crystals."""
+    """Divide the remaining misfit between the grains. It arises when F is given to few digits or for unrelaxed
+    crystals.
+    """
     shared = first + interface.strain_share * (second - first)
     strain = max(largest_strain(deformation(periods, shared)) for periods in (first, second))
     if strain > interface.max_strain:

@@ -22,18 +22,23 @@ SHARED_DEPTH = 0.4
 """Planes within this many bond lengths of each other may merge into the mirror plane."""
 
 CLOSEST = 0.8
-"""Grains are drawn apart until no two atoms are closer than this part of their distance in the bulk."""
+"""Grains are moved apart until no two atoms are closer than this fraction of their distance in the bulk."""
 
 COHERENT = 0.85
-"""A twin whose symmetric joints all have a closer pair than this is searched like a grain boundary."""
+"""If every symmetric joint of a twin has a pair closer than this, the twin is searched like a general grain
+boundary.
+"""
 
 MARGIN = 0.1
-"""A twin or fault is dropped if its closest pair, relative to the bulk, falls this far short of the best one's."""
+"""A joint of a twin or fault is discarded if its closest pair, relative to the bulk distance, is shorter than that of
+the best joint by this much."""
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """An unrelaxed interface near z = 0: the sites of ``lower`` under ``bottom``, of ``upper`` over ``top``."""
+    """An unrelaxed interface near z = 0: the sites of ``lower`` below ``bottom``, and those of ``upper`` above
+    ``top``.
+    """
 
     lower: Atoms
     upper: Atoms
@@ -53,13 +58,15 @@ class Joint:
         return self.slab(self.bottom - depth, self.top + depth)
 
     def opened(self, gap: float) -> Joint:
-        """Return the joint with its grains drawn apart."""
+        """Return the joint with its grains moved apart."""
         lower, upper = layers.moved(self.lower, (0, 0, -gap / 2)), layers.moved(self.upper, (0, 0, gap / 2))
         return replace(self, lower=lower, upper=upper, bottom=self.bottom - gap / 2, top=self.top + gap / 2)
 
 
 def joints(grains: Grains, interface: Interface) -> Iterator[Joint]:
-    """Yield the distinct joints worth relaxing, least crowded first, and of equals the one most like the bulk."""
+    """Yield the distinct joints worth relaxing, in order of increasing overlap. Ties go to the joint most similar to
+    the bulk.
+    """
     crowding = Crowding(grains)
     found, coherent = _proposed(grains, interface, crowding)
     overlaps = np.array([overlap(crowding.ratios(joint.near(crowding.reach))) for joint in found])
@@ -75,7 +82,9 @@ def joints(grains: Grains, interface: Interface) -> Iterator[Joint]:
 
 
 def roominess(grains: Grains) -> float:
-    """Return the closest pair of a twin's best symmetric joint, over the distance of those elements in the bulk."""
+    """Return the shortest distance in a twin's best symmetric joint, divided by the bulk distance between the same
+    elements.
+    """
     crowding = Crowding(grains)
     return max(_closest(joint, crowding) for joint in _symmetric(grains))
 
@@ -102,7 +111,9 @@ def _symmetric(grains: Grains) -> list[Joint]:
 
 
 def _distinct(found: Iterable[Joint], crowding: Crowding) -> list[tuple[float, Joint]]:
-    """Return one of each set of equivalent joints, after a measure of how unlike the bulk it is, and sorted by that."""
+    """Return one joint from each set of equivalent ones, paired with a measure of its difference from the bulk and
+    sorted by that measure.
+    """
     kept: list[tuple[Array, Joint]] = []
     for joint in found:
         mark = crowding.fingerprint(joint.near(2 * crowding.sight + crowding.reach))
@@ -112,7 +123,7 @@ def _distinct(found: Iterable[Joint], crowding: Crowding) -> list[tuple[float, J
 
 
 def shift_grid(grains: Grains, counts: tuple[int, int]) -> Array:
-    """Return in-plane shifts that cover the cell of displacements which neither lattice undoes."""
+    """Return in-plane shifts that cover the cell of non-identical displacements of the two lattices."""
     across, rest = layers.split_along(np.vstack([grains.lower.cell[:2], grains.upper.cell[:2]]), 0)
     along = layers.split_along(rest, 1)[0]
     return np.indices(counts).reshape(2, -1).T / counts @ [[across[0], 0, 0], [0, along[1], 0]]
@@ -128,7 +139,7 @@ def _roomiest(found: list[Joint], crowding: Crowding) -> list[Joint]:
 
 
 def _warn_if_reversed(found: list[Joint], grains: Grains, interface: Interface, crowding: Crowding) -> None:
-    """Catch the common slip of sign that puts close-packed planes on top of each other."""
+    """Warn of the common sign error that puts close-packed planes directly on top of each other."""
     shift = grains.upper.positions[0] - grains.lower.positions[0]
     opposite = _faulted(replace(grains, upper=layers.moved(grains.lower, shift * [-1, -1, 1])), interface, crowding)
     given, other = (max(_closest(joint, crowding) for joint in side) for side in (found, opposite))
@@ -153,7 +164,7 @@ def _layer_under(crystal: Atoms, cut: float) -> Atoms:
 
 
 def _surface(crystal: Atoms, cut: float) -> float:
-    """Return the height up to which the atoms under a cut fill space at the bulk's density."""
+    """Return the height up to which the atoms below a cut fill space at the bulk's density."""
     return float(_layer_under(crystal, cut).positions[:, 2].mean() + crystal.cell[2, 2] / 2)
 
 
@@ -174,7 +185,7 @@ def _mirrored(grains: Grains) -> Iterator[Joint]:
 
 
 def _turned(grains: Grains) -> Iterator[Joint]:
-    """Yield the joints made by a half turn of all that lies over a cut, about an axis through an atom."""
+    """Yield the joints made by rotating everything above a cut by 180° about an axis through an atom."""
     crystal = grains.lower
     for cut in _cuts(crystal):
         for pivot in _layer_under(crystal, cut).positions:
@@ -184,7 +195,9 @@ def _turned(grains: Grains) -> Iterator[Joint]:
 
 
 def _shifted(grains: Grains, counts: tuple[int, int]) -> Iterator[Joint]:
-    """Yield every pair of terminations at the bulk's density, on a grid of shifts that starts atom over atom."""
+    """Yield every pair of terminations at the bulk's density, on a grid of shifts that starts with one atom directly
+    above another.
+    """
     for under, over in product(_cuts(grains.lower), _cuts(grains.upper)):
         low, high = _surface(grains.lower, under), _surface(grains.upper, over)
         last = _layer_under(grains.lower, under).positions[-1]

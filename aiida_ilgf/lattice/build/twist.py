@@ -18,13 +18,14 @@ ANGLE_TOLERANCE = 0.5
 """Degrees by which a twist angle may miss a coincidence."""
 
 _ROUNDING = 0.05
-"""A miss of up to this many degrees comes from typing few digits, and draws no warning."""
+"""A difference of up to this many degrees is attributed to rounding of the input, and gives no warning."""
 
 
 def twist_rotation(crystal: Atoms, angle: float) -> Array:
     """Return the rotation about z to the coincidence nearest to ``angle`` in degrees, for a layered crystal.
 
-    Where the two senses give mirror images of one boundary, the one that repeats sooner along the line is taken.
+    If the two senses of rotation give mirror images of one boundary, the one with the shorter period along the line is
+    used.
     """
     angles, sigmas = coincidences(crystal.cell.array[:2])
     misses = abs((angles - angle + 180) % 360 - 180)
@@ -44,7 +45,9 @@ def twist_rotation(crystal: Atoms, angle: float) -> Array:
 
 
 def coincidences(plane: Array) -> tuple[Array, Array]:
-    """Return the angles in degrees at which a lattice in z = 0, of rows (2, 3), meets itself, and the Σ of each."""
+    """Return the angles in degrees at which a lattice in z = 0, of rows (2, 3), coincides with its rotated copy, and
+    the Σ of each.
+    """
     plane = short_pair(plane)
     # A lattice of area A has a vector no longer than this, and each coincidence turns such a vector onto its like.
     radius = np.sqrt(2 / np.sqrt(3) * MAX_SIGMA * area(plane)) + FLAT
@@ -58,7 +61,9 @@ def coincidences(plane: Array) -> tuple[Array, Array]:
 
 
 def _multiple(fractions: Array) -> int:
-    """Return the least factor that makes all numbers whole, or one past `MAX_SIGMA` if there is none up to that."""
+    """Return the smallest factor that makes all numbers integers, or `MAX_SIGMA` + 1 if there is none up to
+    `MAX_SIGMA`.
+    """
     products = np.outer(np.arange(1, MAX_SIGMA + 1), fractions)
     return int(np.append(abs(products - np.rint(products)).max(axis=1) < 1e-6, True).argmax()) + 1
 

@@ -19,16 +19,16 @@ from aiida_ilgf.lattice.indices import as_length
 from aiida_ilgf.procedure import Procedure, Request
 
 GOOD_FIT = 0.03
-"""Largest error of the forces on held-out supercells, over those forces, both as root mean squares."""
+"""The largest acceptable RMS error of the forces on held-out supercells, relative to their RMS force."""
 
 MAX_ATOMS = 1000
-"""Most atoms of a supercell. The memory that symfc takes grows as their square."""
+"""The largest number of atoms in a supercell. The memory that symfc needs grows as the square of this number."""
 
 _FORCES_PER_PARAMETER = 1.75
 """The first fit has this many force components for each of its parameters."""
 
 _ROUNDS = 4
-"""How many times a poor fit gets a further quarter of its first supercells."""
+"""How many times a poor fit is extended, each time by a quarter of the initial number of supercells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,11 @@ class CollectiveFit:
     constants: ForceConstants
     """Fitted to all supercells, the held-out ones too."""
     supercells: int
-    """How many were evaluated, with the undisplaced and the held-out ones."""
+    """The number of supercells evaluated, including the undisplaced and the held-out ones."""
     error: float
     """The relative error of the forces on the last supercells, from a fit without them."""
     warning: str | None = None
-    """What to tell the user, if that error never fell to `GOOD_FIT`."""
+    """The warning for the user, if the error never fell to `GOOD_FIT`."""
 
 
 def fitting(

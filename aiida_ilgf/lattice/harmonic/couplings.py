@@ -50,19 +50,20 @@ class BicrystalForceConstants:
 
     bicrystal: Bicrystal
     lower: Couplings
-    """Couplings of the layer ``below`` in the infinite lower crystal, whose rows are numbered on past −1."""
+    """Couplings of the layer ``below`` in the infinite lower crystal, whose row numbers continue beyond −1."""
     upper: Couplings
     """Couplings of the layer ``above`` in the infinite upper crystal, likewise."""
     interface: Couplings
     """All couplings of the rows in ``window``."""
     window: range
-    """The rows that have a coupling unlike the bulk's. It starts and ends on whole layers."""
+    """The rows that have a coupling that differs from the bulk. The window starts and ends on whole layers."""
     region: range
     """The interface zone: the rows whose couplings to each other come from the interface calculation."""
     stiffness: Array
     """A[i, j, k, l] = ∂σ_ij / ∂u_k,l of the lower and upper crystal in eV/Å³, (2, 3, 3, 3, 3)."""
     crystals: tuple[ForceConstants, ...] = ()
-    """The constants of the lower and upper crystal in the frame, not summed, for waves along the line."""
+    """The force constants of the lower and upper crystal in the frame, not summed along the line. They are needed for
+    waves along the line."""
 
     @property
     def block_sizes(self) -> tuple[int, int]:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from phonopy.structure.atoms import PhonopyAtoms
 
 TOLERANCE = 1e-4
-"""Distance in Å within which symmetry must hold to spare a displacement."""
+"""The tolerance in Å of the symmetry that is used to reduce the number of displacements."""
 
 
 def bulk_supercell(crystal: Atoms, size: float | str) -> Array:
@@ -77,8 +77,8 @@ def to_phonopy_atoms(atoms: Atoms) -> PhonopyAtoms:
 class Displacements:
     """The symmetry-distinct displacements of a supercell, in the directions that phonopy chooses.
 
-    The symmetry is that of the small cell, less what the supercell breaks. ``Phonopy`` itself would search the
-    supercell, at a cost that grows as the square of its size.
+    The symmetry is found from the small cell, and the operations that the supercell breaks are removed. ``Phonopy``
+    itself would search the supercell, at a cost that grows as the square of its size.
 
     >>> plan = Displacements(crystal, bulk_supercell(crystal, 12.0))
     >>> constants = plan.force_constants([calculator.get_forces(atoms) for atoms in plan.structures()])
@@ -86,7 +86,7 @@ class Displacements:
 
     crystal: Atoms
     supercell: Array
-    """Integer matrix whose rows give the supercell's vectors in the crystal's."""
+    """Integer matrix whose rows give the supercell's vectors in terms of the crystal's cell vectors."""
     amplitude: float = 0.01
     """Length of each displacement in Å. Text such as ``'1 pm'`` is converted."""
 

@@ -11,10 +11,10 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.lattice.crystal import Array, lattice_points, minimum_image, reduced_cell, with_kinds
 
 _NEGLIGIBLE = 1e-8
-"""Blocks below this part of the largest one are round-off beyond the range of a potential."""
+"""Blocks below this fraction of the largest one are treated as round-off beyond the range of a potential."""
 
 _EDGE = 0.42
-"""Pairs longer than this part of a supercell's width lie at its edge."""
+"""Pairs longer than this fraction of a supercell's width lie at its edge."""
 
 _SAME_POSITION = 2e-3
 """Distance in Å below which two positions, or two lengths, are the same."""
@@ -49,7 +49,7 @@ class ForceConstants:
     def tail(self, axis: Array | None = None) -> float:
         """Return the largest force constant at the edge of the supercell, relative to the largest bond.
 
-        Given a unit vector ``axis``, only the distance along it counts.
+        If a unit vector ``axis`` is given, only the distance along that axis is considered.
         """
         if self.supercell is None:
             return 0.0

@@ -19,7 +19,7 @@ from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants, summed_p
 from aiida_ilgf.lattice.identify.transfer import aligned
 
 _SAME_SITE = 0.35
-"""Distance in Å within which an atom of the interface cell stands for a site of the bicrystal."""
+"""Distance in Å within which an atom of the interface cell is identified with a site of the bicrystal."""
 
 _SPAN_MARGIN = 1.0
 """How much an interface may stretch a pair along z, in Å."""
@@ -30,7 +30,7 @@ _POOR_EDGE = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """The force constants of a bicrystal, with the measures of how well their parts fit."""
+    """The force constants of a bicrystal, with measures of how well the bulk and interface parts match."""
 
     constants: BicrystalForceConstants
     bulk_correction: float
@@ -38,9 +38,10 @@ class Joined:
     interface_correction: float
     """The same for the joined force constants near the interface."""
     mismatch: Array
-    """How far each measured row is from the bulk: in force constants relative to the largest bond, or in Å if more."""
+    """The difference of each measured row from the bulk: the larger of the difference in force constants, relative to
+    the largest bond, and the difference in position in Å."""
     edge_mismatch: float
-    """The larger mismatch of the two layers at which the bulk takes over."""
+    """The larger of the mismatches of the two layers at which the bulk force constants take over."""
     elastic: Array
     """Voigt matrices of the lower and upper crystal in GPa, in the axes of their own force constants, (2, 6, 6)."""
     clamped: Array
@@ -52,7 +53,8 @@ class Joined:
     constraint_correction: float = 0.0
     """Largest change of a bulk force constant by imposed elastic constants, in eV/Å²."""
     standard: Array | None = None
-    """``elastic`` in the axes of the tables: x along each crystal's a, and y in the plane of its a and b."""
+    """``elastic`` in the standard axes of tabulated constants: x along each crystal's a, and y in the plane of its a
+    and b."""
 
 
 def join(
@@ -70,8 +72,8 @@ def join(
     :param lower: The force constants of the lower crystal, in any cell and orientation.
     :param upper: Those of the upper crystal, unless ``lower`` serves for both.
     :param interface: Those of the structure in which the bicrystal was found. A perfect crystal needs none.
-    :param tolerance: The interface zone ends where its rows meet the bulk within this part of the strongest bond,
-        and within as many Å.
+    :param tolerance: The interface zone ends where its rows match the bulk within this fraction of the strongest bond,
+        and their positions match within the same number of Å.
     :param clamped: For each crystal, clamped-ion elastic constants to impose: a Voigt matrix (6, 6) in GPa, in the
         axes of its force constants.
     """
@@ -123,7 +125,8 @@ def _bulk(raw: ForceConstants, clamped: Array | None) -> tuple[ForceConstants, f
 def _within_bulk_range(constants: BicrystalForceConstants, measured: Couplings) -> Couplings:
     """Drop the pairs that span more along z than the bulk's supercell does.
 
-    The bulk has nothing to match them, and their noise enters the stiffness of the slab with the square of their span.
+    The bulk has no corresponding pairs, and the noise of such a pair enters the stiffness of the slab with the square
+    of its span.
     """
     (down, up), middle = constants.block_sizes, len(constants.bicrystal.junction)
     bulk = constants.couplings([*range(-2 * down, -down), *range(middle + up, middle + 2 * up)])
@@ -195,7 +198,7 @@ def _region(bicrystal: Bicrystal, mismatch: Array, tolerance: float) -> tuple[ra
 
 
 def edge_warning(mismatch: float) -> str | None:
-    """Return the warning for a mismatch at the edges of the interface zone, if it deserves one."""
+    """Return the warning for a mismatch at the edges of the interface zone, if it is large enough."""
     if mismatch <= _POOR_EDGE:
         return None
     return (
@@ -216,7 +219,9 @@ def _window(constants: BicrystalForceConstants, rows: Array) -> range:
 
 
 def _merged(constants: BicrystalForceConstants, measured: Couplings) -> tuple[BicrystalForceConstants, float]:
-    """Take the measured values in the interface zone and across the junction, the bulk's elsewhere, and project."""
+    """Combine the measured values in the interface zone and across the junction with the bulk values elsewhere, and
+    impose the sum rules.
+    """
     bicrystal, region = constants.bicrystal, constants.region
 
     def is_bulk(keys: Array) -> Array:

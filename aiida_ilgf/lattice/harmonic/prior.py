@@ -1,4 +1,4 @@
-"""What the force constants of an interface cell are expected to be, from those of its crystals."""
+"""A prior for the force constants of an interface cell, derived from those of its crystals."""
 
 from __future__ import annotations
 
@@ -19,19 +19,21 @@ from aiida_ilgf.lattice.identify.templates import mismatch
 from aiida_ilgf.lattice.identify.transfer import aligned
 
 _SAME_PAIR = 0.2
-"""A pair stands for one of the bulk if their vectors are within this many bond lengths."""
+"""A pair is identified with a bulk pair if their vectors differ by less than this many bond lengths."""
 
 _STRETCH = 1.15
-"""A pair of the interface may be as strong as any of the bulk that is shorter by up to this factor."""
+"""A pair at the interface may be as strong as any bulk pair that is shorter by up to this factor."""
 
 _DECAY = 5
-"""However weak the bulk's far pairs are, the interface's may be as strong as this inverse power of the distance."""
+"""However weak the distant bulk pairs are, those at the interface are allowed to decay as slowly as this inverse power
+of the distance."""
 
 _SENSITIVITY = 5.0
-"""Relative change of a force constant over the distortion of its surroundings in bond lengths."""
+"""The relative change of a force constant per unit distortion of its environment, measured in bond lengths."""
 
 _UNDISTORTED = 0.2
-"""Relative difference from the bulk without any distortion, as from another supercell and other k-points."""
+"""The relative difference from the bulk that is expected without any distortion, for example from a different supercell
+and k-points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Prior:
     blocks: Array
     """The bulk's force constants in eV/Å², (P, 3, 3), or zero where the bulk has no such pair."""
     spreads: Array
-    """By how much each element of a block may differ from that, in eV/Å², (P,)."""
+    """The expected deviation of each element of a block from the bulk value, in eV/Å², (P,)."""
     bond: float
     """The shortest distance between atoms of the bulk, in Å."""
     reach: float
@@ -54,9 +56,9 @@ class Prior:
     def unfolded(self, cell: Atoms, supercell: Atoms, matrix: Array) -> ForceConstants:
         """Return the force constants of a cell from those of its supercell, (N, N, 3, 3), which starts with its atoms.
 
-        A supercell tells only the sum over the periodic images of a pair. Giving all of it to the nearest image would
-        put the far pairs of a narrow supercell on the wrong side, and break the invariance under rotation. So each
-        image keeps the bulk's value, and they share the difference in proportion to their variances.
+        A supercell determines only the sum over the periodic images of a pair. Assigning the whole sum to the nearest
+        image would put the far pairs of a narrow supercell on the wrong side, and break the invariance under rotation.
+        So each image keeps the bulk's value, and they share the difference in proportion to their variances.
         """
         own = self.pairs[:, 0] < len(cell)
         (first, second), blocks, variances = self.pairs[own].T, self.blocks[own], self.spreads[own] ** 2

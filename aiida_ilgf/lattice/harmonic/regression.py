@@ -1,8 +1,8 @@
 """Fit force constants to the forces on supercells in which all atoms are displaced.
 
-With d = u_j − u_i for each pair, the force on atom i is f_i = f0_i − Σ_j Φ_ij d, plus cubic terms of the nearest
-pairs. Φ is the prior's plus a difference in symfc's symmetry-adapted basis. The fit minimizes the squared misfit of the
-forces over their noise, plus the squared difference over the prior's spread.
+With d = u_j − u_i for each pair, the force on atom i is f_i = f0_i − Σ_j Φ_ij d, plus cubic terms of the nearest pairs.
+Φ is the prior's plus a difference in symfc's symmetry-adapted basis. The fit minimizes the sum of squares of the force
+residuals divided by their noise, and of the differences divided by the prior's spread.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from aiida_ilgf.lattice.harmonic.displacements import TOLERANCE
 from aiida_ilgf.lattice.harmonic.prior import Prior
 
 _NOISE = 0.006
-"""The part of the forces that is taken to be noise, or of a higher order than the model's."""
+"""The fraction of the forces that is taken to be noise, or of a higher order than the model's."""
 
 _CUBIC_REACH = 1.5
 """Pairs up to this many bond lengths have cubic terms."""
@@ -27,7 +27,7 @@ _CUBIC_STEP = 0.06
 """Their coefficients are linear in the length of the pair, between knots this many bond lengths apart."""
 
 _CUBIC_SPREAD = 5.0
-"""Their size, in the strongest force constant over a bond length."""
+"""The expected size of the cubic coefficients, in units of the strongest force constant divided by a bond length."""
 
 
 class Regression:
@@ -59,7 +59,7 @@ class Regression:
     def fitted(self, moves: Array, forces: Array) -> Array:
         """Return the parameters for displacements (S, N, 3) in Å and their forces (S, N, 3) in eV/Å.
 
-        The forces f0 that remain without displacements are fitted too, by taking the mean of all supercells away.
+        The forces f0 that remain without displacements are fitted too, by subtracting the mean over all supercells.
         """
         models = [self._model(move) for move in moves]
         # These orthonormal contrasts of the supercells are blind to their mean.
@@ -118,7 +118,7 @@ def _symmetric_basis(supercell: Atoms, reach: float) -> sparse.csr_array:
 
     class PairBasis(FCBasisSetO2):
         def compute_blocked_basis_set(self) -> PairBasis:
-            """Skip the sum rule, which takes most of the time and would mix pairs of unlike spreads."""
+            """Skip the sum rule, which takes most of the time and would mix pairs with different spreads."""
             return self
 
     types = np.unique(kinds(supercell), return_inverse=True)[1] + 1

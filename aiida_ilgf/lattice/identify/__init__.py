@@ -1,1 +1,1 @@
-"""The crystals and the interface in a structure that is given or has been relaxed."""
+"""Identify the crystals and the interface in a given or relaxed structure."""

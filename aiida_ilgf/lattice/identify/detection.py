@@ -115,8 +115,8 @@ def smallest_in_plane(cell: Atoms) -> Atoms:
 def boundaries(cell: Atoms, sizes: Collection[int] = ()) -> list[Boundary]:
     """Return the interfaces of an upright cell, each once, with heights from 0 to that of t3.
 
-    ``sizes`` are the numbers of atoms that a primitive cell may have, if they are known. They tell a crystal with
-    a long stacking sequence from a simpler one that is full of faults.
+    ``sizes`` are the numbers of atoms that a primitive cell may have, if they are known. They distinguish a crystal
+    with a long stacking sequence from a simpler one that is full of faults.
     """
     slab, count = _Stack(cell), len(cell)
     heights = slab.positions[:, 2]

@@ -15,7 +15,8 @@ from aiida_ilgf.lattice.identify.templates import GRAIN_MISMATCH, mismatch
 from aiida_ilgf.lattice.indices import is_hexagonal, spelled
 
 _SLIDE = 0.1
-"""A slide in Å that counts as a change of the fault. A relaxation to loose limits may leave this much of its shake."""
+"""A slide in Å that counts as a change of the fault. A loosely converged relaxation may retain this much of the initial
+random displacements."""
 
 
 def check_not_vanished(cell: Atoms, grains: Grains) -> None:
@@ -45,7 +46,9 @@ def warn_if_slid(given: Grains, relaxed: Grains) -> None:
 
 
 def _shift(grains: Grains) -> Array | None:
-    """Return the vector by which the upper crystal is the lower one moved, or None if the two differ otherwise."""
+    """Return the translation that takes the lower crystal to the upper one, or None if they are not related by a
+    translation.
+    """
     shift = layers.shift_between(grains.lower, grains.upper)
     if shift is None or not np.allclose(*grains.axes):
         return None

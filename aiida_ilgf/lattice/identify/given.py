@@ -100,7 +100,9 @@ def smallest_periods(structure: Atoms, bicrystal: Bicrystal) -> Atoms:
 
 
 def _named_like(structure: Atoms, lower: Atoms, upper: Atoms) -> Atoms:
-    """Return the structure with the crystals' moments if it has none, and without kinds that they do not tell apart."""
+    """Return the structure with the crystals' moments if it has none, and without the kinds that the crystals do not
+    distinguish.
+    """
     named, both = with_kinds(structure), with_kinds(lower) + with_kinds(upper)
     names, moments = kinds(both), both.get_initial_magnetic_moments()
     plain = len(set(names)) == len(set(both.numbers))
@@ -177,7 +179,7 @@ def _settings(structure: Atoms, plane: Sequence[float] | None) -> Iterator[Atoms
 
 
 def _upright_smallest(cell: Atoms, sense: int) -> tuple[Array, Atoms]:
-    """Return a rotation that puts the normal along z, with t3 rising if ``sense`` is 1, and the reduced cell."""
+    """Return a rotation that puts the normal along z, with t3 pointing up if ``sense`` is 1, and the reduced cell."""
     first, second, third = cell.cell.array
     first = first * sense * np.sign(np.linalg.det(cell.cell.array))
     rotation = layers.frame_of(np.array([first, second]))

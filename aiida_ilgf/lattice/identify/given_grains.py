@@ -1,4 +1,6 @@
-"""Set given crystals on the grains that were detected in a structure, so that Miller indices refer to them."""
+"""Align given crystals with the grains that were detected in a structure, so that Miller indices refer to those
+crystals.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +36,7 @@ def fits(boundary: Boundary, references: list[Reference], max_strain: float) -> 
 
 
 def _gradients(crystal: Atoms, grain: Atoms, max_strain: float) -> list[Array]:
-    """Return every deformation gradient, mirrored ones too, that makes the grain of the crystal."""
+    """Return every deformation gradient, including mirrored ones, that maps the crystal onto the grain."""
     short = reduced_cell(crystal.cell.array)
     lengths, limit = np.linalg.norm(short, axis=1), 3 * max_strain  # the normal strain answers two in the plane
     points = lattice_points(grain.cell.array, lengths.max() * (1 + limit)) @ grain.cell.array
@@ -50,7 +52,7 @@ def _gradients(crystal: Atoms, grain: Atoms, max_strain: float) -> list[Array]:
 
 
 def periods_along(cell: Atoms, along: Array) -> tuple[Array, Array]:
-    """Return the turn about z that puts an in-plane lattice direction along y, and t1 and t2 after it."""
+    """Return the rotation about z that puts an in-plane lattice direction along y, and t1 and t2 after it."""
     turn = layers.frame(along, np.array([0.0, 0.0, 1.0]))
     across, (t2,) = layers.split_along(cell.cell[:2] @ turn.T, 0)
     return turn, layers.reduced_periods(across, t2)
@@ -69,7 +71,9 @@ def symmetric_layered(grain: Atoms) -> Atoms:
 def aligned_grains(
     cell: Atoms, boundary: Boundary, interface: Interface, line: Sequence[float], references: list[Reference]
 ) -> tuple[Grains, Array]:
-    """Return the given crystals, set on a boundary's grains so that the indices hold, and the turn into the frame."""
+    """Return the given crystals, aligned with a boundary's grains so that the indices apply, and the rotation into the
+    frame.
+    """
     (crystal, axes), plane = references[0], interface.indices
     along = direction(axes, line, 'line')
     fitting = [
@@ -135,7 +139,7 @@ def _upper_gradient(reference: Reference, grain: Atoms, interface: Interface, li
 
 
 def _as_reference(crystal: Atoms, grain: Atoms, gradient: Array) -> tuple[Atoms, Array, Array]:
-    """Return a grain in the frame, the gradient that makes it of the given crystal, and that crystal's frame."""
+    """Return a grain in the frame, the gradient that maps the given crystal onto it, and that crystal's frame."""
     rotation = _frame_in(gradient)
     if largest_strain(gradient) > UNSTRAINED:
         return symmetric_layered(grain), gradient, rotation

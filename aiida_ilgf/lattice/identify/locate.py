@@ -19,7 +19,7 @@ BULK_MISMATCH = 0.004
 """The middle of a grain is bulk if its mismatch is below this."""
 
 CLEAR_IDENTITY = 0.15
-"""An atom within this many bond lengths of a half-crystal's site is that site's."""
+"""An atom within this many bond lengths of a half-crystal's site is assigned to that site."""
 
 
 def perfect_bicrystal(grains: Grains) -> Bicrystal:
@@ -189,7 +189,7 @@ def _claimed(
 
 
 def _origin(positions: Array, errors: Array) -> Array:
-    """Return the point at the height of the mismatch's centroid that lies over or under the nearest atom."""
+    """Return the point at the height of the mismatch's centroid that lies directly above or below the nearest atom."""
     # Without its floor the mismatch of a slightly strained grain would pull the centroid toward that grain.
     height = np.average(positions[:, 2], weights=np.maximum(errors - 0.1 * errors.max(), 0) ** 2)
     distances = positions[:, 2] - height

@@ -11,7 +11,7 @@ from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crystal import Array, kinds, placed, transformed
 
 GRAIN_MISMATCH = 0.04
-"""An atom is inside a grain if its mismatch, in bond lengths, is within this of the grain's best."""
+"""An atom is inside a grain if its mismatch, in bond lengths, exceeds the smallest in the grain by less than this."""
 
 FOREIGN_MISMATCH = 0.2
 """A structure in which no atom has less mismatch than this does not hold the crystal at all."""
@@ -42,7 +42,7 @@ class Surroundings:
 
 
 def upright(cell: Atoms, rotation: Array) -> Atoms:
-    """Return a periodic cell turned into the frame, with t3 rising and its atoms sorted by z between 0 and t3."""
+    """Return a periodic cell rotated into the frame, with t3 pointing up and its atoms sorted by z between 0 and t3."""
     turned = transformed(cell, rotation)
     t3 = turned.cell[2] * np.sign(turned.cell[2, 2])
     positions = turned.positions - np.outer(np.floor(turned.positions[:, 2] / t3[2] + 1e-9), t3)
@@ -72,7 +72,9 @@ def mismatch(cell: Atoms, crystal: Atoms, periods: Array) -> tuple[Array, Array]
 
 
 def grain_runs(errors: Array) -> list[range]:
-    """Return the long stretches of an upright cell's atoms that fit a crystal. One may go on into the next cell."""
+    """Return the long runs of consecutive atoms in an upright cell that match a crystal. A run may continue into the
+    next cell.
+    """
     inside = errors < errors.min() + GRAIN_MISMATCH
     if inside.all() or errors.min() > FOREIGN_MISMATCH:
         return []
@@ -91,7 +93,9 @@ def middle_of(run: range, heights: Array) -> int:
 
 
 def lower_share(cell: Atoms, grains: Grains) -> float:
-    """Return the part of a periodic cell's atoms that is in the lower grain. Atoms that fit neither are split."""
+    """Return the fraction of a periodic cell's atoms that is in the lower grain. Atoms that match neither grain are
+    divided between the two.
+    """
     cell = upright(cell, layers.frame_of(cell.cell.array))
     lower, upper = (mismatch(cell, crystal, grains.periods)[0] ** 2 + 1e-12 for crystal in (grains.lower, grains.upper))
     return float(np.mean(upper / (lower + upper)))

@@ -1,4 +1,4 @@
-"""Find how a crystal, in whatever cell and orientation, lies in a grain."""
+"""Find the orientation of a crystal, given in any cell and axes, within a grain."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants
 _MAX_STRAIN = 0.03
 _HARMLESS_STRAIN = 0.003
 _SAME_SITE = 0.2
-"""Distance in Å within which an atom of the crystal stands for one of the grain."""
+"""Distance in Å within which an atom of the crystal is identified with an atom of the grain."""
 
 
 def _lattice_maps(crystal: Atoms, grain: Atoms, hint: Array) -> Iterator[Array]:
@@ -36,7 +36,7 @@ def _lattice_maps(crystal: Atoms, grain: Atoms, hint: Array) -> Iterator[Array]:
 
 
 def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConstants:
-    """Return the force constants as those of the primitive cell ``grain``, turned or mirrored to fit it.
+    """Return the force constants as those of the primitive cell ``grain``, rotated or mirrored to fit it.
 
     Among equivalent ways, the one nearest to the rotation ``hint`` is taken.
     """

@@ -61,7 +61,7 @@ def check_barrier(
     else:
         length = np.linalg.norm(np.subtract(settings.to, center_of(dislocation)))
         if length < RESOLUTION and (dislocation.center or dislocation.partials):
-            raise InputError(f"{_SAME} Give next, or a center other than the dislocation's.", 'barrier.to')
+            raise InputError(f'{_SAME} Give next, or a center that differs from that of the dislocation.', 'barrier.to')
     _check_reach(length / 2, radii_of(regions, burgers))
 
 
@@ -98,7 +98,7 @@ def joining(
 def _check_reach(reach: float, radii: Array) -> None:
     if reach > radii[0]:
         raise InputError(
-            f'The core comes {reach:.1f} Å from the middle of the path, and region 1 ends at {radii[0]:.1f} Å. '
+            f'The core moves up to {reach:.1f} Å from the middle of the path, but region 1 ends at {radii[0]:.1f} Å. '
             'Enlarge the regions, or give a nearer end.',
             'barrier.to',
         )
@@ -118,13 +118,13 @@ def _chord(green: GreenFunction, core: Cluster, end: Cluster, shift: Array | Non
     if periodic := end is core or group_cores(green, [core, end]) == [0, 0]:
         hop = translation(bicrystal, hop)[::2]
         if not hop.any():
-            raise InputError(f'{_SAME} Give an end from which the core does not come back.', 'barrier.to')
+            raise InputError(f'{_SAME} Give an end from which the core does not relax back to the start.', 'barrier.to')
     center = origin + hop / 2
     partials = np.vstack([partial_positions(core, bicrystal), partial_positions(end, bicrystal) + shift[::2]])
     _check_reach(np.linalg.norm(partials - center, axis=1).max(), core.radii)
     start = recentered(green, core, center)
     if (moves := straight_moves(green, start, end, shift)) is None:
         raise InputError(
-            'The core would have to climb, which takes or gives atoms. Give an end in its glide plane.', 'barrier.to'
+            'The core would have to climb, which adds or removes atoms. Give an end in its glide plane.', 'barrier.to'
         )
     return Chord(start, moves, origin, hop, periodic)

@@ -37,9 +37,13 @@ def check_interface(inputs: Inputs) -> None:
     if len(unstable := inputs.get('unstable', {})) == 1:
         raise InputError('Following a mode takes both the bicrystal and the mode. Give both.', 'unstable')
     if unstable and 'structure' in inputs:
-        raise InputError('A mode belongs to its own bicrystal. Leave the structure out.', 'structure')
+        raise InputError(
+            'A mode can be followed only in the bicrystal in which it was found. Omit the structure.', 'structure'
+        )
     if unstable and is_slab(unstable['bicrystal'].cell):
-        raise InputError("A slab's mode cannot be followed. Shake the slab and relax it again.", 'unstable')
+        raise InputError(
+            "A slab's mode cannot be followed. Displace its atoms randomly and relax it again.", 'unstable'
+        )
     if not unstable and 'crystal' not in inputs:
         raise InputError('The crystal is missing. Give it.', 'crystal')
     needs_engine = bool(unstable) or not (is_perfect(grains_of(inputs)) or 'structure' in inputs)
@@ -82,11 +86,15 @@ def check_accuracy(inputs: Inputs) -> None:
     """Refuse trials of regions that cannot be made, or that would cost more than they save."""
     if inputs.get('regions') or 'dislocation' not in inputs or not inputs.get('engine') or inputs['accuracy'] <= 0:
         raise InputError(
-            'This is a length that chooses the regions. Give a dislocation, an engine and no regions.', 'accuracy'
+            'The accuracy is a positive length from which the regions are chosen. Give a dislocation, an engine and '
+            'no regions.',
+            'accuracy',
         )
     if inputs['engine'].program.is_dft and not inputs.get('surrogate'):
         raise InputError(
-            'Trials with DFT would cost more than they save. Add a surrogate, or give three radii.', 'regions'
+            'Choosing the regions by trial with DFT would cost more than it saves. Add a surrogate, or give three '
+            'radii.',
+            'regions',
         )
 
 

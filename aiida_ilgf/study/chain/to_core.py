@@ -30,7 +30,7 @@ CORE_ENDINGS = {
         'The core keeps running out of region 1.',
         'Enlarge region 1, start from partials, or raise relaxation.max_recenterings.',
     ),
-    'stalled': (Exit.ERROR_CORE_STALLED, 'The forces have stopped falling.', 'Try another center.'),
+    'stalled': (Exit.ERROR_CORE_STALLED, 'The forces have stopped decreasing.', 'Try another center.'),
     'running': (Exit.ERROR_OUT_OF_STEPS, 'The core has not converged yet.', 'Raise relaxation.max_steps.'),
 }
 """For each way in which a relaxation can end without converging, its exit status, its cause and the fix."""

@@ -54,7 +54,9 @@ _HELP = {
     'structure': 'An interface that was built elsewhere, as a periodic cell or a slab.',
     'interface': 'The interface, as in a study file. Without it the crystal is perfect.',
     'line': 'Indices of the line direction y. Required unless the interface gives the matrices M.',
-    'force_constants': 'Supercell sizes, amplitude and the use of stress-strain constants, as in a study file.',
+    'force_constants': (
+        'Supercell sizes, displacement amplitude and the use of stress-strain elastic constants, as in a study file.'
+    ),
     'green': "Method and tolerance of the Green's function, as in a study file.",
     'dislocation': 'The dislocation, as in a study file.',
     'regions': 'The outer radii of regions 1, 2 and 3, in Å or in Burgers vectors as in 4b.',
@@ -62,8 +64,10 @@ _HELP = {
     'barrier': 'The end of the path, its images and the Peierls stress, as in a study file.',
     'solutes': 'The elements and their sites, as in a study file.',
     'crack': 'The crack and its K, as in a study file.',
-    'core_energy': 'The core radius, as in a study file. With DFT, this port asks a study for the core energy.',
-    'gamma_surface': 'The spacing of the shifts, or one line of them, as in a study file.',
+    'core_energy': (
+        'The core radius, as in a study file. With DFT, a study computes the core energy only if this port is given.'
+    ),
+    'gamma_surface': 'The spacing of the grid of shifts, or one line of shifts, as in a study file.',
     'slip_transfer': 'The glide plane, the start and the largest stress, as in a study file.',
     'starts': 'The centers [x, z] in Å from which to relax the core.',
 }
