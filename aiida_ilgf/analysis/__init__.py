@@ -1,4 +1,4 @@
-"""What came out: displacement maps, the Nye tensor, the core's position, and plots."""
+"""Analysis of a core: displacement maps, the Nye tensor, the position of the core, and plots."""
 
 from aiida_ilgf.analysis.structure import CoreAnalysis, analyze
 

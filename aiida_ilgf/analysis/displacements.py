@@ -1,4 +1,4 @@
-"""What the bonds say of a dislocation: differential displacements, and the Burgers circuit."""
+"""Differential displacements and the Burgers circuit of a dislocation, from its bonds."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from aiida_ilgf.lattice.crystal import Array
 def differential_displacements(cluster: Cluster, bicrystal: Bicrystal, density: Density) -> tuple[Array, Array]:
     """Return the pairs (B, 2) of neighboring columns, and u of the second minus u of the first, (B, 3).
 
-    Each difference is the shortest one modulo the Burgers vector and the period, so that no cut shows.
+    Each difference is the shortest one modulo the Burgers vector and the period, so that the map shows no cut.
     """
     bonds, period = density.bonds, bicrystal.periods[1, 1]
     first, slot = np.nonzero((bonds.weights > 0.2) & (bonds.neighbors > np.arange(len(bonds.neighbors))[:, None]))
@@ -38,8 +38,8 @@ def differential_displacements(cluster: Cluster, bicrystal: Bicrystal, density: 
 def burgers_circuit(cluster: Cluster, density: Density) -> tuple[Array, Array]:
     """Return the atoms (L,) of a closed, right-handed circuit about +y, and the Burgers vector that it encloses.
 
-    The circuit follows well recognized bonds near the outer edge of region 2. Mapped onto the bicrystal,
-    it fails to close by b. If none closes, there are no atoms, and the vector is NaN.
+    The circuit follows bonds that match the bicrystal well, near the outer edge of region 2. Mapped onto the bicrystal,
+    it fails to close by b. If no closed circuit is found, the list of atoms is empty and the vector is NaN.
     """
     bonds, unit, points, radius = density.bonds, density.unit, density.points, cluster.radii[1]
     astray = (cluster.distances(points) - radius) / unit

@@ -55,7 +55,7 @@ def in_points(length: float, half_width: float, inches: float = PANEL) -> float:
 
 
 def height_shades(heights: Array, period: float) -> Array:
-    """Return a gray for each atom, (N, 3): white at the first one's height along the line, dark half a period on."""
+    """Return a gray for each atom, (N, 3): white at the y coordinate of the first atom, and dark half a period away."""
     turns = (heights - heights[0]) / period
     return np.repeat(1 - 0.9 * np.abs(turns - np.rint(turns))[:, None], 3, axis=1)
 
@@ -103,7 +103,7 @@ def draw_interface(axes: Axes, step: float = 0.0, at: float = 0.0) -> Artist:
 
 
 def draw_marks(axes: Axes, points: Array, label: str, marker: str = 'X', color: str = RED) -> Artist:
-    """Mark points (P, 2) so that they stand out on any ground."""
+    """Mark points (P, 2) so that they stand out on any background."""
     halo = [withStroke(linewidth=1.6, foreground='white')]
     style: dict[str, Any] = {
         'marker': marker,

@@ -1,4 +1,4 @@
-"""Pictures of a core, of the interface, and of how a study went. Each function returns a new figure."""
+"""Plots of a core, of the interface, and of the convergence of a study. Each function returns a new figure."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ from aiida_ilgf.lattice.crystal import Array
 __all__ = ['plot_core', 'plot_nye']
 
 _MINOR = 0.15
-"""Share of the Burgers vector below which a component gets no panel."""
+"""Fraction of the Burgers vector below which a component gets no panel."""
 _WIDE = 7.0
 """Width in inches of the picture of a widely split core."""
 _FAINT = 0.08
-"""Share of the longest arrow below which none is drawn."""
+"""Fraction of the longest arrow below which no arrow is drawn."""
 _FAINTEST = 0.05
 """The same in Å, which keeps the map of a short Burgers vector clear."""
 

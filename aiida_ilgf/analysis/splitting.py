@@ -1,4 +1,4 @@
-"""How far a core has split, for partials that overlap too much to have a peak each."""
+"""The dissociation distance of a core whose partials overlap too much to give separate peaks."""
 
 from __future__ import annotations
 
@@ -7,17 +7,19 @@ import numpy as np
 from aiida_ilgf.lattice.crystal import Array
 
 _FLOOR = 0.25
-"""Share of a lobe's peak below which the density does not count toward its position."""
+"""Fraction of a lobe's peak below which the density does not count toward its position."""
 _LEAST = 0.1
-"""Share of the Burgers vector that each lobe must carry above that. A Shockley partial has 0.29 in all."""
+"""Fraction of the Burgers vector that each lobe must carry above that floor. A whole Shockley partial carries 0.29."""
 
 
 def splitting(points: Array, nye: Array, areas: Array, *, has_peaks: bool = False) -> float | None:
-    """Return the distance in Å between the two lobes of the Nye tensor's part across b, or None if it has none.
+    """Return the distance in Å between the two lobes of the Nye tensor's component normal to b, or None if there are no
+    such lobes.
 
-    The partials b/2 + e and b/2 − e add up along b. Across it they have opposite signs, and so stay distinct.
-    A compact edge or a single partial can have two lobes as well. But partials that have glided apart lie in the plane
-    of their Burgers vectors, so the lobes count only if they lie nearer to that plane than to its normal.
+    The components of the partials b/2 + e and b/2 − e along b add up. Their components normal to b have opposite signs,
+    and so remain distinct. A compact edge or a single partial can have two lobes as well. But partials that have glided
+    apart lie in the plane of their Burgers vectors, so the lobes count only if they lie nearer to that plane than to
+    its normal.
 
     :param points: x and z of the atoms around the whole core, (N, 2).
     :param nye: Their Burgers vector per area, (N, 3) in 1/Å.

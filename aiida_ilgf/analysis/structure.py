@@ -1,4 +1,4 @@
-"""Everything that is measured on a core, in one object."""
+"""All measurements of the structure of a core, collected in one object."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
 _CIRCUIT_ERROR = 0.08
-"""The share of b by which a Burgers circuit may miss it."""
+"""The fraction of b by which the result of a Burgers circuit may differ from b."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class CoreAnalysis:
     partial_burgers: Array
     """Their Burgers vectors, (P, 3)."""
     points: Array
-    """The positions of the atoms, (N, 2). With several periods, each has the mean of its column."""
+    """The positions of the atoms, (N, 2). With several periods, each atom is given the mean position of its column."""
     pairs: Array
     """Neighboring atoms, (B, 2)."""
     differential: Array
@@ -40,19 +40,22 @@ class CoreAnalysis:
     nye: Array
     """The Nye tensor's column along the line, (N, 3) in 1/Å: Burgers vector per area. The other columns are zero."""
     areas: Array
-    """Each atom's share of the xz plane, (N,) in Å²."""
+    """The area of the xz plane that belongs to each atom, (N,) in Å²."""
     nye_burgers: Array
     """The integral of ``nye`` over regions 1 and 2, (3,)."""
     circuit: Array
     """The atoms of a Burgers circuit along the outer edge of region 2, (L,)."""
     circuit_burgers: Array
-    """The Burgers vector that this circuit encloses, (3,), or NaN if none closes. Unless it is b, a warning says so."""
+    """The Burgers vector that this circuit encloses, (3,), or NaN if no circuit closes. A warning is given if it
+    differs from b."""
     fate: dict[str, Any] | None = None
     """The ``outcome`` and the ``products``, if a study's dislocation has been absorbed or transmitted."""
 
     @property
     def splitting(self) -> float | None:
-        """The distance between the opposite parts across b of two partials, even if they overlap, or else None."""
+        """The distance between two partials, even overlapping ones, from their opposite components normal to b. It is
+        None if the core has not dissociated.
+        """
         if not np.isfinite(self.circuit_burgers).all():
             return None
         inner = Delaunay(self.points[self.circuit]).find_simplex(self.points) >= 0

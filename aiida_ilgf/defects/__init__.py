@@ -1,4 +1,6 @@
-"""What is put into a bicrystal: dislocations, their fields and the regions around them."""
+"""The defects that are inserted into a bicrystal: dislocations and cracks, their fields, and the regions around
+them.
+"""
 
 from aiida_ilgf.defects.cluster import Cluster, build_cluster
 from aiida_ilgf.defects.crack.description import Crack

@@ -1,4 +1,4 @@
-"""The cylinder of atoms that is relaxed: a dislocation with its three regions."""
+"""The cylinder of atoms that is relaxed: a dislocation or a crack with its three regions."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ from aiida_ilgf.lattice.harmonic.couplings import site_indices
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
-    """A dislocated cylinder. Its atoms are sorted by region, and those of regions 1 and 2 are the sources."""
+    """A cylinder of atoms around a dislocation or a crack. The atoms are sorted by region. Those of regions 1 and 2 are
+    the *sources*, on whose forces the Green's function acts.
+    """
 
     atoms: Atoms
-    """Periodic along y alone."""
+    """The atoms, which are periodic only along y."""
     regions: Array
     """1, 2 or 3 for each atom."""
     sites: Array
@@ -32,11 +34,13 @@ class Cluster:
     reference: Array
     """The positions of those sites, (N, 3)."""
     labels: Array
-    """What identifies each column of atoms when the regions move, (N, 3)."""
+    """Labels that identify each column of atoms when the regions move, (N, 3)."""
     dislocation: Any
-    """The defect as it was put in: a `Dislocation` with its center, or a crack."""
+    """The description of the defect as it was inserted: a `Dislocation` with its center or, despite the name, a
+    crack.
+    """
     burgers: Array
-    """In Å, along x, y and z."""
+    """The Burgers vector in Å, along x, y and z."""
     step: float
     """Rise of the interface along +x in Å. On the right of the dislocation, the interface is at z = 0."""
     center: Array
@@ -46,11 +50,12 @@ class Cluster:
     load: Array = field(default_factory=lambda: np.zeros((0, 3)))
     """The forces on ``load_sites`` whose response has been added to the far field so far."""
     elongation: Array = field(default_factory=lambda: np.zeros(2))
-    """x and z in Å. The radii are measured from the segment between ``center`` minus this and ``center`` plus this."""
+    """x and z in Å. The radii are measured from the segment between ``center − elongation`` and ``center +
+    elongation``."""
     periods: int = 1
-    """How many of the bicrystal's periods along the line the cluster is long."""
+    """The length of the cluster along the line, in periods of the bicrystal."""
     turns: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    """In which of those periods each atom's site lies, (N,), from 0 up."""
+    """The index of the period in which each atom's site lies, (N,), counted from 0."""
 
     def __post_init__(self) -> None:
         if self.periods == 1:
@@ -77,7 +82,7 @@ class Cluster:
         return int((self.regions < 3).sum())
 
     def moved(self, positions: Array, load: Array) -> Cluster:
-        """Return the cluster at new positions, which forces ``load`` (M, 3) on the sources have led to."""
+        """Return the cluster at new positions, which result from the forces ``load`` (M, 3) on the sources."""
         sites, index = np.unique(
             np.vstack([self.load_sites, self.line_sites[: len(load)]]), axis=0, return_inverse=True
         )
@@ -96,7 +101,7 @@ class Cluster:
 
 
 def build_cluster(green: GreenFunction, dislocation: Any, regions: Sequence[float | str]) -> Cluster:
-    """Return the dislocation in its far field, within three regions.
+    """Return a cluster of three regions around a defect, with the atoms displaced by its far field.
 
     :param green: The Green's function of the bicrystal.
     :param dislocation: A `Dislocation`, or a crack.
@@ -106,7 +111,7 @@ def build_cluster(green: GreenFunction, dislocation: Any, regions: Sequence[floa
 
 
 def repeated(cluster: Cluster, count: int) -> Cluster:
-    """Return the same state, ``count`` times as long. The images of each atom follow it directly."""
+    """Return the same state, repeated ``count`` times along the line. The images of each atom follow it directly."""
     if count == 1:
         return cluster
     periods, images = count * cluster.periods, np.tile(np.arange(count), len(cluster.atoms))
@@ -155,9 +160,11 @@ def recentered(
 
 
 def undislocated(green: GreenFunction, cluster: Cluster) -> tuple[Atoms, Array]:
-    """Return the cylinder of the same shape without the dislocation, and the index in it of each source's site.
+    """Return the cylinder of the same shape without the dislocation, and the index of each source's site in that
+    cylinder.
 
-    In DFT its forces are those of the cylinder's surface, which are subtracted from the cluster's.
+    In DFT, the forces on this cylinder are caused by its surface, and they are subtracted from the forces on the
+    cluster.
     """
     bicrystal = green.constants.bicrystal
     sites, count = bicrystal.sites_within(cluster.reach + 1, cluster.center), cluster.source_count

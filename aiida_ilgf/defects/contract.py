@@ -29,15 +29,17 @@ _DEFECTS = {
 
 
 class Defect(ABC, Generic[ClusterT]):
-    """One kind of defect. It holds no state: that is in the cluster, with the description that it was made from."""
+    """One kind of defect. It has no state of its own: the cluster holds the state and the description of the defect."""
 
     @abstractmethod
     def insert(self, green: GreenFunction, description: Any, regions: Sequence[float | str]) -> ClusterT:
-        """Check a user's description, settle what it leaves open, and return the defect in its far field."""
+        """Validate a user's description, choose the values that it omits, and return the defect in its far field."""
 
     @abstractmethod
     def far_field(self, green: GreenFunction, outline: ClusterT) -> ClusterT:
-        """Return the unrelaxed defect of ``outline`` within the center and radii of that, whose atoms are ignored."""
+        """Return the unrelaxed defect of ``outline``, with the same center and radii. The atoms of ``outline`` are
+        ignored.
+        """
 
     @abstractmethod
     def locate(self, cluster: ClusterT, bicrystal: Bicrystal) -> Array:
@@ -45,7 +47,7 @@ class Defect(ABC, Generic[ClusterT]):
 
     @abstractmethod
     def analyze(self, cluster: ClusterT, bicrystal: Bicrystal) -> Any:
-        """Return what the positions of the atoms say of the defect."""
+        """Return the analysis of the defect from the positions of the atoms."""
 
     def response(self, green: GreenFunction, cluster: ClusterT) -> GreenFunction:
         """Return G of the bicrystal with the defect in it. Equal arguments give the same object."""
@@ -56,7 +58,9 @@ class Defect(ABC, Generic[ClusterT]):
         return green.constants.bicrystal.atoms(sites)
 
     def carried(self, green: GreenFunction, cluster: ClusterT, center: Array) -> ClusterT:
-        """Return the state in terms of a far field and a G that will hold for regions around another ``center``."""
+        """Return the same state, expressed with a far field and a G that are valid for regions around another
+        ``center``.
+        """
         return cluster
 
 

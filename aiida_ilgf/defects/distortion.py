@@ -9,7 +9,7 @@ from aiida_ilgf.lattice.crystal import Array
 
 
 def packing_distance(bicrystal: Bicrystal) -> float:
-    """Return the bond length in Å of a close-packed crystal as dense as the more open of the two grains."""
+    """Return the bond length in Å of a close-packed crystal with the density of the less dense grain."""
     grains = bicrystal.grains
     return float(np.cbrt(np.sqrt(2) * max(grain.get_volume() / len(grain) for grain in (grains.lower, grains.upper))))
 

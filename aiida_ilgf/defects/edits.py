@@ -1,4 +1,6 @@
-"""Point defects in a cluster. The regions cannot follow the core afterwards, since they would not bring these along."""
+"""Point defects in a cluster. The regions cannot be recentered afterward, because recentering would lose the point
+defects.
+"""
 
 from __future__ import annotations
 

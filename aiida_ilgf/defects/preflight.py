@@ -1,4 +1,4 @@
-"""The checks that need no forces, so that a request that cannot succeed costs nothing."""
+"""The checks that need no forces, so that an impossible request fails before any computation."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ MAX_SUPERCELL_ATOMS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class CorePreview:
-    """A dislocation and its regions, as far as the unrelaxed crystals tell."""
+    """A dislocation and its regions, as estimated from the unrelaxed crystals."""
 
     character: Character
     radii: Array

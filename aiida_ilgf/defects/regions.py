@@ -66,7 +66,9 @@ def atom_counts(grains: Grains, radii: Array, periods: int = 1, elongation: floa
 
 
 def regions_of(distances: Array, radii: Array) -> Array:
-    """Return 1, 2, 3, or 4 for outside. A radius that meets a shell of equally distant atoms takes all of it."""
+    """Return 1, 2, 3, or 4 for outside. If a radius falls on a shell of equally distant atoms, the whole shell is
+    included.
+    """
     ordered = np.sort(distances)
     ends = np.append(ordered[:-1][np.diff(ordered) > 1e-4], np.inf)
     last = ordered[(np.searchsorted(ordered, radii, 'right') - 1).clip(0)]

@@ -1,4 +1,4 @@
-"""Break the symmetry of a start, so that the core can leave a saddle or reconstruct."""
+"""Break the symmetry of a starting structure, so that the core can leave a saddle point or reconstruct."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Other programs' files, in and out."""
+"""Read and write the file formats of other programs."""
 
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.formats.cluster_files import write_extxyz, write_lammps_data

@@ -76,7 +76,9 @@ def _check_formula(formula: str, symbols: list[str], lattice: str) -> None:
 
 
 def _symbols(formula: str, lattice_size: int) -> list[str]:
-    """Return a formula's atoms in order. Letter case is free for an element, and the lattice tells Co from CO."""
+    """Return a formula's atoms in order. An element may be in any letter case, and the lattice distinguishes Co from
+    CO.
+    """
     formula = unicodedata.normalize('NFKC', formula).strip()  # as in Ni₃Al
     if formula.capitalize() in atomic_numbers and not (lattice_size > 1 and _is_formula(formula)):
         formula = formula.capitalize()
@@ -135,7 +137,8 @@ def read_crystal(
 def crystal_as_read(path: FilePath, moments: Moments | None, elements: Sequence[str] | None) -> Atoms:
     """Return a file's crystal before it is averaged.
 
-    Tags often number layers or sites, and would lower the symmetry. So they make kinds only for moments to name.
+    Tags often number layers or sites, and would lower the symmetry. They therefore define kinds only when moments refer
+    to them.
     """
     by_kind = isinstance(moments, Mapping) and not set(moments) <= set(atomic_numbers)
     return with_moments(read_structure(path, elements=elements, tags=by_kind), moments)

@@ -34,9 +34,9 @@ def write_lgfcar(
 ) -> Array:
     """Write LGFCAR and its POSCAR into a folder, and return the index in ``atoms`` of each atom of the POSCAR.
 
-    The POSCAR keeps the atoms' Cartesian coordinates, lists them by region and then by element, and frees region 1.
-    The patched VASP takes all atoms between the first and the last of region 2 into its test of convergence.
-    Any magnetic moments go into a file MAGMOM, as a line for the INCAR.
+    The POSCAR keeps the atoms' Cartesian coordinates, lists them by region and then by element, and lets only region 1
+    move. The patched VASP includes all atoms between the first and the last of region 2 in its convergence test. Any
+    magnetic moments go into a file MAGMOM, as a line for the INCAR.
 
     :param atoms: N atoms, periodic along y.
     :param regions: 1, 2 or 3 for each atom.
@@ -97,7 +97,7 @@ def read_lgfcar(path: FilePath) -> Lgfcar:
 def write_region_xyz(path: FilePath, atoms: Atoms, regions: Array) -> None:
     """Write atoms in the order of their regions, with an empty buffer.
 
-    The file's axes m, n, t are x, −z, y: right-handed with t along the line, so that a screw keeps its hand.
+    The file's axes m, n, t are x, −z, y: right-handed with t along the line, so that a screw keeps its handedness.
     """
     regions = _checked_regions(atoms, regions)
     counts = [np.count_nonzero(regions <= region) for region in (1, 2, 3, 3)]

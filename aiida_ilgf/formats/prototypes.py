@@ -15,7 +15,7 @@ from aiida_ilgf.errors import InputError
 
 @dataclass(frozen=True)
 class Prototype:
-    """What a named lattice asks of its formula and constants."""
+    """The requirements of a named lattice on its formula and lattice constants."""
 
     counts: tuple[int, ...]
     """Atoms of each element in the formula, the rarer first."""

@@ -17,7 +17,8 @@ from aiida_ilgf.procedure import Result
 
 _VERSION = 1
 _SAME_ORDER = 1.0
-"""In Å. Two clusters list the same atoms in the same order if most pairs are closer than this, which no bond is."""
+"""A distance in Å, shorter than any bond. Two clusters list the same atoms in the same order if most corresponding
+atoms are closer than this."""
 
 
 @dataclass(frozen=True, eq=False)

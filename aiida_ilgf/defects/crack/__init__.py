@@ -1,1 +1,3 @@
-"""A straight crack tip on a plane parallel to the interface: its far field, its G, and what its atoms show."""
+"""A straight crack tip on a plane parallel to the interface: its far field, its Green's function, and its atomic
+structure.
+"""

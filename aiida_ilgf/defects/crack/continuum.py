@@ -56,7 +56,9 @@ class ContinuumCrack:
         return _MODES.T @ np.linalg.inv(self._stiffness.real) @ _MODES * MPA_SQRT_M**2 / 4
 
     def displacement(self, points: Array) -> Array:
-        """Return the displacements (N, 3, 3) in Å at points (x, z) from the tip. z = 0 counts to the upper face."""
+        """Return the displacements (N, 3, 3) in Å at points (x, z) from the tip. Points with z = 0 belong to the upper
+        face.
+        """
         powers = self._modes[0] + 1
         return self._field(points, lambda w, _: w**powers / powers)
 
@@ -81,7 +83,9 @@ class ContinuumCrack:
         return result
 
     def opening(self, distances: Array) -> Array:
-        """Return the upper face's displacement less the lower one's, (N, 3, 3) in Å, at distances behind the tip."""
+        """Return the displacement of the upper face minus that of the lower face, (N, 3, 3) in Å, at distances behind
+        the tip.
+        """
         upper, lower = (self.displacement(np.column_stack([-distances, 0 * distances + z])) for z in (0, -1e-300))
         return upper - lower
 

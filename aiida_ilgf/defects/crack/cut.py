@@ -1,4 +1,4 @@
-"""The planes along which a bicrystal can be cut, and the force constants that a cut takes away."""
+"""The planes along which a bicrystal can be cut, and the force constants that a cut removes."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ _PHASES = np.pi * np.linspace(0.1, 1, 16) ** 2
 _SHORT = 2
 """A short cut has one period more than this."""
 _MARGIN = 0.03
-"""The faces must stay stable if their own bonds are weaker by this share."""
+"""The faces must stay stable if their own bonds are weaker by this fraction."""
 _SPRING = 0.1
-"""Each stiffening adds up to this share of the bonds within a face."""
+"""Each round of stiffening adds up to this fraction of the bonds within a face."""
 _STIFFENINGS = 100
 
 
@@ -39,7 +39,7 @@ def gaps_between(bicrystal: Bicrystal, bottom: float, top: float) -> tuple[Array
 
 
 def plane_at(bicrystal: Bicrystal, height: float) -> float:
-    """Return the middle of the gap in which a height lies, or refuse one that meets atoms."""
+    """Return the middle of the gap in which a height lies, or refuse a height that passes through atoms."""
     middles, widths = gaps_between(bicrystal, height - 2, height + 2)
     inside = np.abs(middles - height) <= widths / 2 - _CLEARANCE + 1e-9
     if not inside.any():
@@ -67,7 +67,7 @@ def between_rows(response: Response, targets: Array, sources: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """The part V of the force constants that holds the last period of a crack shut.
+    """The part V of the force constants that holds the last period of a crack closed.
 
     The cracked bicrystal has D − V, with V repeated in every period behind the tip.
     """
@@ -105,10 +105,11 @@ class Cut:
         return cut._freed(constants)._stiffened(constants)
 
     def _freed(self, constants: BicrystalForceConstants) -> Cut:
-        """Return the cut with faces that are free of the true traction, so that they can turn.
+        """Return the cut with faces that are free of the true traction, so that they can rotate.
 
-        Unless the forces are pairwise, bonds tell the traction on a plane only up to Ω ∂u/∂x with an antisymmetric Ω.
-        Long waves on the faces show Ω, and a loop of couplings that passes along both faces takes it out.
+        Unless the forces are pairwise, the bonds determine the traction on a plane only up to Ω ∂u/∂x with an
+        antisymmetric Ω. Long waves on the faces reveal Ω, and a loop of couplings that passes along both faces removes
+        it.
         """
         bicrystal, size = constants.bicrystal, len(self.rows)
         stiffness = (self._whole(constants, LONG_WAVES) - self.transform(LONG_WAVES)).reshape(-1, size, 3, size, 3)
@@ -130,8 +131,8 @@ class Cut:
     def _stiffened(self, constants: BicrystalForceConstants) -> Cut:
         """Return the cut with springs within the faces wherever the cut bulk is unstable, as on a rough face.
 
-        A real face would relax until it is stable. Long waves do not feel the springs. The test is made on an endless
-        cut, and on a row of short ones for the tips.
+        A real face would relax until it is stable. The springs do not affect long waves. Stability is tested on an
+        infinite cut and, for the tips, on a row of short cuts.
         """
         width, size = self.blocks.shape[:2]
         columns = 2 * (width // 2 + _SHORT)
@@ -173,7 +174,7 @@ class Cut:
         return np.linalg.inv(green.reshape(len(phases), 3 * len(self.rows), -1))
 
     def transform(self, phases: Array) -> Array:
-        """Return V of an endless cut at phases kx a0, (K, 3 R, 3 R)."""
+        """Return V of an infinite cut at phases kx a0, (K, 3 R, 3 R)."""
         waves = np.exp(1j * np.outer(phases, np.arange(len(self.blocks))))
         matrices = np.einsum('kv,vriwsj,kw->krisj', waves.conj(), self.blocks, waves, optimize=True)
         return matrices.reshape(len(phases), 3 * len(self.rows), -1)
@@ -199,8 +200,8 @@ def _unstable_modes(stiffness: Array) -> Array:
 def _balanced(blocks: Array, sides: Array) -> Array:
     """Return the bonds (S, S, 3, 3) with the terms that let each face shift freely, and keep the matrix symmetric.
 
-    The on-site blocks alone would not be symmetric. Their antisymmetric parts add up to zero on each face, because no
-    net flow of them passes a plane, so they can be handed on between the sites of that face.
+    The on-site blocks alone would not be symmetric. Their antisymmetric parts add up to zero on each face, because
+    their net flux through a plane vanishes, so they can be redistributed among the sites of that face.
     """
     sums, strengths = blocks.sum(axis=1), np.abs(blocks).sum(axis=(1, 2, 3))
     twists, same = (sums - sums.transpose(0, 2, 1)) / 2, sides[:, None] == sides

@@ -1,4 +1,4 @@
-"""The crack as a defect that regions can be drawn around."""
+"""The crack as an implementation of `Defect`."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 
 _MARGIN = 10.0
-"""How far beyond region 3, in Å, each atom of the faces still moves on its own."""
+"""How far beyond region 3, in Å, each atom of the faces is still treated individually."""
 
 
 class CrackDefect(Defect[Cluster]):
@@ -93,7 +93,7 @@ def started(
 
 
 def check_opening(continuum: ContinuumCrack, k: Array, radii: Array) -> None:
-    """Refuse a K under which anisotropy or unlike crystals press the faces together at the edge of a region."""
+    """Refuse a K under which anisotropy or dissimilar crystals press the faces together at the edge of a region."""
     if (continuum.opening(radii)[:, 2] @ k <= 0).any():
         raise InputError(
             f'In this bicrystal the shear part of K = {k.round(3).tolist()} MPa√m closes the crack, and faces in '
@@ -108,7 +108,7 @@ def continuum_of(green: GreenFunction, crack: Crack | PlacedCrack) -> ContinuumC
 
 
 def unit_fields(green: GreenFunction, crack: PlacedCrack, sites: Array) -> Array:
-    """Return the displacements (N, 3, 3) in Å of sites under 1 MPa√m of each mode, but for a constant."""
+    """Return the displacements (N, 3, 3) in Å of sites under 1 MPa√m of each mode, up to a constant."""
     return _cracked(green, crack).far_field(continuum_of(green, crack), sites)
 
 

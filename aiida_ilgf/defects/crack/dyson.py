@@ -22,7 +22,7 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants, site_indices
 
 LENGTH = 4000.0
-"""Length in Å of the crack that stands for a semi-infinite one."""
+"""Length in Å of the crack that approximates a semi-infinite one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,8 @@ class CrackedGreenFunction(GreenFunction):
     """z of the plane in Å."""
     position: float
     resolved: float
-    """How far behind the tip, in Å, each atom of the faces moves on its own. Beyond, the faces move smoothly."""
+    """The distance behind the tip, in Å, within which each atom of the faces is treated individually. Beyond it, the
+    faces move smoothly."""
     length: float = LENGTH
 
     def __post_init__(self) -> None:
@@ -136,7 +137,7 @@ class CrackedGreenFunction(GreenFunction):
         return linalg.lu_factor(np.eye(len(product)) - product)
 
     def _scattered(self, moves: Array) -> Array:
-        """Return T times displacements of the faces: the forces that stand for the missing bonds."""
+        """Return T times displacements of the faces: the forces that represent the missing bonds."""
         return linalg.lu_solve(self._dyson, self._removed @ moves, check_finite=False)
 
     def _reached(self, sites: Array) -> Array:
@@ -158,7 +159,9 @@ def _selection(sites: Array, among: Array) -> sparse.csr_array:
 
 @lru_cache(maxsize=2)
 def cracked(green: GreenFunction, height: float, position: float, resolved: float) -> CrackedGreenFunction:
-    """Return G with a crack in it. The faces need G at each kx, so that of another method is solved anew."""
+    """Return G with a crack in it. The faces need G at each kx, so a G from another method is recomputed with the exact
+    one.
+    """
     if not isinstance(green, ExactGreenFunction):
         green = ExactGreenFunction.solve(green.constants, reach=2 * resolved)
     return CrackedGreenFunction(green, height, position, resolved)

@@ -1,7 +1,7 @@
 """G of the whole bicrystal between any site and the rows beside a long crack.
 
-Far from the two tips the faces move smoothly, so a few splines stand for thousands of columns. No mesh of kx could
-follow exp(i n kx a0) over such distances. Instead g(kx) is interpolated, and the polynomial is integrated exactly.
+Far from the two tips the faces move smoothly, so a few splines represent thousands of columns. No mesh of kx could
+resolve exp(i n kx a0) over such distances. Instead g(kx) is interpolated, and the polynomial is integrated exactly.
 """
 
 from __future__ import annotations
@@ -61,7 +61,7 @@ class Faces:
         return np.array([self.basis.T @ fftconvolve(weights, shape[:, None], 'valid', 0) for shape in self.basis.T])
 
     def response_at(self, sites: Array) -> Array:
-        """Return the displacements of sites (N, 2) under each pattern, (3 N, 3 A R), but for a constant."""
+        """Return the displacements of sites (N, 2) under each pattern, (3 N, 3 A R), up to a constant."""
         rows, row = np.unique(sites[:, 0], return_inverse=True)
         drift = first_columns(self.green.constants.bicrystal, rows)
         columns, column = np.unique(sites[:, 1] + drift[row] - self.first_column, return_inverse=True)
@@ -95,7 +95,7 @@ def _response(green: ExactGreenFunction, count: int) -> Response:
 def _weights(count: int, span: int) -> Array:
     """Return what turns a `Faces.spectrum` on ``count`` phases into G at −span ... span columns' distance.
 
-    This is Filon's method, with ∫ P_m(t) exp(i ω t) dt = 2 i^m j_m(ω). The pole is integrated apart.
+    This is Filon's method, with ∫ P_m(t) exp(i ω t) dt = 2 i^m j_m(ω). The pole is integrated separately.
     """
     nodes, gauss = roots_legendre(count)
     n, m = np.arange(span + 1)[:, None], np.arange(count)

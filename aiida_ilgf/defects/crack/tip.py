@@ -1,4 +1,4 @@
-"""What the atoms show of a crack: where its tip is, and whether it has left its plane or emitted a dislocation.
+"""The atomic structure of a crack: the position of its tip, and whether it has left its plane or emitted a dislocation.
 
 Lengths are in units of the crystals' shortest bond. Positions are those of the uncracked bicrystal.
 """
@@ -21,10 +21,10 @@ from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.indices import is_hexagonal, spelled
 
 _BOND = 1.12
-"""This leaves out the second neighbors of bcc, which a tip stretches far without harm."""
+"""The cutoff of a bond. It excludes the second neighbors of bcc, which a tip stretches strongly without damage."""
 _NEW_BOND = 1.2
 _OPEN = 0.3, 0.5
-"""Between these openings a bond through the plane turns from shut to open."""
+"""Between these openings a bond through the plane changes from closed to open."""
 _BROKEN = 1.3
 """A bond has broken when it is this many times as long as it was."""
 _NEAR = 1.9
@@ -32,7 +32,8 @@ _NEAR = 1.9
 _TRAIL = 2.5
 """A shorter trail is a part of the tip's own structure."""
 _SAME_VECTOR = 0.25
-"""Share of its length by which a measured Burgers vector may miss a vector of the crystal, and still be that."""
+"""A measured Burgers vector is identified with a vector of the crystal if they differ by less than this fraction of its
+length."""
 
 Shape = Literal['sharp', 'blunts', 'leaves the interface', 'emits a dislocation']
 
@@ -42,16 +43,17 @@ class Emitted:
     """A dislocation that has left a tip."""
 
     burgers: Array
-    """The crystal's vector that is nearest to ``measured``, or else that itself: (3,) in Å along x, y and z."""
+    """The vector of the crystal that is nearest to ``measured`` or, if none is close, ``measured`` itself: (3,) in Å
+    along x, y and z."""
     measured: Array
     """The slip behind the dislocation, (3,) in Å, with the sign of a right-handed circuit about +y."""
     indices: str
-    """``burgers`` in the indices of its crystal, or nothing if it is no vector of that."""
+    """``burgers`` in the indices of its crystal. It is empty if ``burgers`` is not a vector of that crystal."""
     crystal: Literal['lower', 'upper']
     position: Array
     """x and z in Å of the last bond that it has broken. The harmonic exterior stops it at the edge of region 2."""
     angle: float
-    """Of its glide plane, in degrees from +x toward +z."""
+    """The angle of its glide plane, in degrees from +x toward +z."""
 
     def summary(self) -> dict[str, Any]:
         """Return the entries of ``summary.json``."""
@@ -185,7 +187,7 @@ def _emitted(cluster: Cluster, bicrystal: Bicrystal, tip: Array, trail: Array) -
 
 
 def _jump(cluster: Cluster, bicrystal: Bicrystal, tip: Array, point: Array, normal: Array) -> Array:
-    """Return the slip (3,) at a point, toward the side of ``normal``, with the strain and rotation there taken out."""
+    """Return the slip (3,) at a point, toward the side of ``normal``, with the strain and rotation there removed."""
     offsets = cluster.reference[:, ::2] - point
     same_face = (cluster.reference[:, 0] > tip[0]) | ((cluster.reference[:, 2] > tip[1]) == (point[1] > tip[1]))
     near = (np.linalg.norm(offsets, axis=1) < 2.2 * nearest_distance(bicrystal)) & same_face

@@ -1,7 +1,7 @@
 """The elastic distortion of a cluster and its curl, measured against the bonds of the undislocated bicrystal.
 
-Each atom is compared with a *template*: the bonds of one row of the relaxed bicrystal. So both grains and the
-interface between them read zero, and no cut or reference position enters.
+Each atom is compared with a *template*: the bonds of one row of the relaxed bicrystal. The distortion is therefore zero
+in both grains and in the interface between them, and does not depend on a cut or on reference positions.
 """
 
 from __future__ import annotations
@@ -25,21 +25,23 @@ _BOND = 1.1, 1.3
 """A bond counts in full below the first length, and not at all beyond the second."""
 _TEMPLATE = 1.55
 _MATCH = 0.5
-"""Misfit at which a bond no longer speaks for a template."""
+"""Misfit at which a bond no longer counts as a match to a template."""
 _ELASTIC = 0.4
 """Misfit at which a bond has slipped, and no longer counts toward the distortion."""
 _INTERFACE = 2.0
-"""Rows this near to the junction are templates in their own right."""
+"""Rows within this distance of the junction each provide their own template."""
 
 _POOR_FIT = 0.01, 0.03
 """Costs between which an atom far from the interface begins to try other templates."""
 _RIVALS = 4
 _LOYALTY = 1.2
-"""Factor by which another template must beat an atom's own to draw level."""
+"""Factor by which the cost of another template must be lower than that of an atom's own template to get equal
+weight.
+"""
 _HOPELESS = 0.1
-"""Cost at which that factor has grown by one: deep in a core no template fits, and the own is kept."""
+"""Cost at which that factor has grown by one. Deep in a core no template fits, and the atom keeps its own."""
 _SHARPNESS = 4
-"""A template's share of an atom falls with this power of its cost."""
+"""The weight of a template for an atom decreases with this power of its cost."""
 _STRAIN = 0.1
 """How much a misfit that is a uniform strain costs, relative to one that is a shuffle."""
 
@@ -117,7 +119,8 @@ def _across_the_fault(cluster: Cluster, fault: Fault | None, neighbors: Array, v
 
 
 def burgers_content(points: Array, distortions: Array, unit: float) -> tuple[Array, Array]:
-    """Return the Burgers vector (N, 3) that threads each atom's share of the plane, and that share's area (N,).
+    """Return the Burgers vector (N, 3) that passes through each atom's part of the plane, and the area of that part
+    (N,).
 
     The distortion is integrated around each triangle of points (N, 2), so that the contents of any patch add up to the
     integral around its rim. ``unit`` is the `packing_distance`.
@@ -180,12 +183,12 @@ def _templates(bicrystal: Bicrystal, rows: Array, reach: float) -> Array:
 
 
 def _recognition(squared_misfits: Array, limit: float) -> Array:
-    """Return how surely a bond is the template's: 1 without misfit, and 0 from a misfit of ``limit`` on."""
+    """Return how well a bond matches the template: 1 without misfit, and 0 for a misfit of ``limit`` or more."""
     return np.clip(1 - squared_misfits / limit**2, 0, 1) ** 2
 
 
 def _costs(vectors: Array, weights: Array, templates: Array, unit: float) -> Array:
-    """Return the share of each atom's bonds that each template fails to recognize, (N, T)."""
+    """Return the fraction of each atom's bonds that each template fails to match, (N, T)."""
     flat = vectors.reshape(-1, 3)
     nearest = np.full((len(flat), len(templates)), np.inf)
     for ideal in templates.transpose(1, 0, 2):

@@ -1,8 +1,9 @@
 """The Burgers vectors and steps that a bicrystal allows.
 
-On both sides of the dislocation the interface is the same, but moved. Going around the top, the left side is the
-right side moved by a lattice vector of the upper crystal; around the bottom, by one of the lower crystal. Their
-difference is the Burgers vector, and their mean gives the step.
+The interface has the same structure on both sides of the dislocation, but is translated. On a path above the
+dislocation, the left side is the right side translated by a lattice vector of the upper crystal. On a path below it,
+the translation is a lattice vector of the lower crystal. The difference of the two vectors is the Burgers vector, and
+their mean gives the step.
 
 If both crystals have a glide plane normal to the line, the left side may also be the mirror image of the right side.
 The translations are then those of the glide, and the step can be half a spacing of lattice planes.
@@ -35,7 +36,7 @@ _LONGEST = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Character:
-    """What a dislocation is, in the frame of the bicrystal."""
+    """The topological character of a dislocation, in the frame of the bicrystal."""
 
     above: Array
     """The translation from the left side's sites to the right side's, above the dislocation."""
@@ -74,8 +75,8 @@ class Character:
 def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = True) -> Character:
     """Return the Burgers vector and step of a dislocation, or raise ``InputError`` if the grains do not allow them.
 
-    Between mirror images, the screw part depends on how the grains have shifted along the line. Unless they are
-    ``relaxed``, it is taken on trust.
+    Between mirror images, the screw part depends on how the grains have shifted along the line. Unless the grains are
+    ``relaxed``, the given screw part is accepted without a check.
     """
     axes = grains.axes[int(dislocation.indices_of == 'upper')]
     spacing = grains.lower.cell[2, 2]
@@ -136,7 +137,9 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
 
 
 def _fault(grains: Grains, burgers: Array, height: float, remote: bool) -> Fault | None:
-    """Return the fault that a partial trails within one crystal, or along the interface, if that keeps the bonds."""
+    """Return the fault that a partial trails within one crystal, or along the interface, if that fault preserves the
+    bonds.
+    """
     perfect = is_perfect(grains)
     sides = [(grains.lower, -1), (grains.upper, 1)][:: -1 if height > 0 else 1]
     faults = (

@@ -70,7 +70,7 @@ class ContinuumDislocation:
 def uniform_gradients(elastic: ElasticBicrystal, stress: ArrayLike) -> Array:
     """Return ∂u_i/∂x_j in the lower and upper crystal, (2, 3, 3), under a stress in eV/Å³ given in the lower one.
 
-    Displacement and traction are continuous. The line stays along y, and the lower crystal does not turn about it.
+    Displacement and traction are continuous. The line stays along y, and the lower crystal does not rotate about it.
     """
     stress = finite_array(stress, (3, 3), 'stress')
     if np.abs(stress - stress.T).max() > 1e-6 * np.abs(stress).max():

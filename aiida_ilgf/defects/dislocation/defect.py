@@ -1,4 +1,4 @@
-"""The dislocation as a defect that regions can be drawn around."""
+"""The dislocation as an implementation of `Defect`."""
 
 from __future__ import annotations
 
@@ -31,7 +31,9 @@ class DislocationDefect(Defect[Cluster]):
     """A dislocation, whose G is that of the bicrystal without it."""
 
     def insert(self, green: GreenFunction, description: Dislocation, regions: Sequence[float | str]) -> Cluster:
-        """Check the dislocation and the regions, choose a center if there is none, and return the start."""
+        """Check the dislocation and the regions, choose a center if there is none, and return the starting
+        structure.
+        """
         bicrystal = green.constants.bicrystal
         character = character_of(description, bicrystal.grains)
         radii = radii_of(regions, character.burgers)
@@ -47,7 +49,7 @@ class DislocationDefect(Defect[Cluster]):
         return rebonded(repeated(cluster, description.periods), green.constants, character)
 
     def far_field(self, green: GreenFunction, outline: Cluster) -> Cluster:
-        """Return the unrelaxed dislocation within the regions of ``outline``, and as long as that."""
+        """Return the unrelaxed dislocation within the regions of ``outline``, with the same length along the line."""
         far_field = _far_field(green, outline.dislocation, outline.reach)
         return repeated(_cluster(far_field, outline.radii, outline.center, outline.elongation), outline.periods)
 
@@ -96,7 +98,7 @@ def _far_field(green: GreenFunction, dislocation: Dislocation, reach: float) -> 
 
 
 def _cluster(far_field: FarField, radii: Array, center: Array, elongation: Array) -> Cluster:
-    """Return the start, one period long."""
+    """Return the starting structure, one period long."""
     bicrystal, character = far_field.green.constants.bicrystal, far_field.character
     patch = far_field.patch(radii[2] + float(np.linalg.norm(center - far_field.center) + np.linalg.norm(elongation)))
     sites = mapped_sites(patch, character, bicrystal)

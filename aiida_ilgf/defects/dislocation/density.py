@@ -19,13 +19,13 @@ from aiida_ilgf.lattice.crystal import Array
 _BLUR = 0.6
 """Width of the Gaussian that smooths the density, in packing distances."""
 _FLOOR = 0.25
-"""Share of the density's peak below which it does not count toward a position."""
+"""Fraction of the peak density below which the density does not contribute to a position."""
 _NOISE = 5.0
 """The same in units of the median density."""
 _SADDLE = 0.75
-"""Two peaks are two partials if the density between them falls below this share of the lower one."""
+"""Two peaks are two partials if the density between them falls below this fraction of the lower one."""
 _LEAST = 0.15
-"""Share of the whole Burgers vector that a partial must carry."""
+"""Fraction of the whole Burgers vector that a partial must carry."""
 _APART = 2.0
 """Two peaks within this many packing distances are one core, such as the two sides of a reconstructed one."""
 
@@ -38,11 +38,11 @@ class Density:
     points: Array
     """x and z of the atoms in the coordinates of ``cluster.center``, (N, 2), averaged over the periods."""
     contents: Array
-    """The Burgers vector that threads each atom's share of the plane, (N, 3) in Å."""
+    """The Burgers vector that passes through each atom's part of the plane, (N, 3) in Å."""
     areas: Array
-    """That share, (N,) in Å²."""
+    """The area of each atom's part of the plane, (N,) in Å²."""
     strengths: Array
-    """The length of the smoothed density, (N,) in 1/Å."""
+    """The magnitude of the smoothed density, (N,) in 1/Å."""
     inner: Array
     """Which atoms are in regions 1 and 2, over which Burgers vectors are summed."""
     unit: float
@@ -55,7 +55,7 @@ class Density:
 
     @property
     def _floor(self) -> float:
-        """The strength below which nothing counts. It rises with the noise, which matters for a short b."""
+        """The strength below which the density is ignored. It increases with the noise, which matters for a short b."""
         peak = self.strengths.max()
         return float(np.clip(_NOISE * np.median(self.strengths), _FLOOR * peak, 2 * _FLOOR * peak))
 
@@ -124,7 +124,9 @@ def density_of(cluster: Cluster, bicrystal: Bicrystal) -> Density:
 
 
 def core_position(cluster: Cluster, bicrystal: Bicrystal) -> Array:
-    """Return x and z of the core, in the coordinates of ``cluster.center``. A split core lies between its partials."""
+    """Return x and z of the core, in the coordinates of ``cluster.center``. The position of a dissociated core lies
+    between its partials.
+    """
     return density_of(cluster, bicrystal).center
 
 

@@ -59,7 +59,7 @@ class Dislocation(Model):
         return self
 
     def moved_to(self, center: tuple[float, float]) -> Self:
-        """Return the same dislocation with another center. Its partials move along."""
+        """Return the same dislocation with another center. Its partials move with it."""
         old = center_of(self, center)
         moved = (tuple(np.subtract(center, old) + part.center) for part in self.partials)
         partials = [{'burgers': part.burgers, 'center': to} for part, to in zip(self.partials, moved, strict=True)]

@@ -1,4 +1,4 @@
-"""Put a dislocation into the bicrystal: which atoms there are, and where they start.
+"""Insert a dislocation into the bicrystal: which atoms the cluster contains, and their starting positions.
 
 Each side of the dislocation is its own copy of the bicrystal, displaced by the field whose cut runs off to the other
 side. So no cut passes through any atoms, the interface keeps its structure on both sides of a step, and planes are
@@ -42,7 +42,8 @@ _LARGE_SHIFT = 0.05
 """A shift in Å between neighboring rows beyond which the lattice is not harmonic."""
 
 _TIE = 1e-3
-"""Keeps the seam, in Å, off a plane of atoms through the center, which round-off would split."""
+"""An offset in Å that keeps the seam off a plane of atoms through the center. Round-off would otherwise split that
+plane."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Patch:
 
     atoms: Atoms
     labels: Array
-    """What tells each atom from all others, (N, 3): 0 on the right or 1 on the left, and its site in that copy."""
+    """A unique label of each atom, (N, 3): 0 on the right or 1 on the left, and its site in that copy."""
     places: Array
     """x and z of that site, (N, 2). Regions are drawn on these."""
     images: Array
@@ -80,7 +81,7 @@ class FarField:
         return uniform_gradients(ElasticBicrystal(*self.green.constants.stiffness), stress)
 
     def check_stress(self) -> None:
-        """Refuse a stress that no crystal carries, and warn of one to which the interface gives way."""
+        """Refuse a stress that no crystal can sustain, and warn of a stress under which the interface yields."""
         if not any(self.dislocation.stress or ()):
             return
         if (strain := np.abs(self._gradients).max()) > _MAX_STRAIN:
@@ -131,7 +132,7 @@ class FarField:
         return field
 
     def patch(self, radius: float) -> Patch:
-        """Return all atoms within ``radius`` of the center, and a margin of some beyond."""
+        """Return all atoms within ``radius`` of the center, and some more in a margin beyond it."""
         bicrystal, character, center = self.green.constants.bicrystal, self.character, self.center
         radius = max(radius, 10.0) + float(np.linalg.norm(character.burgers[::2])) + 1.0
         sites = [bicrystal.sites_within(radius, center - shift) for shift in (np.zeros(2), character.offset[::2])]
@@ -174,7 +175,7 @@ class FarField:
         return self._finished(whole, kept)
 
     def _finished(self, whole: Patch, kept: Array) -> Patch:
-        """Mend the seam at the core, and take out the drift that the logarithm gives the core."""
+        """Repair the seam at the core, and remove the rigid shift of the core that the logarithmic term causes."""
         atoms, distances = whole.atoms, np.linalg.norm(whole.places - self.center, axis=1)
         spacing = nearest_distance(self.green.constants.bicrystal)
         if np.linalg.norm(self.character.burgers[::2]) + abs(self.character.step) > 0.05:

@@ -1,7 +1,7 @@
 """The stacking fault that a single partial trails to infinity.
 
-A fault counts if it keeps the crystal's bonds: as many cross it as cross the perfect plane, and none is squeezed. That
-decides on which side of the partial it lies, and between which planes of atoms.
+A fault is accepted if it preserves the crystal's bonds: as many bonds cross it as cross the perfect plane, and none is
+compressed. This determines on which side of the partial the fault lies, and between which planes of atoms.
 """
 
 from __future__ import annotations
@@ -61,13 +61,14 @@ class Fault:
     """The crystal in which it lies."""
     planes: Planes
     shift: Array
-    """By how much the side of the normal has moved against the other, (3,) in Å. This is the Burgers vector."""
+    """The displacement of the side to which the normal points, relative to the other side, (3,) in Å. This is the
+    Burgers vector."""
     heights: Array
     """Where along the normal its middle may lie, within one spacing."""
 
     @property
     def thickness(self) -> float:
-        """The thickness in Å of the slab that it lacks. That of a glide fault is zero."""
+        """The thickness in Å of the slab that is missing at the fault. It is zero for a glide fault."""
         return -float(self.shift[::2] @ self.planes.normal)
 
     def angles(self, offsets: Array) -> Array:
@@ -101,7 +102,7 @@ def planes_along(crystal: Atoms, direction: Array) -> Planes:
 
 
 def fault_on(crystal: Atoms, planes: Planes, shift: Array) -> Fault | None:
-    """Return the fault that a shift (3,) in Å leaves on some planes, or None if it would break or squeeze bonds."""
+    """Return the fault that a shift (3,) in Å leaves on some planes, or None if it would break or compress bonds."""
     bond, thickness = bond_length(crystal), -shift[::2] @ planes.normal
     if thickness < -_SAME_PLANE or planes.spacing < 0.25 * bond:
         return None

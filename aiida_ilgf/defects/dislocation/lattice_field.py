@@ -1,6 +1,6 @@
 """Fields of the harmonic lattice: a dislocation, and a uniform stress.
 
-Unlike the continuum's, they hold the sublattice shifts and the interface's own compliance.
+Unlike the continuum fields, these include the sublattice shifts and the compliance of the interface.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def affine_displacements(gradients: Array, positions: Array) -> Array:
 
 
 def stress_shifts(constants: BicrystalForceConstants, gradients: Array, rows: Array) -> Array:
-    """Return how far rows move besides, (N, 3), when the lattice relaxes under those gradients."""
+    """Return the additional displacements (N, 3) of rows when the lattice relaxes under those gradients."""
     bicrystal = constants.bicrystal
     stack = bicrystal.rows_between(-_STACK, _STACK)
     stack = np.arange(stack.min(), stack.max() + 1)

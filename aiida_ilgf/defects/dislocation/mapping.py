@@ -1,7 +1,7 @@
 """The site of the planar bicrystal through which G acts on each atom of a dislocated one.
 
-No such map keeps all neighbors together: it tears along a cut from the core to the surface. G is then too soft for
-the bonds through the cut, which costs force calls, so the cut is put where it does the least harm.
+No such map keeps all neighbors together: it is discontinuous along a cut from the core to the surface. G is then too
+soft for the bonds through the cut, which costs force calls, so the cut is put where it does the least harm.
 """
 
 from __future__ import annotations

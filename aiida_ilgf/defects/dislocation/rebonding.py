@@ -1,9 +1,9 @@
 """Reconstruct the core of a tetrahedral crystal before the first force call.
 
-The elastic field leaves dangling bonds in mirror-symmetric places, often too far apart to attract each other, and a
-small shake does not join them. So the bonds are chosen first: as many and as short as four to an atom allow. With an
-even number of periods this is also done for a line that zigzags. The start is the network that is least strained in
-Keating's model, with the atoms at the minimum of that.
+The elastic field leaves dangling bonds in mirror-symmetric places, often too far apart to attract each other, and small
+random displacements do not join them. The bonds are therefore chosen first, as many and as short as possible with at
+most four per atom. With an even number of periods this is also done for a line that zigzags. The starting structure is
+the network with the lowest strain energy in Keating's model, with the atoms at the minimum of that energy.
 
 Lengths here are in units of the crystal's bond.
 """
@@ -30,7 +30,7 @@ from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants
 
 _SOUND = 1.15
-"""A bond up to this length needs no mending."""
+"""A bond up to this length needs no reconstruction."""
 _APART = 1.25
 """Two atoms that are not bonded keep at least this distance."""
 _LONGEST = 1.75
@@ -43,13 +43,14 @@ _VALLEY = np.sqrt(2)
 _BENDING = 0.285
 """Keating's β / α, at its value for silicon."""
 _BOND_ENERGY = 0.16
-"""What a bond is worth in the units of `_Bonds.fitted`. For silicon that is 2 eV."""
+"""The energy of a bond in the units of `_Bonds.fitted`. For silicon that is 2 eV."""
 _MARGIN = 0.004
-"""By how much a zigzag must win for each period. A line then stays straight in a valley, but not between two."""
+"""The energy per period by which a zigzag line must be lower to be chosen. A line then stays straight in a valley, but
+not between two valleys."""
 
 
 def rebonded(cluster: Cluster, constants: BicrystalForceConstants, character: Character) -> Cluster:
-    """Return the start with its core reconstructed, if the crystal is tetrahedral and the core is not."""
+    """Return the starting structure with its core reconstructed, if the crystal is tetrahedral and the core is not."""
     if not is_tetrahedral(constants.bicrystal):
         return cluster
     bond, dislocation = nearest_distance(constants.bicrystal), cluster.dislocation
@@ -137,7 +138,7 @@ class _Bonds:
         return np.linalg.norm(self.vectors(positions)[: len(self.pairs)], axis=1)
 
     def network(self, positions: Array) -> Array:
-        """Tell which are the most and the shortest bonds, with at most four to an atom and no ring of three."""
+        """Select the largest set of shortest bonds that has at most four bonds per atom and no three-membered ring."""
         count, index = len(self.pairs), {tuple(arm): number for number, arm in enumerate(self.arms.tolist())}
         (_, one, turn), (_, other, other_turn) = self.arms[self.angles].transpose(1, 2, 0)
         third = np.array([index.get(arm, -1) for arm in zip(one, other, other_turn - turn, strict=True)])
@@ -153,9 +154,10 @@ class _Bonds:
         return milp(-worth, integrality=1, bounds=Bounds(0, 1), constraints=rules, options=options).x > 0.5
 
     def fitted(self, positions: Array, free: Array, sizes: Array) -> tuple[float, Array]:
-        """Return the least energy that moves of the ``free`` atoms reach, and the positions there.
+        """Return the minimum energy with respect to the ``free`` atoms, and the positions at that minimum.
 
-        A bond is at rest at the sum of its atoms' ``sizes``, which tells those between like atoms of a compound.
+        The rest length of a bond is the sum of its atoms' ``sizes``, which distinguishes bonds between like atoms of a
+        compound.
         """
         first, second = np.vstack([self.angles, np.c_[: len(self.pairs), : len(self.pairs)]]).T
         ideal, weights = np.where(first == second, 1.0, -1 / 3), np.where(first == second, 1, _BENDING)

@@ -20,10 +20,10 @@ _FIX = 'Move the center by a fraction of a spacing, and check that each partial 
 
 
 def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
-    """Return the atoms and which to keep, after mending the place where two ``sides`` meet at the core.
+    """Return the atoms and which of them to keep, after repairing the place where two ``sides`` meet at the core.
 
-    Among the atoms ``seam``, two of a kind that crowd each other from different sides merge, and a spare one fills a
-    hole.
+    Among the atoms ``seam``, two overlapping atoms of the same kind from different sides are merged, and a spare atom
+    fills a hole.
     """
     atoms, kept, period, names = atoms.copy(), kept.copy(), atoms.cell[1, 1], kinds(atoms)
     present = seam[kept[seam]]

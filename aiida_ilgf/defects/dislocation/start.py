@@ -1,4 +1,6 @@
-"""Where a dislocation starts. A core ends in the minimum nearest to its start, so this chooses what is found."""
+"""The starting position of a dislocation. A core relaxes to the nearest minimum, so this choice decides which core is
+found.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +25,12 @@ from aiida_ilgf.lattice.layers import bond_length, neighbor_shells
 _CLEARANCE = 0.1
 """Least distance in Å from a center to a column of atoms, on which the field is singular."""
 _SMALL = 0.05
-"""A component of a Burgers vector, or a step, in Å that counts as none."""
+"""A component of a Burgers vector, or a step, in Å that is treated as zero."""
 _BROKEN = 1.35
 """The length, relative to the shortest bond, from which two atoms count as not bonded."""
 _AS_GOOD = 1.1
-"""Of the starts whose bonds are strained within this factor of the least, that nearest to the origin is taken."""
+"""Among the starting positions whose bond strain is within this factor of the smallest, the one nearest to the origin
+is used."""
 
 
 def settled(
@@ -35,7 +38,8 @@ def settled(
 ) -> Dislocation:
     """Return the dislocation with a center, and with every line off the columns of atoms.
 
-    Without a center, one that is known to split starts as two partials, within ``room`` Å of its middle.
+    If no center is given, a dislocation that is known to dissociate starts as two partials, within ``room`` Å of its
+    middle.
     """
     bicrystal = constants.bicrystal
     partials = tuple(
@@ -110,7 +114,8 @@ def _default_center(constants: BicrystalForceConstants, character: Character, pe
     """Return the place near the origin where the core strains the bonds least.
 
     A screw is tried in each channel between columns, a partial along its fault, and an edge along its widest glide
-    plane. A disconnection changes the structure around it, so that bonds tell nothing, and it takes the most room.
+    plane. A disconnection changes the structure around it, so the bonds are no guide, and it is placed where there is
+    the most room.
     """
     bicrystal, edge = constants.bicrystal, character.burgers[::2]
     fault = character.fault or _glide_set(bicrystal, character)

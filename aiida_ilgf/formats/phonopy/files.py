@@ -34,7 +34,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Calculation:
-    """What is known of someone else's calculation of force constants, in Å and eV."""
+    """The data of an external calculation of force constants, in Å and eV."""
 
     unit: Atoms
     supercell: Atoms | None = None

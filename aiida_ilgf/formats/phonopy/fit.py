@@ -1,4 +1,6 @@
-"""The fit of force constants to someone else's forces, and its residual, which shows if they belong together."""
+"""The fit of force constants to externally computed forces. Its residual shows whether the forces belong to the
+supercell.
+"""
 
 from __future__ import annotations
 
@@ -82,7 +84,7 @@ def _is_complete(entries: list[Dataset], operations: Any, box: Array) -> bool:
 
 
 def _check_fit(matrix: Array, primitive: Any, dataset: Dataset) -> None:
-    """Refuse forces that the fitted matrix does not give back, and warn at half of that residual.
+    """Refuse forces that the fitted matrix does not reproduce, and warn if the residual exceeds half of the limit.
 
     The on-site term explains most of any force, in whatever order the atoms are. So the residual is measured against
     the forces that come from the other atoms. Forces on the undisplaced crystal repeat with its cell, and do not count.

@@ -17,7 +17,7 @@ from aiida_ilgf.formats.structures.species import labeled_atoms
 from aiida_ilgf.lattice.crystal import Array, lattice_points, placed, with_kinds
 
 _DAMPED = 14.0
-"""q2r.x leaves out the waves whose Gaussian has a larger exponent than this."""
+"""q2r.x omits the waves whose Gaussian has a larger exponent than this."""
 
 
 def is_q2r(text: Text) -> bool:
@@ -28,7 +28,7 @@ def is_q2r(text: Text) -> bool:
 
 
 def read_q2r(text: Text) -> Calculation:
-    """Return the crystal and the compact matrix of the supercell that the grid of wave vectors stands for."""
+    """Return the crystal and the compact matrix of the supercell that corresponds to the grid of wave vectors."""
     unit, alat, place = _crystal(text)
     flag, count = text.rows(place, 1, 'flags')[0], len(unit)
     polar = flag.words[0] == 'T'
@@ -70,7 +70,7 @@ def _crystal(text: Text) -> tuple[Atoms, float, int]:
 def _dipole_matrix(
     unit: Atoms, supercell: Atoms, grid: Array, dielectric: Array, charges: Array, width: float
 ) -> Array:
-    """Return the dipole forces that q2r.x has taken out, in eV/Å², as a compact matrix (R, N, 3, 3).
+    """Return the dipole forces that q2r.x has subtracted, in eV/Å², as a compact matrix (R, N, 3, 3).
 
     They are the reciprocal part of an Ewald sum, (4πe²/V) Σ_K (K·Z_a)(K·Z_b) exp(−KεK / 4 width) cos(K·r) / KεK,
     over the supercell's reciprocal lattice, with the on-site blocks set by the sum rule.

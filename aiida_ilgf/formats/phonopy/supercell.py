@@ -1,4 +1,4 @@
-"""Someone else's supercell, and the force constants of its matrix, checked to belong to it."""
+"""An external supercell and its force constants, with checks that the two belong together."""
 
 from __future__ import annotations
 
@@ -27,7 +27,8 @@ _SAME_SITE = 0.02
 """Distance in Å within which an atom is on a site."""
 
 _MISMATCH = 0.3
-"""Broken symmetry, as a part of the strongest coupling, that noise does not explain but a wrong atom order does."""
+"""A violation of symmetry, as a fraction of the strongest coupling, that is too large for noise and indicates a wrong
+order of atoms."""
 
 ONE_CALCULATION = 'Check that the files come from one calculation, with this supercell and this order of atoms.'
 SAME_AXES = (

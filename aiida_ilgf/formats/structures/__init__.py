@@ -1,4 +1,4 @@
-"""Structure files. Each module reads one program's formats, and the content of a file tells which it is."""
+"""Structure files. Each module reads one program's formats, and the format is detected from the content of the file."""
 
 from __future__ import annotations
 

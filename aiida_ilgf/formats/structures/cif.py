@@ -1,4 +1,4 @@
-"""Crystals from CIF and magnetic CIF, checked against all that the file says of them."""
+"""Crystals from CIF and magnetic CIF, checked against all other information in the file."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ _NUMBER = ('_space_group_it_number', '_symmetry_int_tables_number')
 _IDENTITY = Setting.of('P 1', [gemmi.Op()])
 
 _CROWDED = 0.9
-"""A setting is ruled out by a bond shorter than this part of the covalent radii, if another's are all far longer."""
+"""A setting is rejected if it has a bond shorter than this fraction of the sum of covalent radii, provided that another
+setting has only much longer bonds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class _Reading:
 
     @property
     def room(self) -> float:
-        """The shortest bond, over the sum of its covalent radii."""
+        """The shortest bond, divided by the sum of its covalent radii."""
         gaps, neighbors = nearest_neighbors(self.atoms)
         radii = covalent_radii[self.atoms.numbers]
         return float((gaps / (radii + radii[neighbors])).min())
@@ -71,7 +72,9 @@ def is_cif(text: Text) -> bool:
 
 
 def read_cif(text: Text) -> Atoms:
-    """Read a crystal. Its symmetry is from the first it has of operations, Hall symbol, symbol and number."""
+    """Read a crystal. Its symmetry comes from the first of these that the file has: operations, Hall symbol, symbol,
+    number.
+    """
     text.refuse_elements()
     block = structure_block(text)
     if any('fourier' in tag or tag.startswith('_cell_wave_vector') for tag in block.columns):
@@ -106,7 +109,9 @@ def _sites(block: Block) -> _Sites:
 
 
 def _symbols(block: Block) -> list[str]:
-    """Return each site's element. Where only a label such as CA1 tells it, the formula settles how to read that."""
+    """Return each site's element. If only a label such as CA1 gives the element, the formula decides how the label is
+    read.
+    """
     labels, types = block.column('_atom_site_label'), block.column('_atom_site_type_symbol')
     if not labels and not types:
         raise InputError(f'{block.path} does not name its atoms. Add _atom_site_type_symbol.')
@@ -137,7 +142,9 @@ def _formula(block: Block) -> Counter[str]:
 
 
 def _listed_setting(block: Block) -> Setting | None:
-    """Return the operations that a file lists. Those of a magnetic CIF end in ±1, and have their centering apart."""
+    """Return the operations that a file lists. Those of a magnetic CIF end in ±1, and list their centering
+    separately.
+    """
     magnetic = block.column('_space_group_symop_magn_operation_xyz', '_space_group_symop_magn_xyz')
     centering = block.column('_space_group_symop_magn_centering_xyz') if magnetic else []
     pairs = [
@@ -277,7 +284,7 @@ def _check_formula(block: Block, reading: _Reading) -> None:
 
 
 def _moments(sites: _Sites, reading: _Reading) -> Array:
-    """Return each atom's moment, which turns as an axial vector."""
+    """Return each atom's moment, which transforms as an axial vector."""
     setting, vectors = reading.setting, np.zeros((len(reading.atoms), 3))
     signs = setting.reversals * np.linalg.det(setting.rotations)
     images = np.einsum('s,sij,aj->asi', signs, setting.rotations, sites.moments) @ sites.cell

@@ -1,4 +1,4 @@
-"""The syntax of CIF: gemmi parses it, once the usual slips of hand-edited files are mended."""
+"""The syntax of CIF. gemmi parses the file after the common mistakes of hand-edited files have been corrected."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ class Block:
     columns: dict[str, list[str]]
 
     def column(self, *tags: str) -> list[str]:
-        """Return the values of the first of some tags that has any."""
+        """Return the values of the first of the given tags that has any."""
         return next((self.columns[tag] for tag in tags if any(self.columns.get(tag, ()))), [])
 
     def word(self, *tags: str) -> str:
-        """Return the one value of the first of some tags that has any."""
+        """Return the single value of the first of the given tags that has one."""
         return [*self.column(*tags), ''][0]
 
     def numbers(self, tag: str, default: float | None = None) -> Array:
@@ -62,7 +62,7 @@ def structure_block(text: Text) -> Block:
 
 
 def _mended(content: str) -> str:
-    """Return the text in ASCII, with quotes where they were forgotten, and with its lines where they were."""
+    """Return the text in ASCII, with missing quotes added and with the line numbers unchanged."""
     content = content.translate(MINUS_SIGNS | {0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'})
     content = content.encode('ascii', 'replace').decode()
     for pattern, mend in (

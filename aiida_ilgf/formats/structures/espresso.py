@@ -159,7 +159,9 @@ def _positions_card(text: Text, place: int, count: int, cell: Array, alat: float
 
 
 def _starting_moments(text: Text, system: dict[str, float], labels: list[str], numbers: Array) -> Array:
-    """Return moments in Bohr magnetons. The input states them as parts of a valence that only its UPF files hold."""
+    """Return moments in Bohr magnetons. The input gives them as fractions of the valence, which is stated only in the
+    UPF files.
+    """
     places = text.find('ATOMIC_SPECIES')
     rows = text.rows(places[0] + 1, int(system.get('ntyp', 0)), 'species') if places else []
     index = {row.words[0].lower(): place for place, row in enumerate(rows, 1)}

@@ -35,7 +35,7 @@ def _scale_place(text: Text) -> int | None:
 
 
 def read_poscar(text: Text) -> Atoms:
-    """Read a POSCAR. Unlike labels in its line of elements, such as Fe1 and Fe2, are kinds."""
+    """Read a POSCAR. Different labels of one element, such as Fe1 and Fe2, become kinds."""
     start = _scale_place(text) or 0
     cell = table(text.lines[start + 1 : start + 4], range(3), 'a lattice vector')
     scale = _scale(text.lines[start], cell)

@@ -20,11 +20,11 @@ Moments = Sequence[float] | Mapping[str, float]
 ELEMENTS = frozenset(chemical_symbols[1:])
 
 _SAME_MOMENT = 0.3
-"""Computed moments within this many Bohr magnetons differ by scatter alone."""
+"""Computed moments within this many Bohr magnetons differ only by noise."""
 
 
 def element_of(label: str, among: Collection[str] = ELEMENTS) -> str | None:
-    """Return the element of a label such as NI1, Fe_up, FeA, O2- or Oa. Two letters win over one."""
+    """Return the element of a label such as NI1, Fe_up, FeA, O2- or Oa. A two-letter symbol takes precedence."""
     letters = re.match('[A-Za-z]*', label)[0].capitalize()  # type: ignore[index]
     if letters == 'D':
         return 'H'
@@ -34,7 +34,7 @@ def element_of(label: str, among: Collection[str] = ELEMENTS) -> str | None:
 
 
 def labeled_atoms(labels: Sequence[str], positions: Array, cell: Array, path: FilePath) -> Atoms:
-    """Return a periodic structure, in which unlike labels of one element, such as Fe1 and Fe2, are its kinds."""
+    """Return a periodic structure, in which different labels of one element, such as Fe1 and Fe2, are its kinds."""
     elements = {label: element_of(label) for label in labels}
     for label, element in elements.items():
         if element is None:
@@ -48,7 +48,9 @@ def labeled_atoms(labels: Sequence[str], positions: Array, cell: Array, path: Fi
 
 
 def type_labels(types: Array, known: Mapping[int, str | None], text: Text, form: str) -> list[str]:
-    """Return each atom's label from its type, counted from 1. The user's elements win over the ``known`` ones."""
+    """Return each atom's label from its type, counted from 1. The user's elements take precedence over the ``known``
+    ones.
+    """
     last = int(max([types.max(), *known]))
     if types.min() < 1 or (types % 1).any():
         raise InputError(
@@ -81,7 +83,7 @@ def collinear(moments: Array, path: FilePath) -> Array:
 
 
 def evened(moments: Array, numbers: Array) -> Array:
-    """Return computed moments with one value for all atoms of an element whose moments differ by scatter alone."""
+    """Return computed moments with one value for all atoms of an element whose moments differ only by noise."""
     result = np.zeros(len(moments))
     for number in np.unique(numbers):
         own = moments[numbers == number]
