@@ -1,1 +1,1 @@
-"""The programs that give forces, behind one contract."""
+"""The programs that compute forces, behind a common interface."""

@@ -25,4 +25,5 @@ TRANSFER_CALLS = 40
 INTERFACE_CALLS = 6
 """For each candidate of an interface, which the minimizer of the cores relaxes."""
 RELAXATION_CYCLES, MOST_RELAXATION_CYCLES = 6, 35
-"""The engine's own relaxation of a cell takes the first, and one more for each coordinate that symmetry leaves free."""
+"""The number of steps in which the engine itself relaxes a cell is the first value, plus one for each coordinate that
+symmetry leaves free."""

@@ -1,4 +1,4 @@
-"""What a job asks of the scheduler. None of it changes the numbers."""
+"""The scheduler options of a job. None of them affects the results."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from aiida_ilgf.inputs.model import Model
 DEFAULT_WALLCLOCK = 12 * 3600
 """The time limit of a job in seconds."""
 _Word = Annotated[str, StringConstraints(pattern=r'^[A-Za-z0-9_][A-Za-z0-9_.@:+,/-]*$')]
-"""Text that stays one inert word in a job script."""
+"""Text that is a single word with no special meaning in a job script."""
 
 
 class StageOptions(Model):
@@ -50,8 +50,8 @@ class JobOptions(StageOptions):
     """Options for all jobs, and for each stage those that differ."""
 
     bulk: StageOptions | None = None
-    """Options for the perfect crystals alone."""
+    """Options that apply only to the perfect crystals."""
     interface: StageOptions | None = None
-    """Options for the interface cells alone."""
+    """Options that apply only to the interface cells."""
     core: StageOptions | None = None
-    """Options for the dislocation's cluster alone."""
+    """Options that apply only to the cluster around the dislocation."""

@@ -1,4 +1,4 @@
-"""What an engine's jobs will cost, before any of them has run."""
+"""The estimated cost of an engine's jobs, before any of them has run."""
 
 from __future__ import annotations
 
@@ -19,19 +19,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Price:
-    """The estimate for some jobs."""
+    """The cost estimate for a set of jobs."""
 
     jobs: int
     atoms: int
-    """In the largest job."""
+    """The number of atoms in the largest job."""
     kpoints: int
-    """Of the largest job, after symmetry."""
+    """The number of k-points of the largest job, after reduction by symmetry."""
     memory: float
     """Bytes of the largest job, over all its processes."""
     scratch: float
     """Bytes on disk when the last job runs."""
     work: float
-    """In proportion to the processor time. A calibration turns it into seconds."""
+    """A measure proportional to the processor time. A calibration converts it to seconds."""
     cycles: int = 0
     """The SCF cycles of all jobs."""
     longest: float = 0.0
@@ -43,7 +43,7 @@ class Price:
 
 
 def total(prices: Iterable[Price]) -> Price:
-    """Return the price of jobs that run one after the other. The largest is the one that needs the most memory."""
+    """Return the cost of jobs that run one after the other. The largest is the one that needs the most memory."""
     prices = list(prices)
     sums = {name: sum(getattr(price, name) for price in prices) for name in ('jobs', 'scratch', 'work', 'cycles')}
     return replace(
@@ -70,7 +70,9 @@ class Pricing(Protocol):
     """An engine's model of its own cost."""
 
     def price(self, request: Request, calls: int = 1) -> Price:
-        """Return the price of a request or, for a core, of ``calls`` like ones that each start from the last."""
+        """Return the cost of a request or, for a core, of ``calls`` similar requests that each start from the previous
+        one.
+        """
 
     def calibration(self, crystal: Atoms) -> Request:
-        """Return a short job whose time tells the speed of a machine for this crystal."""
+        """Return a short job whose run time measures the speed of a machine for this crystal."""

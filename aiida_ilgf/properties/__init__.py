@@ -1,4 +1,4 @@
-"""What is computed from a relaxed core: barriers, Peierls stresses, the binding of solutes, and toughness."""
+"""Properties of defects: barriers, Peierls stresses, the binding of solutes, and fracture toughness."""
 
 from aiida_ilgf.properties.barrier.path import Barrier, find_barrier
 from aiida_ilgf.properties.barrier.peierls import PeierlsStress

@@ -1,4 +1,4 @@
-"""What the user chooses about barriers and solutes."""
+"""The settings of barriers and solutes."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """How each of ASE's DFT codes is given a Γ-centered mesh.
 
-Most take ``kpts=(n1, n2, n3)`` for a Monkhorst-Pack mesh, which leaves out Γ along an axis with an even count. That
-breaks the symmetry of a hexagonal crystal, and gives a supercell other k-points than its crystal.
+Most take ``kpts=(n1, n2, n3)`` for a Monkhorst-Pack mesh, which omits Γ along an axis with an even count. That breaks
+the symmetry of a hexagonal crystal, and gives a supercell k-points that differ from those of its crystal.
 """
 
 from __future__ import annotations

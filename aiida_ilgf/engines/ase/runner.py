@@ -81,7 +81,9 @@ class AseRunner:
         return replace(result, stress=np.zeros((3, 3)), atoms=relaxed)
 
     def _calculator(self, mesh: list[int] | None) -> BaseCalculator:
-        """Return a calculator. A model is loaded once, but DFT would hold on to the last structure's symmetry."""
+        """Return a calculator. A model is loaded only once. A DFT calculator is created anew, because it would keep the
+        symmetry of the last structure.
+        """
         if self._last is None or self._last[0] != mesh or self.is_dft:
             source = self.calculator.rpartition(':')[0]
             sampling = mesh_parameters(source, mesh, gamma_centered=self.gamma_centered) if mesh else {}

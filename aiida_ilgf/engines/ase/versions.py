@@ -1,4 +1,4 @@
-"""What is installed of a calculator's package, read from its metadata without importing it."""
+"""The installed versions of a calculator's package, read from its metadata without importing it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from importlib import metadata, util
 from pathlib import Path
 
 MODEL_ENDINGS = ('.pt', '.pth', '.pth.tar', '.ckpt', '.model', '.safetensors', '.onnx', '.pb', '.yace', '.alloy', '.fs')
-"""The endings by which a file is taken for a model."""
+"""The file extensions that identify a model file."""
 
 
 def package_versions(module: str) -> dict[str, str]:

@@ -1,4 +1,6 @@
-"""What the files of a LAMMPS potential tell: its labels, layout and cutoff, and the terms that belong with it."""
+"""Information from the files of a LAMMPS potential: its labels, layout and cutoff, and the additional terms that it
+needs.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +34,8 @@ _SHIPPED_ZBL = {
     '84a3d3b4333aeac9': '4 4.8',  # WBe_Wood_PRB2019
     'a34974d53a88e10a': '4 4.2',  # InP_JCPA2020
 }
-"""The cutoffs of ZBL for the SNAP coefficients that LAMMPS ships, by a hash of their words: a copy may be renamed."""
+"""The cutoffs of ZBL for the SNAP coefficients that LAMMPS ships, keyed by a hash of their content, because a copy may
+have another name."""
 
 
 def words_of(text: str) -> list[str]:
@@ -48,7 +51,7 @@ def entries_of(text: str) -> list[tuple[list[str], list[str]]]:
 
 
 def potential_labels(pair_style: str, text: str, filename: str = '') -> list[str] | None:
-    """Return the names that a potential file has for its elements, in its order, or None where it does not tell."""
+    """Return the names that a potential file has for its elements, in its order, or None if it does not state them."""
     from ase.data import chemical_symbols  # ASE takes long to import, and the study schema needs this module
 
     style = style_of(pair_style)
@@ -107,13 +110,15 @@ def styles_of_layout(pair_style: str, text: str) -> list[str]:
 
 
 def mentions_charges(pair_style: str, text: str) -> bool:
-    """Tell whether the header of an EAM file names a scheme of charge transfer, of which the file is then one part."""
+    """Tell whether the header of an EAM file names a scheme of charge transfer, in which case the file is only one part
+    of the potential.
+    """
     header = ' '.join(text.split('\n', 3)[:3])
     return style_of(pair_style).startswith(_SETFL) and bool(re.search(r'(?i)\b(qeq|ctip|coul/|streitz)', header))
 
 
 def potential_cutoff(pair_style: str, *texts: str) -> float | None:
-    """Return the cutoff in Å of one style, given the texts of its files, or None where they do not tell."""
+    """Return the cutoff in Å of one style, given the texts of its files, or None if they do not state it."""
     style = style_of(pair_style)
     try:
         if not texts:

@@ -56,7 +56,7 @@ class _Term:
 
     @cached_property
     def held(self) -> list[str] | None:
-        """The labels that the files offer, if their format tells them."""
+        """The labels that the files offer, if their format states them."""
         if self.meam:
             return self.meam.entries(self.pair_style.library_elements)
         if self.style != 'eam':
@@ -133,7 +133,9 @@ class Potential:
 
     @property
     def staged_names(self) -> list[str]:
-        """Fixed names for the files, to keep the user's out of commands. A few styles tell formats by the ending."""
+        """Fixed names for the files, which keep user-supplied names out of commands. A few styles detect the format
+        from the extension.
+        """
         endings = [Path(name).suffix for name in self.names]
         return [f'potential{i}{end if end in (".ace", ".yace", ".yaml") else ""}' for i, end in enumerate(endings)]
 
@@ -150,7 +152,7 @@ class Potential:
 
     @property
     def cutoff(self) -> float | None:
-        """The largest cutoff in Å that the styles and their files tell."""
+        """The largest cutoff in Å that the styles and their files state."""
         cutoffs = [potential_cutoff(term, *texts) for term, texts in self.style.with_files(self._texts)]
         return max(filter(None, cutoffs), default=None)
 
@@ -188,7 +190,7 @@ class Potential:
         return style.commands(files, types, labels)
 
     def warn(self, symbols: Sequence[str]) -> None:
-        """Warn of what may be wrong with these elements, but cannot be told from the files."""
+        """Warn of possible problems with these elements that the files can neither confirm nor exclude."""
         for text in filter(None, (term.doubt(symbols) for term in self._terms)):
             warnings.warn(text, IlgfWarning, stacklevel=3)
 

@@ -1,4 +1,4 @@
-"""LAMMPS without AiiDA. It gives the numbers that a job gives."""
+"""LAMMPS without AiiDA. The results are the same as those of a job."""
 
 from __future__ import annotations
 

@@ -26,14 +26,14 @@ WITHOUT_ENERGIES = [_THERMO, 'uncompute sum', 'uncompute atom']
 
 _CYCLES = 50
 _TURNS = 10
-"""The number of cycles in which the atoms and the box relax by turns."""
+"""The number of cycles in which the atoms and the box relax alternately."""
 _FREE = {'cell': ('x', 'y', 'z', 'yz', 'xz', 'xy'), 'normal': ('z', 'yz', 'xz'), 'atoms': ()}
 _COLUMNS = ('pe', *PRESSURE, 'lx', 'xy', 'ly', 'xz', 'yz', 'lz', 'v_converged')
 
 
 @dataclass(frozen=True)
 class Minimization:
-    """What a relaxation frees, and when it stops. Forces are in eV/Å and stresses in eV/Å³."""
+    """The degrees of freedom and the tolerances of a relaxation. Forces are in eV/Å and stresses in eV/Å³."""
 
     mode: str
     max_force: float = 1e-6
@@ -125,10 +125,12 @@ def _boxes(structures: Sequence[Atoms], minimization: Minimization | None) -> li
 
 
 def _minimize_commands(minimization: Minimization, index: int) -> list[str]:
-    """Relax the atoms and the box by turns, and then the atoms to a hundredth of the limit, to slide off any saddle.
+    """Relax the atoms and the box alternately, and then the atoms to a hundredth of the tolerance, so that they leave
+    any saddle point.
 
-    To LAMMPS a strain is a coordinate, and one that is hundreds of times stiffer than an atom's, so that conjugate
-    gradients on both at once take several times the steps. That is left for the cells on which turns are slow.
+    LAMMPS treats a strain as a coordinate that is hundreds of times stiffer than an atomic one, so conjugate gradients
+    on both at once take several times as many steps. The joint relaxation is used only for cells on which alternating
+    converges slowly.
     """
     free, tight = _FREE[minimization.mode], minimization.max_force / 100
     bar = minimization.max_stress * 1.6e6
@@ -200,7 +202,7 @@ def read_results(
 
 
 def explained(screen: str) -> str:
-    """Return the error in what LAMMPS printed, or else its last words, with what to do about it."""
+    """Return the error that LAMMPS printed, or else its last output, with advice on how to correct it."""
     error = re.search(r'^ERROR.*', screen, re.MULTILINE)
     cause = re.sub(r' \([^()]*:\d+\)$', '', error[0]) if error else screen.strip()[-300:] or 'it was killed'
     if 'Unrecognized pair style' in cause:

@@ -1,4 +1,6 @@
-"""The commands that load a potential. They are made of checked words alone, so a user's text is never a command."""
+"""The commands that load a potential. They contain only validated words, so a user's text can never become a
+command.
+"""
 
 from __future__ import annotations
 
@@ -114,7 +116,7 @@ class PairStyle:
         return 2 if style_of(term) in (*MEAM, 'snap', 'pod') else 1
 
     def with_files(self, files: Sequence[T]) -> list[tuple[str, list[T]]]:
-        """Return each term with its share of the files, or refuse their number."""
+        """Return each term with its files, or raise an error if the number of files is wrong."""
         counts = [self._file_count(term, len(files)) for term in self.terms]
         if not 0 < sum(counts) <= MAX_FILES:
             raise InputError(

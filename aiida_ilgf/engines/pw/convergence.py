@@ -1,4 +1,6 @@
-"""Find the cheapest cutoff, k-points and smearing with which the probes agree with better settings."""
+"""Find the least expensive cutoff, k-points and smearing with which the test cells (probes) agree with more accurate
+settings.
+"""
 
 from __future__ import annotations
 
@@ -28,11 +30,12 @@ from aiida_ilgf.properties.settings import SoluteSettings
 CUTOFFS = (8, 10, 12, 14, 17, 20, 24, 30, 35, 40, 50, 60, 70, 85, 100, 120, 150, 180, 220)
 """In Ry."""
 SPACINGS = (0.4, 0.3, 0.25, 0.2, 0.16, 0.125, 0.1, 0.08, 0.065, 0.05, 0.04)
-"""Of k-points, in 1/Å. Each has about twice the points of the one before."""
+"""The spacings of k-points in 1/Å. Each gives about twice as many points as the one before."""
 WIDTHS = (0.06, 0.03, 0.015, 0.0075, 0.00375)
-"""Of the smearing, in Ry. Its error goes at least as the square, so a halving shows three quarters of it."""
+"""The smearing widths in Ry. The error is at least quadratic in the width, so halving the width reveals three quarters
+of it."""
 WITNESSES = 2
-"""How many better cutoffs or meshes must agree with one. A single one often does so by chance."""
+"""How many more accurate cutoffs or meshes must agree with a setting. A single one often agrees by chance."""
 _CUTOFF_SPACING = 0.3
 """The cutoff's error hardly depends on the k-points, so it is measured on a coarse mesh."""
 
@@ -47,7 +50,7 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Converged:
-    """What a convergence study has found."""
+    """The result of a convergence study."""
 
     settings: dict[str, Any]
     """The engine's keys that it has chosen, with ``core`` if that needs fewer k-points. Empty if nothing passed."""
@@ -62,11 +65,11 @@ class Converged:
 
 
 class _ExhaustedError(Exception):
-    """The best setting on a ladder was reached without agreement."""
+    """The most accurate setting of a series was reached without agreement."""
 
 
 class _Search:
-    """Climbs the ladders, and measures each probe once at each setting."""
+    """Steps through each series of settings, and evaluates each probe once at each setting."""
 
     def __init__(self, probes: Sequence[Probe], tolerances: Tolerances, density_ratio: float) -> None:
         self.points: list[dict[str, Any]] = []
@@ -94,7 +97,7 @@ class _Search:
         return one is not None and other is not None and probe.error(one, other, self._tolerances) <= 1
 
     def _climb(self, probe: Probe, ladder: Sequence[Setting], scan: str) -> Procedure[list[Setting]]:
-        """Return the first setting with which its witnesses agree, followed by them."""
+        """Return the first setting that agrees with the next `WITNESSES` more accurate ones, followed by those."""
         # A mesh that equals the one before it would agree for nothing.
         meshes = [(one.ecutwfc, batch_meshes(probe.structures, one.kpoints_distance)) for one in ladder]
         ladder = [one for index, one in enumerate(ladder) if meshes[index] not in meshes[:index]]
@@ -113,7 +116,9 @@ class _Search:
         return max(settled[0].ecutwfc for settled in found)
 
     def sampling(self, cutoff: float, widths: Sequence[float | None]) -> Procedure[dict[Probe, Setting]]:
-        """Return the widest smearing that agrees with half of it, with each probe's coarsest mesh that agrees too."""
+        """Return the widest smearing that agrees with half its width, and for each probe the coarsest mesh that also
+        agrees.
+        """
         wider: dict[Probe, list[Setting]] = {}
         for width in widths:
             # A narrower smearing never needs fewer k-points.
@@ -151,12 +156,13 @@ def converging(
 ) -> Procedure[Converged]:
     """Converge the cutoff, and then the k-points and the smearing together, for the crystals as they are given.
 
-    Each probe climbs only as far as it needs, since the dearest cells are the first to settle. Second derivatives
-    need the finest mesh. A core asks for forces alone, and so gets the mesh on which they and the energy have settled.
+    Each probe is refined only as far as it needs, because the most expensive cells converge first. Second derivatives
+    need the finest mesh. A core needs only forces, and so gets the mesh on which the forces and the energy have
+    converged.
 
     :param tolerance: The relative error allowed in each elastic modulus, the interface energy and the forces.
     :param strain_tolerance: The relative error allowed in the lattice parameter.
-    :param ecutwfc: The study's cutoff in Ry. The search climbs from half of it, and keeps its ratio to ``ecutrho``.
+    :param ecutwfc: The study's cutoff in Ry. The search starts at half of it, and keeps its ratio to ``ecutrho``.
     :param structure: A given bicrystal. It has no thin version, so its energy is not among the probes.
     :param solutes: Each of their elements is put into the sheared cell, whose forces must converge too.
     """

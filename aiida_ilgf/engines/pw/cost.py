@@ -26,7 +26,7 @@ from aiida_ilgf.procedure import Request
 # The seconds that one core of an AMD EPYC takes for each unit of the terms in `_Sizes.iteration`.
 _FFT, _PRODUCTS, _DENSE, _DENSITY = 3e-9, 2e-9, 1e-8, 5e-8
 _ROD = 0.42
-"""The share of the transforms' time that is left for a cluster, whose shortest axis comes first."""
+"""The fraction of the time for Fourier transforms that remains for a cluster, whose shortest axis comes first."""
 _SPHERE = 0.013
 """Seconds in each iteration for a projector's share of the terms within a PAW sphere."""
 _START = 0.4
@@ -34,7 +34,7 @@ _START = 0.4
 _OVERHEAD, _PER_DECADE, _VACUUM = 3.5, 0.55, 1.7
 """In SCF iterations: the start and the forces, each power of ten of the threshold, and the factor for a surface."""
 _WARM = 0.7
-"""The share of that work which is left when a job starts from the density of a like one."""
+"""The fraction of that work which remains when a job starts from the density of a similar job."""
 _COMPLEX = 16
 _CALIBRATION_ELECTRONS = 60
 
@@ -51,7 +51,7 @@ class _Sizes:
     densities: float
     """Plane waves of the density."""
     obliqueness: float
-    """The product of the cell's lengths over its volume, by which its grids are larger."""
+    """The product of the cell's lengths divided by its volume. The grids are larger by this factor."""
     projectors: int
     augmentations: float
     """Pairs of projectors that each add a charge to the density."""
@@ -84,7 +84,7 @@ class _Sizes:
 
 
 class PwPricing:
-    """Prices requests for pw.x. The settings must be `completed`."""
+    """Estimates the cost of requests for pw.x. The settings must be `completed`."""
 
     def __init__(
         self,
@@ -95,7 +95,9 @@ class PwPricing:
         self._headers = dict[frozenset[str], dict[str, Header]]()
 
     def price(self, request: Request, calls: int = 1) -> Price:
-        """Return the price of a request or, for a core, of ``calls`` like ones that each start from the last."""
+        """Return the cost of a request or, for a core, of ``calls`` similar requests that each start from the previous
+        one.
+        """
         settings, prices, waves = self._settings_for(request), [], 0.0
         meshes = batch_meshes(request.structures, settings['kpoints_distance'])
         task = batch_task(request.structures, request.task)
@@ -127,7 +129,9 @@ class PwPricing:
         return replace(price, scratch=price.scratch + waves)
 
     def calibration(self, crystal: Atoms) -> Request:
-        """Return a shaken supercell that is large enough for its time to go where a core's does."""
+        """Return a randomly displaced supercell that is large enough to spend its time in the same routines as a
+        core.
+        """
         cell = primitive(crystal)
         electrons = sum(self._headers_of(cell)[label].valence for label in species_labels(cell))
         repeats = np.ones(3, dtype=int)

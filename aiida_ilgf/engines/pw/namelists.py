@@ -1,4 +1,4 @@
-"""What pw.x is told about a structure: its box, species, k-points and namelists."""
+"""The pw.x input for a structure: its box, species, k-points and namelists."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ SPIN_STARTS = ('starting_magnetization', 'tot_magnetization')
 _SAME_CELL = 0.1
 """The largest relative change of a cell vector for which two cells of a batch share a k-point mesh."""
 _SMALL_MOVE = 0.01
-"""The root-mean-square move across the line, in Å, up to which a cluster's last density is the better start."""
+"""The root-mean-square move across the line, in Å, up to which a cluster's last density is a better starting guess than
+that of free atoms."""
 _SLOSHING_LENGTH = 10.0
 """The length of a metal's cell, in Å, beyond which plain mixing lets the charge slosh from end to end."""
 
@@ -43,8 +44,8 @@ def is_cluster(atoms: Atoms) -> bool:
 def line_first(atoms: Atoms, rows: ArrayLike) -> Array:
     """Return a box or a mesh with its three rows in the order that pw.x gets. A cluster's line goes first.
 
-    Positions and forces are Cartesian, and stay as they are. Between two long axes of a grid, the transforms along
-    a short one would miss the processor's cache, and all of them together would take twice as long.
+    Positions and forces are Cartesian, and stay as they are. If the short axis lay between the two long axes of the
+    grid, its Fourier transforms would miss the processor's cache, and the transforms would take twice as long in total.
     """
     return np.roll(rows, -1 if is_cluster(atoms) else 0, axis=0)
 
@@ -96,8 +97,9 @@ def hubbard_terms(atoms: Atoms, settings: Mapping[str, Any]) -> list[tuple[str, 
 def kpoint_mesh(atoms: Atoms, distance: float) -> list[int]:
     """Return the Γ-centered mesh whose Born-von Kármán cell has no period shorter than 2π / ``distance``.
 
-    The count along a vector follows from its length alone, so that a crystal, an interface and a cluster that share
-    a vector share its k-points. Only an oblique cell needs more, and gets them off the second vector: the line.
+    The count along a vector follows from its length alone, so that a crystal, an interface and a cluster that share a
+    vector share its k-points. Only an oblique cell needs more points, which are added along the vectors other than the
+    second (the line).
     """
     length = 2 * np.pi / distance * (1 - 1e-6)
     cell = atoms.cell.array * atoms.pbc[:, None]
@@ -115,7 +117,7 @@ def kpoint_mesh(atoms: Atoms, distance: float) -> list[int]:
 
 
 def batch_meshes(structures: Sequence[Atoms], distance: float) -> list[list[int]]:
-    """Return a mesh for each structure. Displaced or strained copies take that of the first like them."""
+    """Return a mesh for each structure. Displaced or strained copies get the mesh of the first similar structure."""
     models: list[tuple[Atoms, list[int]]] = []
     meshes = []
     for atoms in structures:
@@ -130,8 +132,9 @@ def batch_meshes(structures: Sequence[Atoms], distance: float) -> list[list[int]
 def batch_task(structures: Sequence[Atoms], task: Mapping[str, Any]) -> dict[str, Any]:
     """Return a batch's task with ``nosym``, which says whether pw.x is to take the k-points as they are.
 
-    Those of a core must stay the same as it moves, or its wave functions are lost. Displacements that leave no symmetry
-    would get the mesh together with its images under the symmetry of the lattice, which can double it for nothing.
+    The k-points of a core must stay the same as it moves, or its wave functions cannot be reused. For displacements
+    that leave no symmetry, pw.x would add the images of the mesh under the symmetry of the lattice, which can double
+    the mesh without any benefit.
     """
     purpose, displaced = task.get('purpose'), structures[1:] or structures
     is_random = purpose == 'displacements' and all(len(symmetry(atoms, 1e-5).rotations) == 1 for atoms in displaced)
@@ -152,7 +155,7 @@ def _band_count(atoms: Atoms, valences: Mapping[str, float], moments: Array, deg
 
 
 def warm_start(parameters: Mapping[str, dict[str, Any]], *, has_waves: bool) -> None:
-    """Change namelists to start from what the same atoms have left at earlier positions.
+    """Change the namelists to start from the results for the same atoms at earlier positions.
 
     pw.x takes a saved density to be nearly right, and would solve its first iteration to 1e-5 Ry, which alone would
     take a quarter of the job.

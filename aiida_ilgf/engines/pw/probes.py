@@ -1,4 +1,6 @@
-"""Cheap cells that test settings on what a core depends on, and the quantities that they give."""
+"""Inexpensive cells that test the settings on the properties on which a core depends, and the quantities that they
+give.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +28,7 @@ THICKNESS = 7.0
 SLIP = 0.7
 """The slip in Å along the line across one plane of the sheared cell: near the largest restoring force of a metal."""
 _SMALL_ENERGY = 20.0
-"""A lower interface energy, in mJ/m², need be no more exact than this one."""
+"""Interface energies below this value, in mJ/m², are converged to the same absolute accuracy as this value."""
 _STRAINS = voigt_6_to_full_3x3_stress(np.eye(6))
 _STRAINS /= np.linalg.norm(_STRAINS, axis=(1, 2), keepdims=True)
 """(6, 3, 3): Mandel's orthonormal basis of the symmetric tensors."""
@@ -53,7 +55,7 @@ def with_solute(sheared: Atoms, symbol: str) -> Atoms:
 
 
 def interface_cells(grains: Grains, interface: Interface) -> list[Atoms]:
-    """Return a thin, unrelaxed cell with two interfaces, and then a like cell of each different crystal."""
+    """Return a thin, unrelaxed cell with two interfaces, and then a similar cell of each different crystal."""
     thin = interface.model_copy(update={'thickness': THICKNESS, 'shake': 0.0, 'candidates': 1})
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', IlgfWarning)  # only the energy's changes count here
@@ -65,7 +67,7 @@ def interface_cells(grains: Grains, interface: Interface) -> list[Atoms]:
 
 @dataclass(frozen=True)
 class Tolerances:
-    """How far a cheaper setting may be from a better one."""
+    """The allowed differences between a less expensive setting and a more accurate one."""
 
     relative: float
     """For every elastic modulus, the interface energy, and the forces."""
@@ -89,11 +91,11 @@ class Probe(ABC):
 
     @abstractmethod
     def shown(self, value: Any) -> dict[str, float]:
-        """Return a few numbers that stand for a value, by their names with units."""
+        """Return a few numbers that summarize a value, by their names with units."""
 
 
 class Elasticity(Probe):
-    """A crystal's clamped-ion stiffness, and the strain that would take its pressure away."""
+    """A crystal's clamped-ion stiffness, and the strain that would relieve its pressure."""
 
     def __init__(self, crystal: Atoms, name: str) -> None:
         self.name, cell = name, primitive(crystal)
@@ -116,7 +118,9 @@ class Elasticity(Probe):
         return (matrix + matrix.T) / 2, -np.trace(stresses.mean(axis=0)) / matrix[:3, :3].sum()
 
     def error(self, value: tuple[Array, float], better: tuple[Array, float], tolerances: Tolerances) -> float:
-        """Judge the modulus of every strain, so that the large bulk modulus cannot hide a shear modulus."""
+        """Compare the modulus of every strain, so that the large bulk modulus cannot hide the error of a shear
+        modulus.
+        """
         changes = np.linalg.eigvals(np.linalg.pinv(better[0]) @ value[0]) - 1
         return max(abs(changes).max() / tolerances.relative, abs(value[1] - better[1]) / tolerances.strain)
 

@@ -1,4 +1,4 @@
-"""pw.x without AiiDA. It gives the numbers that a job gives."""
+"""pw.x without AiiDA. The results are the same as those of a job."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 
 RELAXATIONS = 5
-"""How often a cell is relaxed at most, each time with the plane waves of its new shape."""
+"""The largest number of relaxations of a cell, each with the plane waves of its new shape."""
 _HOPELESS = 5
 """A relaxation is given up early if its stress is bound to end this many times above the limit."""
 PULAY = (
@@ -44,7 +44,7 @@ PULAY = (
 
 
 def stress_left(stress: Array, mode: str | None, settings: Mapping[str, Any]) -> float:
-    """Return the stress that a relaxed cell should not have, in units of its limit with pw.x's margin of 10%."""
+    """Return the residual stress of a relaxed cell, in units of its tolerance including pw.x's margin of 10%."""
     free = stress if mode == 'cell' else stress[2, 2] * (mode == 'normal')
     return float(abs(free).max() / (1.1 * settings['max_stress']))
 
@@ -52,7 +52,7 @@ def stress_left(stress: Array, mode: str | None, settings: Mapping[str, Any]) ->
 def should_relax_again(stresses: Sequence[float]) -> bool:
     """Return whether another relaxation is needed and can help, given the `stress_left` by each so far.
 
-    Each one lowers the stress by about the same factor, which is nearer to one the lower the cutoff is.
+    Each relaxation lowers the stress by about the same factor. The lower the cutoff, the closer this factor is to one.
     """
     factor = min(stresses[-1] / stresses[-2], 1) if len(stresses) > 1 else 0
     remaining = RELAXATIONS - len(stresses)

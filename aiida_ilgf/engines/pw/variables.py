@@ -42,7 +42,7 @@ def homes() -> dict[str, str]:
 
 
 def checked(namelists: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Return variables by namelist as pw.x spells them, once it is known that none can break out of its line."""
+    """Return variables by namelist as pw.x spells them, after checking that no value can inject further input."""
     result: dict[str, dict[str, Any]] = {}
     for namelist, variables in namelists.items():
         if namelist.upper() not in _MORE:

@@ -34,11 +34,11 @@ class Chord:
     start: Cluster
     """The first core, in regions around the middle of the path."""
     moves: Array
-    """What takes its atoms to the second core, (N, 3)."""
+    """The displacements that take its atoms to the second core, (N, 3)."""
     origin: Array
     """x and z of the first core."""
     hop: Array
-    """x and z of the second core, less those of the first."""
+    """x and z of the second core, minus those of the first."""
     periodic: bool
     """Whether the second core is a translate of the first."""
 

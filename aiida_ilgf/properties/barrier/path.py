@@ -44,12 +44,13 @@ _CURES = {
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """A minimum-energy path of K images. Energies are in eV for each shortest period of the line."""
+    """A minimum-energy path of K images. Energies are in eV per shortest period of the line."""
 
     profile: Array
     """The energy of each image above the first, (K,). It includes the work of an applied stress."""
     errors: dict[str, float]
-    """The estimated error of the barrier from the ``forces`` left, the few ``images``, ``exterior`` and ``surface``."""
+    """The estimated errors of the barrier by source: the residual ``forces``, the finite number of ``images``, the
+    ``exterior`` and the ``surface``."""
     distances: Array
     """The reaction coordinate of each image, scaled to end at the distance between the two cores, (K,) in Å."""
     cores: Array
@@ -61,19 +62,20 @@ class Barrier:
     positions: Array
     """The positions of its atoms in each image, (K, N, 3)."""
     converged: bool
-    """Whether the energy of each image and saddle is known to the tolerance, and the highest is at rest."""
+    """Whether the energy of each image and saddle is converged to the tolerance, and the highest meets the force
+    tolerance."""
     max_force: float
-    """The largest force component that is left across the path, in eV/Å."""
+    """The largest residual force component normal to the path, in eV/Å."""
     force_calls: int = 0
     """All evaluations by the engine, those for the Peierls stress included."""
     peierls: PeierlsStress | None = None
-    """If it was asked for."""
+    """The Peierls stress, if it was requested."""
     model: Knowledge | None = None
-    """What the force calls of the core and of the path have taught the learned model."""
+    """The model that was learned from the force calls of the core and of the path."""
 
     @property
     def energy(self) -> float:
-        """The barrier."""
+        """The height of the barrier."""
         return float(self.profile.max())
 
     @property
@@ -83,7 +85,7 @@ class Barrier:
 
     @property
     def upper_bound(self) -> float | None:
-        """What is known of a barrier that is below twice its error. None for any other."""
+        """An upper bound for a barrier that is smaller than twice its error, and otherwise None."""
         return None if self.energy > 2 * self.error else self.energy + 2 * self.error
 
     @property
@@ -134,7 +136,7 @@ def find_barrier(
     """Find the minimum-energy path from a core with flexible boundaries. Check ``converged`` on the result.
 
     :param green: The Green's function of the bicrystal.
-    :param core: The start, from `relax`. The path has its regions' radii, and its applied stress.
+    :param core: The first core, from `relax`. The path uses the same radii and applied stress.
     :param calculator: An ASE calculator.
     :param settings: The end, the number of images, and whether to find the Peierls stress.
     :param relaxation: The tolerance ``max_force`` in eV/Å, and whether to subtract the surface's forces.

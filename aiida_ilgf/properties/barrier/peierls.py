@@ -1,6 +1,6 @@
 """The stress at which a core starts to move: the limit of the branch of its stable equilibria.
 
-Unlike the steepest slope of the barrier, this includes the change of the core with the stress.
+Unlike the steepest slope of the barrier, this estimate includes the change of the core with the stress.
 """
 
 from __future__ import annotations
@@ -33,21 +33,21 @@ class PeierlsStress:
     """The resolved shear stress that moves a core along a path. All values are in GPa."""
 
     stress: float
-    """It includes the resolved part of ``dislocation.stress``."""
+    """The Peierls stress. It includes the resolved part of ``dislocation.stress``."""
     error: float
     """Estimate of its error, from the spacing of the last points on the branch, and from the errors of the profile."""
     from_slope: float
-    """What the steepest slope of the profile gives. It neglects that the stress changes the core."""
+    """The estimate from the steepest slope of the energy profile. It neglects the change of the core under stress."""
     direction: Array
     """The stress for one GPa of resolved shear, as xx, yy, zz, yz, xz, xy."""
     converged: bool
-    """Whether the search has met ``stress_tolerance``. It is not tried if the barrier is too small to resolve:
+    """Whether the search has met ``stress_tolerance``. The search is skipped if the barrier is too small to resolve:
     ``stress`` is then ``from_slope``, and ``stress + error`` an estimated upper bound."""
 
 
 @dataclass(frozen=True, eq=False)
 class Shear:
-    """The pure shear that pushes a core along its hop."""
+    """The pure shear that pushes a core along its path."""
 
     direction: Array
     """The stress for a unit of resolved shear, (6,)."""
@@ -73,7 +73,7 @@ def finding_stress(
     """Find the stress that takes the core over the first saddle of a converged path.
 
     :param tilt: The error of the force on the core, in eV/Å.
-    :param search: Whether the profile stands out from its errors. If not, its slope is all that is known.
+    :param search: Whether the profile is resolved above its errors. If not, its slope is all that is known.
     """
     shear, saddle = Shear.of(chord), min(band.tops.values(), default=1.0)
     slope = band.profile.derivative()

@@ -1,8 +1,9 @@
-"""The part of K that a harmonic exterior leaves out.
+"""The correction to K for the anharmonicity that a harmonic exterior neglects.
 
-Beyond region 2 the anharmonic force falls as 1/r², and a force there changes K in proportion to 1/√r. So all of it
-beyond a radius R changes K in proportion to 1/√R, which is too slow to be outrun by larger regions. Its sum is the
-cubic part of the J integral on that circle, which needs only the stress of each crystal under uniform strains.
+Beyond region 2 the anharmonic force falls as 1/r², and a force there changes K in proportion to 1/√r. The anharmonic
+forces beyond a radius R therefore change K in proportion to 1/√R, which decays too slowly for larger regions to remove
+it. Their total effect is the cubic part of the J integral on that circle, which needs only the stress of each crystal
+under uniform strains.
 """
 
 from __future__ import annotations
@@ -30,8 +31,8 @@ _STRAIN = 0.02
 def nonlinearity(constants: BicrystalForceConstants, continuum: ContinuumCrack, direction: Array) -> Procedure[float]:
     """Return c in √Å/(MPa√m): with a harmonic exterior beyond R, the tip feels K (1 + c K / √R) in place of K.
 
-    With the cubic part W of the energy density and the quadratic part P of Piola's stress in the harmonic field,
-    c K / √R is half of ∮ (W n_x − n · P · ∂u/∂x) ds over the energy release rate.
+    With the cubic part W of the energy density and the quadratic part P of Piola's stress in the harmonic field, c K /
+    √R is half of ∮ (W n_x − n · P · ∂u/∂x) ds divided by the energy release rate.
 
     :param direction: The unit vector of (K_I, K_II, K_III).
     """
@@ -75,7 +76,9 @@ def _anharmonic_terms(
 
 
 def _sublattice_shifts(constants: BicrystalForceConstants, side: int, gradients: Array) -> Array:
-    """Return how far the atoms of a crystal's layer move besides under gradients (N, 3, 3), as (N, atoms, 3)."""
+    """Return the additional displacements of the atoms of a crystal's layer under gradients (N, 3, 3), as (N, atoms,
+    3).
+    """
     size = len(constants.bicrystal.above if side > 0 else constants.bicrystal.below)
     window = constants.window
     first = (window.stop if side > 0 else window.start) + side * len(window) * size  # beyond the reach of the interface
@@ -89,7 +92,7 @@ def _sublattice_shifts(constants: BicrystalForceConstants, side: int, gradients:
 
 
 def shares_of_k(green: GreenFunction, cluster: Cluster) -> Array:
-    """Return what the anharmonic force on each source adds to K, (M,) as shares of it.
+    """Return the contribution of the anharmonic force on each source to K, (M,), as fractions of K.
 
     By Rice's weight function, a force f adds f · ∂u/∂a to the energy release rate, where u is the far field and a is
     the tip's position. The lattice's own u has the sublattice shifts, on which the anharmonic forces work too.
@@ -102,9 +105,10 @@ def shares_of_k(green: GreenFunction, cluster: Cluster) -> Array:
 
 
 def remainder(green: GreenFunction, cluster: Cluster, coefficient: float) -> float:
-    """Return the share of K by which the exterior is likely to be wrong after `nonlinearity` has been allowed for.
+    """Return the likely relative error of K from the exterior that remains after the correction by `nonlinearity`.
 
-    What is left falls as 1/R, and has the faces' own force constants in it. Two shells of region 2 tell its size.
+    The remaining error falls as 1/R, and includes the effect of the changed force constants of the faces. Its size is
+    estimated from two shells of region 2.
     """
     shares, radius = shares_of_k(green, cluster), cluster.radii[1]
     distances = cluster.distances(cluster.reference[: len(shares), ::2]) / radius

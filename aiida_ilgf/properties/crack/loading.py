@@ -1,4 +1,4 @@
-"""Relax a tip under one K, and say what becomes of it."""
+"""Relax a tip under one K, and classify the outcome."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from aiida_ilgf.relaxation.step import Relaxed
 Fate = Literal['holds', 'blunts', 'heals', 'cleaves', 'leaves the interface', 'emits a dislocation', 'unsettled']
 
 LARGEST_EXCESS = 0.2
-"""The share of K beyond which the first term of the exterior's anharmonicity is no guide to it."""
+"""The relative correction to K beyond which the leading term of the exterior's anharmonicity is unreliable."""
 
 _SETTLING = 2.0
 """How many bonds farther a tip may move if it starts from the far field, and not from a relaxed state."""
@@ -66,12 +66,14 @@ class Loading:
     settings: RelaxationSettings
 
     def applied(self, k: float) -> Array:
-        """Return the far field's K (3,) under which the tip feels what ``k`` does to it in the infinite bicrystal."""
+        """Return the far field's K (3,) that loads the tip as ``k`` would in the infinite bicrystal."""
         excess = self.nonlinearity * k / np.sqrt(self.start.radii[1])
         return self.direction * k / (1 + np.clip(excess, -LARGEST_EXCESS, LARGEST_EXCESS))
 
     def felt(self, applied: float) -> float:
-        """Return the size of the K that the tip feels under a far field of some size. This inverts `applied`."""
+        """Return the magnitude of the effective K at the tip under a far field of a given magnitude. This inverts
+        `applied`.
+        """
         excess = self.nonlinearity * applied / np.sqrt(self.start.radii[1])
         low, high = (share / (1 + share) for share in (-LARGEST_EXCESS, LARGEST_EXCESS))
         return float(applied) / (1 - min(max(excess, low), high))
@@ -115,7 +117,7 @@ class Loading:
     def trying(
         self, k: float, before: Trial | None = None, *, final: bool = False, surrogate: bool = False
     ) -> Procedure[Trial]:
-        """Relax the tip under K of size ``k``, from the state ``before`` or the far field, until its fate is clear.
+        """Relax the tip under K of size ``k``, from the state ``before`` or the far field, until the outcome is clear.
 
         A tip that has passed a whole period meets the same lattice again, and so will never stop. If the result is
         ``final``, a tip that has left its plane is still relaxed to the end.
@@ -146,7 +148,7 @@ class Loading:
 
 
 def _fate(core: Relaxed, tip: Tip, advance: float) -> Fate:
-    """Return what has become of a tip that has moved ``advance`` times as far as a trapped one can."""
+    """Return the outcome for a tip that has moved ``advance`` times as far as a trapped tip can."""
     if core.status == 'diverged':
         return 'unsettled'
     if tip.shape == 'emits a dislocation' or tip.shape == 'leaves the interface':

@@ -18,32 +18,34 @@ from aiida_ilgf.procedure import Procedure, Request
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 DEPTH = 20.0
-"""How deep a slab is at most, in Å. Each side then holds two surfaces that are beyond any cutoff of each other."""
+"""The largest depth of a slab, in Å. At this depth, the two surfaces of each side are farther apart than any cutoff."""
 _VACUUM = 10.0
 """Gap in Å between the two faces, and between the slab and its periodic image."""
 _CLOSE = 1.25
 """A plane is relaxed only if its unrelaxed work is within this factor of the least."""
 _EQUAL = 1e-3
-"""Planes whose works differ by less than this share count as equal, and the one nearest to the interface is taken."""
+"""Planes whose works differ by less than this fraction count as equal, and the one nearest to the interface is
+taken.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """A bicrystal that is parted along one plane."""
+    """A bicrystal that is separated along one plane."""
 
     height: float
     """z of the plane in Å."""
     work: float
-    """The energy of the two relaxed faces less that of the joined bicrystal, in eV/Å²."""
+    """The energy of the two relaxed faces minus that of the joined bicrystal, in eV/Å²."""
     stress: float
-    """The surface stress along x of both faces together, less that of the joined bicrystal, in eV/Å²."""
+    """The surface stress along x of both faces together, minus that of the joined bicrystal, in eV/Å²."""
     first_row: int
     relaxation: Array
-    """How far the rows from ``first_row`` on move against the depth of their own side, (R, 3) in Å."""
+    """The displacements of the rows from ``first_row`` on, relative to the interior of their own side, (R, 3) in Å."""
 
 
 def separating(bicrystal: Bicrystal, height: float | None = None, depth: float = DEPTH) -> Procedure[Separation]:
-    """Part a slab of the bicrystal and relax its faces. They keep the periods of the interface.
+    """Separate a slab of the bicrystal and relax its faces. The faces keep the periods of the interface.
 
     :param height: z of the plane in Å. The default is the weakest plane within a bond's length of z = 0.
     :param depth: How far the slab reaches to each side, in Å. Its outer surfaces cancel.
@@ -85,7 +87,7 @@ def _planes(bicrystal: Bicrystal) -> Array:
 
 
 def slab_between(bicrystal: Bicrystal, bottom: float, top: float) -> tuple[Array, Atoms]:
-    """Return the rows and the periodic cell of a slab, with room to part it. It ends in wide gaps."""
+    """Return the rows and the periodic cell of a slab, with room to separate it. It ends in wide gaps."""
     ends = []
     for z, layer in ((bottom, bicrystal.below), (top, bicrystal.above)):
         middles, widths = gaps_between(bicrystal, z - layer.cell[2, 2] / 2, z + layer.cell[2, 2] / 2)
@@ -113,7 +115,9 @@ def _shaken(atoms: Atoms, chosen: Array) -> Atoms:
 
 
 def _near_the_faces(moves: Array, levels: Array) -> Array:
-    """Return the moves of rows at heights over the plane, against the middle of their side, and none beyond it."""
+    """Return the displacements of rows at given heights above the plane, relative to the middle of their side. They are
+    zero beyond that middle.
+    """
     result = np.zeros_like(moves)
     for side in (levels < 0, levels > 0):
         depths = np.abs(levels[side]) / np.abs(levels[side]).max()

@@ -1,4 +1,4 @@
-"""All that is asked of a crack, from the Green's function of the bicrystal on."""
+"""The whole calculation for a crack, starting from the Green's function of the bicrystal."""
 
 from __future__ import annotations
 
@@ -36,27 +36,32 @@ _MILLIJOULES = 1000 * m**2 / J
 
 @dataclass(frozen=True, eq=False)
 class Toughness:
-    """What has been found of a crack. Every K is in MPa√m, and a single number is its size at the given mixture."""
+    """The results for a crack. Every K is in MPa√m, and a single number is the magnitude of K at the given mixture of
+    modes.
+    """
 
     k: Array
     """The K_I, K_II and K_III that were asked for."""
     k_griffith: float
     """The K whose energy release rate is the work of separation."""
     k_error: float
-    """The expected error of the ends of the trapping range, or without that of the K that the tip feels."""
+    """The expected error of the ends of the trapping range or, if no range was computed, of the effective K at the
+    tip.
+    """
     correction: float
-    """The share of ``k`` that was added to the far field, for the anharmonicity beyond region 2."""
+    """The fraction of ``k`` that was added to the far field, for the anharmonicity beyond region 2."""
     oscillation_index: float
     separation: Separation
     core: Relaxed
-    """The tip under ``k``. If it runs, this is its last state."""
+    """The tip under ``k``. If it propagates, this is its last state."""
     tip: Tip
-    """The structure of that."""
+    """The structure of the tip in ``core``."""
     fate: Fate
     """What the tip does under ``k``."""
     trapping: Trapping | None = None
     failure: str = ''
-    """Why a part of this is missing. A tip that runs or emits a dislocation is a result, and no failure."""
+    """The reason why part of the result is missing. A tip that propagates or emits a dislocation is a result, not a
+    failure."""
 
     @property
     def force_calls(self) -> int:
@@ -114,15 +119,15 @@ def find_crack(
     *,
     surrogate: BaseCalculator | bool | None = False,
 ) -> Toughness | Procedure[Toughness]:
-    """Find Griffith's K, relax the tip under the K that is asked for, and find the trapping range if that is too.
+    """Find Griffith's K, relax the tip under the requested K and, if requested, find the trapping range.
 
     :param green: The Green's function of the bicrystal without a crack.
     :param crack: The K in MPa√m, and the plane.
     :param regions: The three outer radii, in Å or as texts such as ``'2.8 nm'``.
     :param calculator: An ASE calculator with forces and stress. Without one, the result is a generator of requests
         for forces, which is what the workflows run.
-    :param settings: Those of each relaxation.
-    :param surrogate: A cheap calculator that relaxes the first tip before the other does. For a generator, it says
+    :param settings: The settings of each relaxation.
+    :param surrogate: An inexpensive calculator that first relaxes the initial tip. For a generator, it says
         whether there is one.
     """
     procedure = _finding(green, crack, regions, settings, surrogate is not None and surrogate is not False)
@@ -174,7 +179,7 @@ def _finding(
 
 
 def _failure(trial: Trial) -> str:
-    """Return why the tip under the K that was asked for tells nothing, if that is so."""
+    """Return why the relaxation of the tip under the requested K is inconclusive, if it is."""
     if trial.fate != 'unsettled':
         return ''
     core = trial.core
@@ -215,7 +220,9 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
 
 
 def _final_core(green: GreenFunction, trial: Trial, share: float) -> Relaxed:
-    """Return the tip with the exterior's part of its error set to what a ``share`` more of K does to region 1."""
+    """Return the tip with the exterior's part of its error set to the effect on region 1 of raising K by the fraction
+    ``share``.
+    """
     core = trial.core
     if trial.fate in ('cleaves', 'heals'):
         return replace(core, status='escaped', reason=f'The crack {trial.fate} under this K.', error={}, advice='')

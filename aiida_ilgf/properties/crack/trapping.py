@@ -16,35 +16,35 @@ from aiida_ilgf.properties.crack.exterior import remainder
 from aiida_ilgf.properties.crack.loading import Fate, Loading, Trial
 
 _LIMITS = 0.1, 3.0
-"""The range of K that is searched, as shares of Griffith's K."""
+"""The range of K that is searched, as fractions of Griffith's K."""
 _STEP = 0.2
-"""The largest step of K, as a share of Griffith's K. A tip that has blunted is also loaded this much further, to see
+"""The largest step of K, as a fraction of Griffith's K. A tip that has blunted is also loaded this much further, to see
 whether it then cleaves or emits."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trapping:
-    """The ends of the trapping range, and the relaxations that have found them. K is its size, in MPa√m."""
+    """The ends of the trapping range, and the relaxations that have found them. K is given as a magnitude, in MPa√m."""
 
     k_minus: float | None
-    """Below this the crack heals. None if it does not at a tenth of Griffith's K."""
+    """The K below which the crack heals, or None if it does not heal at a tenth of Griffith's K."""
     k_plus: float | None
-    """Above this the tip gives way. None if it does not at three times Griffith's K."""
+    """The K above which the tip is no longer trapped, or None if it is still trapped at three times Griffith's K."""
     error: float
     """Their expected error, from the exterior and from the width of their brackets."""
     outcome: Fate
-    """How the tip gives way."""
+    """How the tip responds above the range."""
     beyond: Cluster
-    """The tip as it gives way."""
+    """The state of the tip just above the range."""
     tip: Tip
-    """The structure of that."""
+    """The structure of the tip in ``beyond``."""
     ks: Array
     """The K of each free relaxation and of each last stable state, in their order."""
     positions: Array
     """x of the tip in Å after each."""
     fates: tuple[Fate, ...]
     force_calls: int
-    """Without those of the first trial."""
+    """The number of force calls, without those of the first trial."""
 
     def summary(self) -> dict[str, Any]:
         """Return the entries that trapping adds to ``crack`` in ``summary.json``."""

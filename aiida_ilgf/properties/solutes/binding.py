@@ -71,7 +71,7 @@ def bind_solutes(
     :param settings: The elements, the sites, how far the solutes are apart, and the tolerance of the energies.
     :param relaxation: The limit ``max_steps`` on force calls for each site, and whether to subtract surface forces.
     :param regions: Three outer radii in Å, for use without a core. The default lies 3, 9 and 19 Å beyond the sites.
-    :param surrogate: A cheap calculator, which ranks the sites if only the ``best`` are wanted.
+    :param surrogate: An inexpensive calculator, which ranks the sites if only the ``best`` are wanted.
     """
     procedure = binding_solutes(green, settings, core, relaxation, regions, surrogate is not None)
     return drive(procedure, evaluating(calculator, surrogate))
@@ -88,7 +88,7 @@ class _Survey:
     knowledge: Knowledge
     """What the model has learned without solutes."""
     blur: float
-    """The error of the core's positions, in Å."""
+    """The error of the atomic positions in the core, in Å."""
     scale: float | None = None
 
     def plain(self, cluster: Cluster, tasks: Sequence[Task], known: Found, where: str) -> Procedure[Found]:
@@ -135,7 +135,7 @@ class _Survey:
         return models
 
     def _inserting(self, inserter: Inserter, tasks: Sequence[Task], known: Found, where: str) -> Procedure[Found]:
-        """Run tasks side by side."""
+        """Run tasks concurrently."""
         models = self.models(known)
         runs = (
             inserter.inserting(
@@ -199,20 +199,24 @@ def _by_surrogate(survey: _Survey) -> Procedure[dict[Task, float]]:
 
 
 def _reference(task: Task, deep: Found) -> Insertion:
-    """Return the lowest state of a task's solute in the crystal. Any site that has failed there could be that."""
+    """Return the lowest state of a task's solute in the crystal. Any site that has failed there might have been the
+    lowest.
+    """
     alike = [found for far, found in deep.items() if far.kind == task.kind]
     return min(alike, key=lambda found: (found.status == 'converged', np.nan_to_num(found.energy)))
 
 
 def _by_misfit(task: Task, deep: Found) -> float:
-    """Return the energy on the crystal's site of the nearest size, less the solute's dipole times the dilatation."""
+    """Return the energy of the crystal's site with the most similar volume, minus the solute's dipole times the
+    dilatation.
+    """
     strains = {far: np.log(task.site.volume / far.site.volume) for far in deep if far.kind == task.kind}
     far = min(strains, key=lambda far: abs(strains[far]))
     return deep[far].energy - deep[far].dipole * strains[far] - _reference(task, deep).energy
 
 
 def _entries(found: Insertion | None, reference: Insertion, unit: float) -> dict[str, Any]:
-    """Return what a row says of a relaxation. One that has not converged gives no energy."""
+    """Return the entries of a row for one relaxation. An unconverged relaxation gives no energy."""
     entries: dict[str, Any] = {'binding_energy': None, 'error': None}
     if reference.status != 'converged':
         return entries | {

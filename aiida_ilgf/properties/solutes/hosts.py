@@ -28,7 +28,7 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 @dataclass(frozen=True, eq=False)
 class Host:
-    """A cluster at rest that is as long as the solutes are apart."""
+    """A relaxed cluster whose length along the line is the spacing of the solutes."""
 
     descent: Descent
     """Its relaxation. The problem holds the core, if there is one that can glide."""
@@ -36,7 +36,8 @@ class Host:
     def with_defect(
         self, element: str, site: Site, stride: int, knowledge: Knowledge
     ) -> tuple[Problem, State, int | None]:
-        """Put an element or a vacancy on a site of the cluster as that was before it was made ``stride`` times as long.
+        """Put an element or a vacancy on a site. The site refers to the cluster before it was repeated ``stride``
+        times.
 
         :return: The new problem, its unrelaxed state, and the index of the solute. That state has the host's energy,
             and the forces that the learned potential predicts.
@@ -67,8 +68,8 @@ class Host:
 def is_done(descent: Descent, tolerance: float) -> bool:
     """Whether the energy of a point defect is known to a tolerance in eV.
 
-    A site on which the core is about to rebuild has little to gain at first, but along a soft mode. So the step that is
-    left must also be short, unless the forces are at rest.
+    On a site where the core is about to reconstruct, the energy at first falls only slightly, along a soft mode. The
+    remaining step must therefore also be short, unless the forces meet their tolerance.
     """
     short = (descent.trial.move - descent.state.move).stride < MOVED / 2
     return bool(descent.search.noise and descent.is_at_rest) or (
@@ -99,7 +100,7 @@ def hosting(
 ) -> Procedure[Host]:
     """Relax a cluster until its energy is known to a ``tolerance`` in eV.
 
-    Without a tolerance, all its forces are subtracted, so that it is at rest as it is.
+    Without a tolerance, all its forces are subtracted, so that it is in equilibrium without relaxing.
     """
     state = yield from evaluating(problem, problem.shift(), note)
     if tolerance is None:

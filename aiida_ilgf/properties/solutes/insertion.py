@@ -1,7 +1,8 @@
-"""One solute on one site, and what it does to the core.
+"""One solute on one site, and its effect on the core.
 
-A solute pulls or pushes on a core, and a mobile core gives way until the site has lost its meaning. So the core is
-first held in place, and then released. If it stays, the released state counts, and otherwise the held one.
+A solute attracts or repels a core, and a mobile core moves until the position of the site relative to it is no longer
+defined. The core is therefore first held in place, and then released. If it stays, the released state is reported.
+Otherwise the held state is reported.
 """
 
 from __future__ import annotations
@@ -31,10 +32,12 @@ from aiida_ilgf.relaxation.scales import RESOLUTION
 
 @dataclass(frozen=True, eq=False)
 class Insertion:
-    """A point defect in a host. Energies are what it adds to that of the infinite bicrystal, in eV."""
+    """A point defect in a host. Energies are the changes that it causes in the energy of the infinite bicrystal, in
+    eV.
+    """
 
     status: str
-    """``converged``, ``unconverged``, or ``failed`` if the engine has."""
+    """``converged``, ``unconverged``, or ``failed`` if the engine has failed."""
     energy: float = np.nan
     error: float = np.nan
     atoms: Atoms | None = None
@@ -52,7 +55,7 @@ class Insertion:
     core_shift: float = 0.0
     """How far the solute has moved the core, in Å. It is a lower bound if the core was held in the end."""
     released_energy: float = np.nan
-    """The energy after the core has come to rest on its own."""
+    """The energy after the core has relaxed without the constraint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +64,9 @@ class Inserter:
 
     host: Host
     stride: int
-    """By this factor the host is longer than the cluster in which the sites were found."""
+    """The factor by which the host is longer than the cluster in which the sites were found."""
     tolerance: float
-    """Of the energy, in eV."""
+    """The tolerance of the energy, in eV."""
     core: Array | None = None
     """x and z of the host's core, if it has one."""
     leash: float = np.inf

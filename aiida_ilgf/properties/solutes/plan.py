@@ -38,7 +38,7 @@ class Task:
 
     element: str
     copies: tuple[Site, ...]
-    """That site, and those to which a symmetry leads from it."""
+    """That site and its symmetry-equivalent sites."""
     number: int
 
     @property
@@ -48,7 +48,9 @@ class Task:
 
     @property
     def kind(self) -> tuple[str, str]:
-        """What comes and what goes. The energies of two tasks can be compared if they agree in this."""
+        """The species that is added and the one that is removed. The energies of two tasks can be compared if these
+        agree.
+        """
         return self.element, self.site.host
 
 
@@ -59,12 +61,12 @@ class Flat:
     cluster: Cluster
     tasks: list[Task]
     alike: dict[Task, Task]
-    """For each task at the core, the one here on the corresponding site."""
+    """For each task at the core, the task on the corresponding site of the flat interface."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that is to be relaxed. The clusters are not yet as long as the solutes are apart."""
+    """Everything that is to be relaxed. The clusters are not yet repeated to the spacing of the solutes."""
 
     cluster: Cluster
     core: Array | None
@@ -74,7 +76,7 @@ class Plan:
     references: list[tuple[Cluster, list[Task]]]
     """Clusters deep in the crystals, and the tasks in each."""
     flat: Flat | None
-    """What the sites of a core at an interface are also compared with."""
+    """The flat interface, which is a second reference for the sites of a core at an interface."""
 
 
 def check_solutes(
@@ -86,7 +88,7 @@ def check_solutes(
     perfect: bool = False,
     surrogate: bool = False,
 ) -> None:
-    """Refuse solutes that are bound to fail. Whether the engine knows ``settings.symbols`` is for it to say.
+    """Refuse solutes that are bound to fail. The engine itself checks whether it supports ``settings.symbols``.
 
     :param settings: The solutes.
     :param dislocation: The dislocation, or None for segregation to the interface.
@@ -176,7 +178,7 @@ def _radii(settings: SoluteSettings, regions: Sequence[float | str] | None, burg
 
 
 def _periods(settings: SoluteSettings, grains: Grains, own: int) -> int:
-    """Return how many of the shortest periods the solutes are apart, beside a core that is ``own`` periods long."""
+    """Return the spacing of the solutes in shortest periods, for a core that is ``own`` periods long."""
     periods = settings.periods or own * ceil(_APART / grains.periods[1, 1] / own)
     if periods % own:
         raise InputError(f'The core repeats every {own} periods. Give a multiple of that.', 'solutes.periods')
@@ -186,7 +188,9 @@ def _periods(settings: SoluteSettings, grains: Grains, own: int) -> int:
 def _references(
     green: GreenFunction, settings: SoluteSettings, cluster: Cluster, core: Cluster | None, tasks: list[Task]
 ) -> list[tuple[Cluster, list[Task]]]:
-    """Return the like sites deep in the lower crystal, and in the upper one for kinds of atoms that the lower lacks."""
+    """Return the corresponding sites deep in the lower crystal, and in the upper one for kinds of atoms that the lower
+    lacks.
+    """
     bicrystal, references, wanted = green.constants.bicrystal, [], {task.kind for task in tasks}
     edges = bicrystal.row_positions(np.array([bicrystal.measured.start - 1, bicrystal.measured.stop]))[:, 2]
     for edge, sign, layer in zip(edges, (-1, 1), (bicrystal.below, bicrystal.above), strict=True):

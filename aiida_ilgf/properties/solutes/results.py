@@ -14,7 +14,9 @@ from aiida_ilgf.relaxation.scales import RESOLUTION
 
 @dataclass(frozen=True, eq=False)
 class Binding:
-    """One element on one site: a row of ``solutes.csv``. Energies are in eV and lengths in Å. None is unknown."""
+    """One element on one site: a row of ``solutes.csv``. Energies are in eV and lengths in Å. Unknown values are
+    None.
+    """
 
     element: str
     x: float
@@ -22,13 +24,13 @@ class Binding:
     z: float
     """The site, in the frame of the relaxed core without a solute."""
     binding_energy: float | None
-    """Against the same solute deep in the crystal. It is negative where the site attracts."""
+    """The energy relative to the same solute deep in the crystal. It is negative if the site is attractive."""
     error: float | None
-    """Estimate of its error, from the forces that are left, the exterior and the surface."""
+    """Estimate of its error, from the residual forces, the exterior and the surface."""
     host: str
     """The kind of atom that is replaced. It is empty for an interstitial site."""
     site: int
-    """Sites that a symmetry relates share a number, and one calculation."""
+    """The number of the site. Symmetry-equivalent sites share a number and one calculation."""
     status: str
     """``converged``, ``unconverged``, ``failed``, or ``skipped`` for a site that is not among the ``best``."""
     core_held: bool = False
@@ -36,15 +38,16 @@ class Binding:
     core_shift: float | None = None
     """How far the solute moves the core. It is a lower bound for a held core without a ``released_energy``."""
     released_energy: float | None = None
-    """The binding energy after the core has come to rest on its own."""
+    """The binding energy after the core has relaxed without the constraint."""
     solute_shift: float | None = None
     """How far the solute has moved from the site."""
     estimate: float | None = None
     """The binding energy by which the sites were ranked."""
     note: str = ''
-    """What else has happened, in words."""
+    """A description of anything else that happened."""
     relative_to_interface: float | None = None
-    """For a core at an interface: against the same solute on the corresponding site of the flat interface."""
+    """For a core at an interface: the energy relative to the same solute on the corresponding site of the flat
+    interface."""
     moment: float | None = None
     """The solute's magnetic moment in μB, if the engine runs with spin."""
 
@@ -56,7 +59,7 @@ class Solutes:
     bindings: tuple[Binding, ...]
     """Sorted by element, and then by the distance from the core or the interface."""
     periods: int
-    """How many of the shortest periods the solutes are apart."""
+    """The spacing of the solutes along the line, in shortest periods."""
     core: Array | None
     """x and z of the core without a solute, or None if there is no dislocation."""
     step: float | None
@@ -64,13 +67,13 @@ class Solutes:
     columns: Array
     """x and z of the host's atoms near the sites, (P, 2)."""
     strongest: dict[str, Atoms]
-    """For each element, the relaxed cluster with it on its most attractive site."""
+    """For each element, the relaxed cluster with that element on its most attractive site."""
     force_calls: int = 0
     """All evaluations by the engine."""
     interface: dict[str, float] = field(default_factory=dict)
     """For a core at an interface: each element's lowest binding energy among the sites of the flat interface."""
     models: dict[str, Knowledge] = field(default_factory=dict)
-    """For each element, what the force calls of the core and of the sites have taught the learned model."""
+    """For each element, the model that was learned from the force calls of the core and of the sites."""
 
     @property
     def converged(self) -> bool:

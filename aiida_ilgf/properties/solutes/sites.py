@@ -1,4 +1,4 @@
-"""Where a solute can sit in a cluster, and which of those places are alike."""
+"""The sites that a solute can occupy in a cluster, and which of them are equivalent."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _ONE_HOLE = 0.15
 """Points this near each other are one hole, such as the corners into which a strain splits an octahedral site."""
 
 _SYMMETRIC = 0.01
-"""How far in Å a symmetry may miss an atom."""
+"""The tolerance of a symmetry operation, in Å."""
 _OPERATIONS = [
     Rotation.from_euler('y', angle, degrees=True).as_matrix() * [1, y, z]
     for angle, y, z in product(range(0, 360, 30), (1, -1), (1, -1))
@@ -42,7 +42,7 @@ class Site:
     host: str
     """The kind of that atom. It is empty for a hole."""
     volume: float
-    """That of the atom's Voronoi cell, or of the largest sphere in the hole, in Å³."""
+    """The volume in Å³ of the atom's Voronoi cell, or of the largest sphere in the hole."""
 
 
 def atom_sites(atoms: Atoms, center: Array, radius: float, unit: float) -> list[Site]:
@@ -83,7 +83,7 @@ def holes(atoms: Atoms, center: Array, radius: float, unit: float) -> list[Site]
 
 
 def representatives(atoms: Atoms, sites: list[Site], reach: float) -> list[int]:
-    """Return for each site the first one from which a symmetry leads to it, that holds for all atoms within reach."""
+    """Return for each site the first site that is equivalent to it by a symmetry of all atoms within reach."""
     period, names = atoms.cell[1, 1], kinds(atoms)
     tree = column_tree(atoms.positions, period)
 
