@@ -73,7 +73,7 @@ class Model(BaseModel):
             if key is None:
                 raise _located([str(typed)[:80]], InputError(f'This key is unknown. {_suggestion(str(typed), cls)}'))
             if key in result:
-                raise _located([key], InputError('This key is given twice, with different spellings. Keep one.'))
+                raise _located([key], InputError('This key is repeated with a different spelling. Keep one.'))
             result[key] = value
         return result
 
