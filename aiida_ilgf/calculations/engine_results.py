@@ -22,7 +22,11 @@ _PER_STEP = ('energy', 'forces', 'atomic_magnetic_moments')
 
 @calcfunction
 def join_lammps_results(structures: StructuresData, **parts: Any) -> dict:
-    """Join the outputs ``results_I`` and ``structures_I`` of jobs that each began at structure I."""
+    """Join the outputs ``results_I`` and ``structures_I`` of jobs that each began at structure I.
+
+    Despite its name, which is part of stored provenance, it also joins the jobs of engines that run in Python, such as
+    ASE calculators.
+    """
     given = structures.get_atoms()
     found: dict[int, Result] = {}
     for first in (int(label.removeprefix('results_')) for label in parts if label.startswith('results_')):

@@ -22,7 +22,8 @@ LABEL_LENGTH = 255
 def recorded(compute: Callable[[], Any], sources: Iterable[Any]) -> Any:
     """Return the node, or the nodes by label, that ``compute`` makes from some sources.
 
-    Our own errors become exit codes. Our warnings go to the calculation's log, and travel with its results.
+    This package's errors become exit codes. Its warnings are written to the calculation's log, and stored with the
+    results.
     """
     try:
         with caught_warnings() as texts:
@@ -69,7 +70,9 @@ def perform(function: Callable[..., Any], inputs: Mapping[str, Any]) -> Any:
 
 
 def nodes_of(found: Any) -> Any:
-    """Return the node of a result, or for a mapping the node of each value. One with a version is one result."""
+    """Return the node of a result, or for a mapping the node of each value. A mapping with a format version counts as a
+    single result.
+    """
     if isinstance(found, dict) and 'format_version' not in found:
         return {label: node_of(value) for label, value in found.items()}
     return node_of(found)

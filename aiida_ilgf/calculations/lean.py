@@ -1,4 +1,4 @@
-"""Less overhead for each process, since with a potential it costs more than the forces do."""
+"""Reduce AiiDA's overhead for each process, which with a potential exceeds the cost of the forces."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ CACHE_VERSION = int(''.join(number.zfill(3) for number in re.findall(r'\d+', __v
 
 
 class LeanProcess(Process):
-    """A process that spares the database needless queries."""
+    """A process that avoids unnecessary database queries."""
 
     CACHE_VERSION: int | None = CACHE_VERSION
     _has_news = True

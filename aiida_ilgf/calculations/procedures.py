@@ -105,14 +105,16 @@ def advance_procedure(**inputs: Any) -> dict[str, orm.Data]:
 
 
 def hash_covers(inputs: Any) -> bool:
-    """Return whether the inputs of a call tell all that its result depends on. In version 1.1 only the first's did."""
+    """Return whether the inputs of a call determine its result. In version 1.1, this was true only for the first
+    call.
+    """
     return 'previous' not in inputs or 'history' in inputs
 
 
 def history_of(request: orm.Data) -> orm.Str:
     """Return a hash of a procedure's arguments and of all results that it was given before it made a request.
 
-    The request alone does not tell these: studies of two solutes begin with the same request for the pure crystal.
+    The request alone does not determine these: studies of two solutes begin with the same request for the pure crystal.
     """
     call: Any = request.creator
     return orm.Str((hash_covers(call.inputs) and call.base.caching.get_hash()) or call.uuid)

@@ -1,1 +1,1 @@
-"""Many studies in an AiiDA profile: their plan, their states and their table."""
+"""Campaigns of many studies in an AiiDA profile: their plan, their states and their table of results."""

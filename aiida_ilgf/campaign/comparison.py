@@ -1,4 +1,4 @@
-"""What only several studies together can tell: the ranks of disconnections, line tensions and binding energies.
+"""Results that compare several studies: the ranking of disconnections, line tensions and binding energies.
 
 Core energies are compared at one radius, the largest core radius among them. ``core_energy.radius`` chooses it.
 """

@@ -26,7 +26,7 @@ _MAX_RUNNING = 4
 
 @dataclass(frozen=True)
 class Member:
-    """A study of a campaign file, and how far it has got."""
+    """A study of a campaign file, and its state."""
 
     name: str
     state: State
@@ -34,7 +34,7 @@ class Member:
     study: Study | None = None
     """None if the file's keys do not make a study."""
     pk: int | None = None
-    """That of the run that has succeeded, or else of the last."""
+    """The PK of the run that succeeded, or else of the last run."""
     message: str = ''
 
 

@@ -31,7 +31,7 @@ _THICKNESS = 5
 def modes_of(study: Study, max_step: float, *, relax: bool) -> tuple[list[DisconnectionMode], bool]:
     """Return the modes of a study's interface, and whether their estimates are in eV/Å.
 
-    With ``relax``, a cheap engine gives the lattice constants, the elastic constants and the interface's energy.
+    With ``relax``, an inexpensive engine gives the lattice constants, the elastic constants and the interface's energy.
     """
     flat = study.model_copy(update=dict.fromkeys(_DEFECT_KEYS))
     modes = disconnection_modes(preview_study(flat).grains, max_step=max_step, relaxed=False)

@@ -65,7 +65,7 @@ def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
 
 
 def _shared_work(study: Study, inputs: dict) -> Iterator[_Work]:
-    """Yield the runs before the Green's function. Those with the same structures and engine are one."""
+    """Yield the runs before the Green's function. Runs with the same structures and engine count once."""
     for work in plan_study(study).work:
         structures = [atoms for request in work.requests for atoms in request.structures]
         content = [(a.numbers.tolist(), a.positions.round(8).tolist(), a.cell.round(8).tolist()) for a in structures]

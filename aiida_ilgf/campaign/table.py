@@ -99,7 +99,7 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
 
 
 def _cell(value: Any) -> Any:
-    """Return a number as it is, and text in a form that no spreadsheet takes for a formula."""
+    """Return a number as it is, and text in a form that no spreadsheet interprets as a formula."""
     if isinstance(value, list):
         return '[' + ' '.join(f'{number + 0:g}' for number in value) + ']' if value else ''
     if not isinstance(value, str):

@@ -1,4 +1,4 @@
-"""The table of what DFT will cost, which ``check`` shows, and the sample jobs that it writes."""
+"""The table of estimated DFT costs, which ``check`` shows, and the sample jobs that it writes."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def show_bill(study: Study, preview: Preview, *, calibrate: bool, samples: Path 
 
 
 def _local_program(study: Study, choice: EngineChoice, structures: Sequence[Atoms]) -> tuple[Program | None, str]:
-    """Return the completed program, or else why only the profile can complete it."""
+    """Return the completed program, or else the reason why it cannot be completed without the profile."""
     try:
         return LocalEngine.of(choice, study.protocol, structures).program, ''
     except InputError as error:

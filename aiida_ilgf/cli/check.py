@@ -75,7 +75,9 @@ def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -
 
 
 def _moment_lines(study: Study, structures: list[Atoms]) -> list[tuple[str, str]]:
-    """Return the line that tells from which spins DFT starts. They may be defaults that the user has not seen."""
+    """Return the lines that state the initial magnetic moments of DFT. These may be defaults that the user has not
+    seen.
+    """
     from aiida_ilgf.study.file import solute_atoms
 
     if study.engine is None or not study.engine.settings.is_dft:

@@ -1,4 +1,4 @@
-"""What ``run`` and ``export`` print of a result, and of its files."""
+"""The output that ``run`` and ``export`` print about a result and its files."""
 
 from __future__ import annotations
 

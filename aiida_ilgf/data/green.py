@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _KEPT = 8
 _recent: dict[str, GreenFunction] = {}
-"""The functions last read, by UUID. Every step of a relaxation needs one, and its factors are dear to rebuild."""
+"""The functions last read, by UUID. Every step of a relaxation needs one, and its factors are expensive to rebuild."""
 
 
 class GreenFunctionData(RecordData):
@@ -35,7 +35,7 @@ class GreenFunctionData(RecordData):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The measures of how far the function can be trusted."""
+        """The diagnostics of the function's accuracy."""
         return self.base.attributes.get('diagnostics')
 
     def get_green_function(self) -> GreenFunction:

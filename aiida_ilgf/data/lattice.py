@@ -123,7 +123,7 @@ class JoinedData(RecordData):
         )
 
     def get_joined(self) -> Joined:
-        """Return the force constants, with the measures of how well their parts fit."""
+        """Return the force constants, with measures of how well the bulk and interface parts match."""
         return self._read('joined')
 
     def get_stress_strain(self) -> tuple[Array | None, Array | None]:

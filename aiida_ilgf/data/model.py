@@ -14,7 +14,8 @@ class ModelData(RecordData):
     """The potential fitted to the force calls of a core. Other cores of the same material and engine can start from it.
 
     The attributes hold its ``elements``, the number of force ``calls`` that it has learned from, its relative
-    ``misfit`` to their changes of force, the ``noise`` of the forces in eV/Å, and the engine's ``fingerprint``.
+    ``misfit`` to the changes of the forces in those calls, the ``noise`` of the forces in eV/Å, and the engine's
+    ``fingerprint``.
     """
 
     def __init__(self, model: Knowledge, fingerprint: str, noise: float = 0.0, **kwargs: Any) -> None:

@@ -24,7 +24,8 @@ class VersionedData(orm.Data):
     """A node that holds arrays in one file, and the version of their layout."""
 
     _version: ClassVar[int] = 1
-    """It enters the hash by which stages are reused, so it rises only for the classes whose layout changes."""
+    """The version enters the hash by which stages are reused, so it is raised only for the classes whose layout
+    changes."""
     _save: ClassVar[Callable[..., None]] = staticmethod(np.savez_compressed)
 
     def _remembered(self, content: bytes) -> bytes:

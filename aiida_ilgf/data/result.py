@@ -1,4 +1,4 @@
-"""The node for what a procedure has found."""
+"""The node for the result of a procedure."""
 
 from __future__ import annotations
 
@@ -37,5 +37,7 @@ class ResultData(RecordData):
 
 
 def by_name(nodes: Iterable[ResultData]) -> dict[str, ResultData]:
-    """Return some results under those of `NAMES` that their summaries hold. The last of a name counts."""
+    """Return results keyed by those of `NAMES` that their summaries contain. If a name occurs twice, the last result is
+    used.
+    """
     return {name: node for node in nodes for name in NAMES if name in node.summary}

@@ -1,4 +1,4 @@
-"""Between nodes and the plain values that the chain works with."""
+"""Convert between nodes and the plain values that the chain works with."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ _OPEN: dict[type, Callable[[Any], Any]] = {
 
 
 def value_of(node: orm.Data) -> Any:
-    """Return what a node holds. A node of another plugin stands for itself."""
+    """Return what a node holds. A node of another plugin is returned unchanged."""
     return next((opened(node) for kind, opened in _OPEN.items() if isinstance(node, kind)), node)
 
 
@@ -110,7 +110,7 @@ def _is_model(kind: Any) -> bool:
 def inherit(outputs: Iterable[Any], sources: Iterable[Any], warnings: Iterable[str] = ()) -> list[str]:
     """Give new records the ``system`` and the ``warnings`` of their sources, and return the warnings that are new.
 
-    So a query or a report need look at one node only.
+    A query or a report then needs to read only one node.
     """
     records, texts = list(_records(sources)), list(warnings)
     inherited = [text for source in records for text in source.warnings]

@@ -10,7 +10,7 @@ from aiida.manage import get_manager
 
 _ATTEMPTS = 'transport.task_maximum_attempts'
 _PATIENT = 30
-"""AiiDA doubles its wait after each attempt, so that this many outlast any outage."""
+"""AiiDA doubles its waiting time after each attempt, so this many attempts outlast any outage."""
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""What the database knows: queries, costs, and stages to reuse."""
+"""Queries of the provenance database: results, costs, and stages to reuse."""

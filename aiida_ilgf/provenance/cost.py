@@ -67,36 +67,36 @@ class JobRecord:
     state: str
     exit_status: int | None
     cached: bool
-    """Whether AiiDA's cache stood in for it."""
+    """Whether the job was taken from AiiDA's cache."""
     structures: int
     """How many structures it gave results for."""
     wall_seconds: float | None
-    """The time that the program ran, without the wait in a queue. None if the job does not tell."""
+    """The time that the program ran, without the wait in a queue. None if the job did not record it."""
     core_seconds: float | None
     """That time multiplied by the processor cores that the job asked for."""
 
 
 @dataclass(frozen=True)
 class StageCost:
-    """The sums over some jobs. Times are None if no job tells them."""
+    """The sums over some jobs. Times are None if no job recorded them."""
 
     stage: str
     jobs: int
     failed: int
     structures: int
     timed: int
-    """How many of the jobs tell their times."""
+    """How many of the jobs recorded their times."""
     wall_seconds: float | None
     core_seconds: float | None
 
 
 @dataclass(frozen=True)
 class Cost:
-    """What a result cost. Failed attempts count, and jobs taken from AiiDA's cache do not."""
+    """The computational cost of a result. It includes failed attempts, but not jobs taken from AiiDA's cache."""
 
     stages: tuple[StageCost, ...]
     shared: StageCost
-    """The stages up to the Green's function, which are paid once for all the cores of an interface."""
+    """The stages up to the Green's function, which are computed once for all the cores of an interface."""
     own: StageCost
     """The stages after it."""
 

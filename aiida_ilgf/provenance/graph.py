@@ -69,7 +69,8 @@ class Ancestry:
 def ancestry_of(node: orm.Node) -> Ancestry:
     """Return the ancestry of a data node, or of a process with all that it has called or returned so far.
 
-    It ends at a learned model that a core has started from. That only guides the steps, and belongs to another study.
+    It ends at a learned model that a core has started from. Such a model only guides the steps, and belongs to another
+    study.
     """
     graph, frontier = Ancestry(), {node.pk}
     own: Any = {'label': {'!==': 'model'}}

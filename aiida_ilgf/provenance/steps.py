@@ -34,7 +34,9 @@ def cluster_of(step: StepData) -> ClusterData:
 
 
 def folder_before(step: StepData) -> orm.RemoteData | None:
-    """Return the folder of the engine's last force call on a step's core. That of another cluster is a poor start."""
+    """Return the folder of the engine's last force call on a step's core. The folder of another cluster would be a poor
+    starting point.
+    """
     while 'results' in (maker := maker_of(step)).inputs and 'cluster' not in maker.outputs:
         step = previous_of(step)
         if step.base.attributes.get('engine') == 'engine' and step.base.attributes.get('phase') in ON_THE_CORE:
@@ -44,7 +46,7 @@ def folder_before(step: StepData) -> orm.RemoteData | None:
 
 
 def last_step(run: orm.WorkChainNode) -> Any:
-    """Return the newest step of a relaxation, to give to the port ``restart`` of another.
+    """Return the newest step of a relaxation, to give to the port ``restart`` of another run.
 
     :param run: The node of an ``ilgf.core`` workflow, however it ended.
     """

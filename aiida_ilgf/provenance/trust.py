@@ -20,7 +20,9 @@ MIXED_UP = (
 
 
 def is_mixed_up(node: orm.Node) -> bool:
-    """Return whether a result or a workflow rests on a step of a procedure that 1.1 took from AiiDA's cache."""
+    """Return whether a result or a workflow depends on a step of a procedure that version 1.1 took from AiiDA's
+    cache.
+    """
     cached = _cached_calls('previous') - _cached_calls('history')
     return bool(cached and cached & ancestry_of(node).inputs.keys())
 

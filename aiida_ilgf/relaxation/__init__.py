@@ -1,4 +1,4 @@
-"""How a core finds its minimum."""
+"""The relaxation of a core to its energy minimum."""
 
 from aiida_ilgf.relaxation.driver import relax
 from aiida_ilgf.relaxation.settings import RelaxationSettings

@@ -22,18 +22,20 @@ ON_THE_CORE = ('relax', 'probe')
 
 
 def log_entry(step: Step) -> dict[str, Any]:
-    """Return the few values by which a step is shown."""
+    """Return the few values that are displayed for a step."""
     shown = {key: step.scalars[key] for key in ('phase', 'max_force', 'force_calls', 'surrogate_calls')}
     return {'index': step.index, 'status': step.status, 'engine': step.engine, **shown}
 
 
 def may_step(entry: Mapping[str, Any], last_call: int) -> bool:
-    """Return whether a relaxation goes on from the step with a `log_entry`, given its limit on force calls."""
+    """Return whether a relaxation may continue after the step with a given `log_entry`, within its limit on force
+    calls.
+    """
     return entry['status'] == 'running' and (entry['force_calls'] < last_call or entry['phase'] == 'exterior')
 
 
 class Stepper:
-    """A relaxation in this process: its newest step, and the earlier ones that this needs."""
+    """A relaxation in this process: its newest step, and the earlier ones that the newest step needs."""
 
     def __init__(
         self, green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, steps: Mapping[int, Step]
@@ -58,7 +60,7 @@ class Stepper:
         self.steps = {index: self.steps.get(index, step) for index in step.needs}
 
     def stepping(self, note: str = '') -> Procedure[str]:
-        """Take one step, and return its line of progress. That is empty if the step has made no force call."""
+        """Take one step, and return its line of progress. The line is empty if the step has made no force call."""
         before = self.step.scalars['force_calls']
         results = yield Request(self.step.structures, role=self.step.engine, note=note)
         forces, energies = [one.forces for one in results], [one.energy for one in results]
@@ -101,10 +103,10 @@ def relax(
     """Relax a core with flexible boundaries. Check ``converged`` on the result.
 
     :param green: The Green's function of the bicrystal.
-    :param cluster: The start, from `build_cluster`.
+    :param cluster: The starting structure, from `build_cluster`.
     :param calculator: An ASE calculator, whose forces decide convergence.
     :param settings: The method, the tolerance in eV/Å, and the limit ``max_steps`` on force calls.
-    :param surrogate: A cheap calculator that relaxes the core first.
+    :param surrogate: An inexpensive calculator that relaxes the core first.
     :param model: The ``model`` of an earlier result for the same material and calculator, to start from.
     """
     procedure = relaxing(green, cluster, settings, surrogate=surrogate is not None, model=model)

@@ -1,4 +1,4 @@
-"""When the regions must follow the core or grow with it, and when it has escaped them."""
+"""Decide when the regions must be recentered on the core or enlarged, and when the core has left them."""
 
 from __future__ import annotations
 
@@ -18,18 +18,20 @@ from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 
 _AHEAD = 1.3
-"""The axis of stretched regions is this much longer than the partials are apart, since they are still moving."""
+"""The axis of stretched regions is longer than the distance between the partials by this factor, since they are still
+moving."""
 _WIDE = 8.0
 """Partials that are this many packing distances apart glide under forces below any usual tolerance."""
 _WHOLE = 0.2
-"""A measured Burgers vector counts as an allowed one within this share of its length."""
+"""A measured Burgers vector counts as an allowed one within this fraction of its length."""
 
 
 @dataclass(frozen=True, eq=False)
 class Whereabouts:
     """Where a core lies in its regions.
 
-    A core is about two bonds wide and its position is known to half of one, so a smaller region 1 counts as that large.
+    A core is about two bond lengths wide and its position is known to half a bond length, so a smaller region 1 is
+    treated as if it had that size.
     """
 
     cluster: Cluster
@@ -118,7 +120,9 @@ class Whereabouts:
         return np.array(vectors) if fit else None
 
     def escape(self, max_atoms: int) -> str:
-        """Say why no regions hold the core and what to do, if there is more to say than that it has moved."""
+        """Explain why the regions cannot contain the core and what to do, if more is known than that the core has
+        moved.
+        """
         if not self.too_wide:
             return self._pull_of_fault()
         width = np.linalg.norm(np.subtract(*self._farthest_apart()))

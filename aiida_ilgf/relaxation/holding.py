@@ -1,4 +1,4 @@
-"""Keep a core in place that glides so freely that the errors of the forces alone would drive it away.
+"""Hold in place a core whose Peierls barrier is so low that the errors of the forces alone would move it away.
 
 The rule is that of static friction. The core is held while the force on it is within twice its standard error, and it
 moves under any larger force.
@@ -24,9 +24,10 @@ class Hold:
     normal: Array
     """The normal (M, 3) of the plane in which the sources stay."""
     curvature: float
-    """Up to this curvature of the energy, as a share of the harmonic crystal's, the glide counts as free."""
+    """The glide counts as free if the curvature of the energy is below this fraction of the curvature in the harmonic
+    crystal."""
     force: float
-    """The size of the force on the core, in eV/Å for each Å of line."""
+    """The size of the force on the core, in eV/Å per Å of line."""
     error: float
     """Its standard error, in the same unit."""
 

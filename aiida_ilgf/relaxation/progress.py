@@ -1,4 +1,6 @@
-"""Watch a relaxation: whether it has stopped gaining and why, and whether it has nearly stopped on its way."""
+"""Monitor a relaxation: whether it has stopped making progress and why, and whether it nearly converged before moving
+on.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,7 @@ from aiida_ilgf.relaxation.model.forces import Model
 MOVED = 0.1
 """Two structures are the same core, in the same place, if no atom differs by this many Å."""
 PATIENCE = 25
-"""A run has stalled if in this many force calls it has gained nothing: see `Watch.seeing`."""
+"""A run has stalled if it has made no progress in this many force calls: see `Watch.seeing`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +26,23 @@ class Watch:
     """The progress of a relaxation."""
 
     least: State | None = None
-    """The state with the least forces since the core last moved."""
+    """The state with the smallest forces since the core last moved."""
     force: float = 0.0
-    """The largest force at the latest gain, in eV/Å."""
+    """The largest force when progress was last made, in eV/Å."""
     calls: int = 0
     """The force calls since then."""
     paused: float | None = None
     """The largest force with which the core has nearly come to rest, before it moved on under rising forces."""
     energy: float = 0.0
-    """The energy at the latest gain, in eV."""
+    """The energy when progress was last made, in eV."""
 
     def seeing(self, search: Search, max_force: float) -> Watch:
         """Return the progress after a force call.
 
-        It is a gain if the core has moved, if the largest force has halved, or if the energy has fallen by more than
-        the work of ``max_force`` over such a move, as it does along a steep wall while the force stays large. The core
-        has paused if it came within twice ``max_force``, where a slightly different run could have ended.
+        A force call counts as progress if the core has moved, if the largest force has halved, or if the energy has
+        fallen by more than the work of ``max_force`` over such a move, as it does along a steep wall while the force
+        stays large. The core has paused if it came within twice ``max_force``, where a slightly different run could
+        have ended.
         """
         state, least = search.state, self.least
         force = largest(state.forces)
@@ -72,10 +75,10 @@ class Watch:
 
 
 def diagnosis(problem: Problem, search: Search, least: float) -> str:
-    """Say why a run has stalled, given its ``least`` largest force.
+    """Explain why a run has stalled. ``least`` is the smallest value that its largest force has reached.
 
-    The steps of such a run are short, so the fitted potential predicts the change of smooth forces along them. A change
-    that it misses by more than the whole of its prediction is a jump.
+    The steps of such a run are short, so the fitted potential predicts the change of smooth forces along them. If the
+    error of this prediction exceeds the prediction itself, the forces are discontinuous.
     """
     state, model = search.state, Model(problem, search.knowledge, search.state)
     predictions = [(other, model.forces(other.move)) for other in search.states[:-1]]

@@ -1,8 +1,8 @@
 """Several cores of one dislocation: which are equal, and how their energies differ.
 
-The difference is the work against the forces on regions 1 and 2 along a path on which the exterior stays in balance.
-It equals the change in the cluster's energy, less the work against the forces on region 3, which stem from the
-surface. Those vary slowly, so that the two ends and the middle of a straight path are enough.
+The difference is the work against the forces on regions 1 and 2 along a path on which the exterior stays in balance. It
+equals the change in the cluster's energy, minus the work against the forces on region 3, which stem from the surface.
+The latter vary slowly, so it is sufficient to evaluate the two ends and the middle of a straight path.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.scales import OFF_SITE, RESOLUTION
 
 TOLERANCE = 0.005
-"""The error in eV per period up to which an energy is reliable in any case."""
+"""An energy whose error is below this value, in eV per period, always counts as reliable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def group_cores(green: GreenFunction, cores: Sequence[Cluster]) -> list[int]:
 def comparison_structures(
     green: GreenFunction, cores: Sequence[Cluster], *, subtract_surface_forces: bool = True
 ) -> list[Atoms]:
-    """Return what the engine must evaluate for ``rank_cores``: two structures a group, or none for a single group.
+    """Return what the engine must evaluate for ``rank_cores``: two structures per group, or none for a single group.
 
     Without ``subtract_surface_forces`` the last of them, the undislocated cluster, is left out.
     """
@@ -145,7 +145,7 @@ def translation(bicrystal: Bicrystal, gap: Array) -> Array:
 
 
 def _aligned(points: Array, others: Array, period: float) -> Array:
-    """Return ``others`` without the rigid offset that they have from the points, each of which has a twin in them."""
+    """Return ``others`` without their rigid offset from the points. Each point has a counterpart among ``others``."""
     for _ in range(3):
         twins = column_tree(others, period).query(points)[1]
         others = others - np.median(along_line(others[twins] - points, period), axis=0)
@@ -205,7 +205,9 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
 
 
 def straight_moves(green: GreenFunction, start: Cluster, core: Cluster, shift: Array) -> Array | None:
-    """Return the moves (N, 3) from ``start`` to a core moved by ``shift`` (3,), or None if atoms must come or go."""
+    """Return the moves (N, 3) from ``start`` to a core moved by ``shift`` (3,), or None if atoms would have to be added
+    or removed.
+    """
     margin = 2 * packing_distance(green.constants.bicrystal)
     radii = start.radii + np.array([0, 0, margin])
     end = recentered(green, core, start.center - shift[::2], radii, start.elongation).atoms
@@ -213,7 +215,9 @@ def straight_moves(green: GreenFunction, start: Cluster, core: Cluster, shift: A
 
 
 def _matched(start: Cluster, end: Atoms, unit: float) -> Array | None:
-    """Return the moves that take the cluster's atoms to those of a larger one, or None if atoms must come or go."""
+    """Return the moves that take the cluster's atoms to those of a larger one, or None if atoms would have to be added
+    or removed.
+    """
     points, period, outer = start.atoms.positions, start.atoms.cell[1, 1], start.regions == 3
     others = _aligned(points[outer], end.positions, period)
     gaps, found = column_tree(others, period).query(points, k=min(8, len(others)))

@@ -1,4 +1,4 @@
-"""Look at the requests of a procedure on their way to the engine."""
+"""Observe or modify the requests of a procedure before they reach the engine."""
 
 from __future__ import annotations
 

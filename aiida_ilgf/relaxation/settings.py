@@ -1,4 +1,4 @@
-"""What the user chooses about a relaxation."""
+"""The settings of a relaxation."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class RelaxationSettings(Model):
     function ``relax`` neglects them. Only the default method uses these forces."""
 
     def _for_engine(self, *, is_dft: bool) -> Self:
-        """Return the settings with the choices that are left to the engine made."""
+        """Return the settings with the engine-dependent defaults filled in."""
         defaults = {
             'subtract_surface_forces': is_dft,
             'max_atoms': 0 if is_dft else MAX_ATOMS,

@@ -50,14 +50,14 @@ class Run:
     """By how much the forces (M, 3) change with another outer edge, once that has been measured."""
     hold: Hold | None = None
     scale: float | None = None
-    """The factor on all lengths that the surrogate needs, for as long as that is at work."""
+    """The factor on all lengths that the surrogate needs, while the surrogate is in use."""
     cycle: Cycle = field(default_factory=Cycle)
     balance: Balance = field(default_factory=Balance)
     watch: Watch = field(default_factory=Watch)
     at_rest: bool = False
     """Whether the lowest state has met the tolerance."""
     rests: int = 0
-    """How many times it has, before the exterior or the pull on its partials moved the core on."""
+    """How many times the tolerance was met before the exterior or the force on the partials moved the core further."""
     located: Array | None = None
     """The displacements with which the core was last located."""
     wide: bool = False
@@ -67,7 +67,9 @@ class Run:
     probes: int = 0
     """How many times a core at rest has been probed."""
     curvature: float | None = None
-    """What the latest probe has found, as a share of the harmonic crystal's, if the core has not moved since."""
+    """The curvature from the latest probe, relative to that of the harmonic crystal, if the core has not moved
+    since.
+    """
     max_force: float | None = None
     noise: float = 0.0
     force_calls: int = 0
@@ -87,13 +89,15 @@ class Step:
     index: int
     status: Status
     engine: Role
-    """Who is to evaluate ``structures``."""
+    """Which engine is to evaluate ``structures``."""
     structures: list[Atoms]
     """The request. It is empty once the run has ended, and need not be stored."""
     needs: tuple[int, ...]
     """The steps, this one included, that ``advance`` and ``outcome`` must be given."""
     scalars: dict[str, Any]
-    """The ``version`` of the step, what is shown of it, and the steps that hold the ``states`` of its search."""
+    """The ``version`` of the step, the values that are displayed, and the steps that hold the ``states`` of its
+    search.
+    """
     arrays: dict[str, Array]
     """What a step of version 1 or 2 holds in place of ``run`` and ``state``."""
     cluster: Cluster | None = None
@@ -110,7 +114,8 @@ class Relaxed:
 
     cluster: Cluster
     forces: Array
-    """(N, 3) in eV/Å, less the surface's. They are zero if the engine has not yet seen the present regions."""
+    """The forces (N, 3) in eV/Å, minus the surface forces. They are zero if the engine has not yet evaluated the
+    present regions."""
     status: Status
     max_force: float | None
     """The largest force component in regions 1 and 2, or None before the first force call."""
@@ -121,7 +126,7 @@ class Relaxed:
     history: tuple[float, ...] = ()
     """``max_force`` after each force call on the dislocation. Only ``relax`` fills it."""
     reason: str = ''
-    """Why the relaxation has ended without converging, and what to do, where more is known than ``status`` says."""
+    """Why the relaxation ended without converging, and what to do, if more is known than ``status`` says."""
     error: dict[str, float] = field(default_factory=dict)
     """The expected largest error of an atom of region 1 in Å, as ``positions``, and its parts ``surface``,
     ``exterior``, ``force_constants`` and ``residual_force``. Only a converged core with flexible boundaries has it."""
@@ -132,10 +137,10 @@ class Relaxed:
     noise: float = 0.0
     """The standard deviation of the engine's forces in eV/Å, if the last steps were short enough to show any noise."""
     model: Knowledge | None = None
-    """What the force calls have taught the learned model. Barriers, solutes and other cores can start from it."""
+    """The model that was learned from the force calls. Barriers, solutes and other cores can start from it."""
     holding_force: float | None = None
-    """The force on a core that was held in place, in eV/Å for each Å of line. ``max_force`` does not include it. A core
-    is held only if it glides freely and this force is within the error of the cluster's surface or of the noise."""
+    """The force on a core that was held in place, in eV/Å per Å of line. ``max_force`` does not include it. A core is
+    held only if it glides freely and this force is within the error that the cluster's surface or the noise causes."""
 
     @property
     def converged(self) -> bool:

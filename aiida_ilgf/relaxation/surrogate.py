@@ -1,4 +1,4 @@
-"""How a cheap potential is scaled to stand in for the engine."""
+"""Scale an inexpensive potential so that it can substitute for the engine."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def best_scale(bicrystal: Bicrystal, energies: Sequence[float]) -> float | None:
 
 
 def give_up(reason: str) -> None:
-    """Tell the user that the engine goes on alone."""
+    """Warn that the relaxation continues without the surrogate."""
     warnings.warn(
         f'The surrogate is not used. {reason}, so the relaxation continues with the engine alone.',
         IlgfWarning,

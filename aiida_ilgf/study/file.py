@@ -297,7 +297,7 @@ class Study(Model):
 
     @property
     def radii(self) -> tuple[float | str, ...] | None:
-        """The regions or, if those are left to trials, usual ones for the checks that come before."""
+        """The radii of the regions or, if trials are to choose them, typical radii for the preliminary checks."""
         return USUAL_RADII if self.regions == 'auto' else self.regions
 
     @property

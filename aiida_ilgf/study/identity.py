@@ -15,7 +15,7 @@ from aiida_ilgf.procedure import STAGES
 from aiida_ilgf.study.file import PROPERTIES, SOURCES, EngineChoice, Study
 
 _UNPHYSICAL = frozenset({'metadata', 'reuse', 'clean_workdir', 'parent_folder', 'max_steps', 'preconditioner'})
-"""The ports and keys that say how a result is reached, and not which."""
+"""The ports and keys that affect how a result is reached, but not the result itself."""
 _FIRST_KEYS = {
     'interface': 'twin operation tilt fault shift plane upper_plane upper_line lower upper max_strain strain_share '
     'thickness shifts candidates shake seed height',
@@ -28,7 +28,7 @@ _FIRST_KEYS = {
 
 
 def physical(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of some ports, or of the values under a study's key, that decide a result."""
+    """Return the subset of the ports, or of the values under a study's key, that affects a result."""
     kept = {key: value for key, value in values.items() if key not in _UNPHYSICAL}
     if (model := Study.section(section) if section in _FIRST_KEYS else None) is None:
         return kept
@@ -47,7 +47,9 @@ def digest(*values: Any) -> str:
 
 
 def physical_inputs(study: Study) -> dict[str, Any]:
-    """Return, by study key, all that decides the result. Defaults are left out, so a new setting changes no key."""
+    """Return, by study key, everything that affects the result. Defaults are left out, so a new setting changes no
+    key.
+    """
     keys = {'line', 'dislocation', 'starts', 'regions', *['accuracy'] * (study.accuracy is not None)}
     values: dict[str, Any] = dict.fromkeys((*keys, *SOURCES)) | study.model_dump(
         mode='json', include=keys, exclude_defaults=True

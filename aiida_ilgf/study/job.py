@@ -1,7 +1,8 @@
 """The program of a Python job: ``python -m aiida_ilgf.study.job``, in a folder that holds `INPUT`.
 
-It needs no AiiDA profile. What it has finished is in the folder `DONE` at once, and a second start goes on from there.
-With the argument ``versions`` it reads an engine's name and settings as JSON, and prints its installed versions.
+It needs no AiiDA profile. Each finished result is written at once to the folder `DONE`, and a second start continues
+from there. With the argument ``versions`` it reads an engine's name and settings as JSON, and prints its installed
+versions.
 """
 
 from __future__ import annotations

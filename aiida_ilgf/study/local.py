@@ -49,7 +49,7 @@ class LocalEngine:
 
     @property
     def has_surface_forces(self) -> bool:
-        """Whether a cluster's surface pushes on atoms beyond any cutoff."""
+        """Whether a cluster's surface causes forces on atoms beyond any cutoff."""
         return self.program.is_dft
 
     @property

@@ -85,7 +85,7 @@ def unpacked(arrays: Mapping[str, np.ndarray], *names: str) -> dict[str, Any]:
 
 
 def write_record(path: Path, **objects: Any) -> None:
-    """Write named objects to a file, which is there either whole or not at all."""
+    """Write named objects to a file, atomically."""
     with (partial := path.with_suffix('.part')).open('wb') as file:
         np.savez(file, allow_pickle=False, **packed(objects))
     partial.replace(path)

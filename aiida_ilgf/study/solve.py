@@ -30,16 +30,16 @@ from aiida_ilgf.transfer.result import SlipTransfer
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What a study has found."""
+    """The results of a study."""
 
     green: GreenFunction
     """The Green's function."""
     diagnostics: dict[str, Any]
-    """How far it can be trusted. `describe` puts these into words."""
+    """The diagnostics of the Green's function. `describe` formats them as text."""
     interface_energy: float | None
     """In mJ/m². None for an interface that was given."""
     core: Relaxed | None = None
-    """The lowest core, or the last good state of one that has not converged."""
+    """The core with the lowest energy, or the last good state of a core that has not converged."""
     analysis: CoreAnalysis | None = None
     """Its position, partials, displacement map and Nye tensor."""
     cores: dict[str, Relaxed] = field(default_factory=dict)
@@ -55,11 +55,11 @@ class Solution:
     failure: str | None = None
     """Why the study has not succeeded."""
     warnings: tuple[str, ...] = ()
-    """All the warnings that it has drawn."""
+    """All the warnings that the study gave."""
     core_energy: CoreEnergy | None = None
     """The elastic prefactor and the core energy of a converged dislocation."""
     gamma_surface: GammaSurface | None = None
-    """The energy against the shift of the upper side, with the stable and the unstable faults."""
+    """The energy as a function of the shift of the upper side, with the stable and the unstable faults."""
     slip_transfer: SlipTransfer | None = None
     """What the dislocation does at the interface, and at what stress."""
 
@@ -82,13 +82,13 @@ def local_inputs(study: Study) -> dict[str, Any]:
 def solve_study(
     study: Study | FilePath, *, given: Solution | None = None, progress: Callable[[str], Any] | None = None
 ) -> Solution:
-    """Run a study in this process, with no AiiDA profile and no provenance, by the chain of ``aiida-ilgf run``.
+    """Run a study in this process, with no AiiDA profile and no provenance, with the same stages as ``aiida-ilgf run``.
 
-    A study that fails before its Green's function raises `IlgfError`. One that fails later returns what it has, with
-    a warning and the reason in ``failure``.
+    A study that fails before its Green's function is computed raises `IlgfError`. A study that fails later returns its
+    partial results, with a warning and the reason in ``failure``.
 
     :param study: A study from `load_study`, or the path of its file.
-    :param given: The solution of a study of the same interface and engine, whose Green's function is taken over.
+    :param given: The solution of a study of the same interface and engine, whose Green's function is reused.
     :param progress: A function, such as ``print``, that is called with each line of progress.
     """
     with caught_warnings() as texts:

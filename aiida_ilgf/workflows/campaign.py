@@ -70,8 +70,8 @@ def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
 class CampaignWorkChain(EagerWorkChain):
     """Launch studies into a group, and keep a cap on how many of the group's members run at once.
 
-    The members are not its children, so that to export or delete one study does not take the whole campaign along.
-    A newer run for the same group takes over from this one.
+    The members are not its children, so that exporting or deleting one study does not include the whole campaign. A
+    newer run for the same group takes over from this one.
     """
 
     @classmethod

@@ -23,9 +23,10 @@ _TOLERANCES = {
 
 
 class ConvergenceWorkChain(StageWorkChain):
-    """Find the cheapest cutoff, k-points and smearing that give what better ones give, on cheap cells.
+    """Find the least expensive cutoff, k-points and smearing that agree with more accurate settings on small test
+    cells.
 
-    They are judged by the elastic constants, the interface energy, and the forces in a sheared cell, with and
+    The settings are compared by the elastic constants, the interface energy, and the forces in a sheared cell, with and
     without each solute.
     """
 

@@ -56,7 +56,7 @@ def define_core_outputs(spec: Any, *, required: bool) -> None:
 
 
 def define_model(spec: Any) -> None:
-    """Add the port for what an earlier core has learned."""
+    """Add the port for the learned model of an earlier core."""
     text = 'The model of an earlier core with the same material and engine, to start from.'
     spec.input('model', valid_type=ModelData, required=False, help=text)
 
@@ -98,8 +98,9 @@ def _described(engine: Engine) -> dict[str, Any]:
 class CoreWorkChain(StageWorkChain):
     """Put a dislocation into the bicrystal of a Green's function, and relax its core.
 
-    With DFT each step is one plain evaluation and one calculation function. A cheap engine takes all steps in one job.
-    A step's node, with the nodes that it was made from, holds the whole state, so a run can continue from any step.
+    With DFT each step is one plain evaluation and one calculation function. An inexpensive engine takes all steps in
+    one job. A step's node, with the nodes that it was made from, holds the whole state, so a run can continue from any
+    step.
     """
 
     _subject = 'green_function'

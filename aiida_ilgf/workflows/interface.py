@@ -15,10 +15,10 @@ from aiida_ilgf.workflows.engines import define_engine
 
 
 class InterfaceWorkChain(StageWorkChain):
-    """Find the lowest structure of an interface between relaxed crystals, and its energy.
+    """Find the lowest-energy structure of an interface between relaxed crystals, and its energy.
 
-    Candidates are shaken before they relax, since a symmetric one can be a saddle. A given ``structure`` is relaxed
-    only if there is an engine.
+    The atoms of each candidate are displaced randomly before relaxation, since a symmetric structure can be a saddle
+    point. A given ``structure`` is relaxed only if there is an engine.
     """
 
     _subject = 'crystal'

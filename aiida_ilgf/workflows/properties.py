@@ -150,7 +150,7 @@ class CoreEnergyWorkChain(_PropertyWorkChain):
 
 
 class GammaSurfaceWorkChain(_PropertyWorkChain):
-    """Find the energy of an interface, or of a crystal's plane, against the rigid shift of its upper side."""
+    """Find the energy of an interface, or of a crystal's plane, as a function of the rigid shift of its upper side."""
 
     _subject = 'green_function'
     _stage = staticmethod(energetics.gamma_surface)

@@ -1,4 +1,4 @@
-"""Which cores exist, what stands behind them, and what depends on a node. No query opens an array."""
+"""Queries for cores, for their provenance, and for what depends on a node. No query opens an array."""
 
 from aiida_ilgf.provenance.cost import Cost, JobRecord, StageCost, cost_of
 from aiida_ilgf.provenance.queries import CoreRecord, Provenance, cores_from, find_cores, provenance_of

@@ -45,8 +45,9 @@ def define_accuracy(spec: Any, *, required: bool) -> None:
 class StartsWorkChain(StageWorkChain):
     """Relax a core from several centers with one Green's function, group equal cores, and rank them by energy.
 
-    ``core`` and ``analysis`` are those of the lowest. A start that does not converge is left out of the ranking.
-    Unless it has diverged, escaped or stalled, a second try could do better, so the workflow ends with its status.
+    ``core`` and ``analysis`` are those of the core with the lowest energy. A start that does not converge is omitted
+    from the ranking. Unless that start diverged, escaped or stalled, running it again could succeed, so the workflow
+    ends with its exit status.
     """
 
     _subject = 'green_function'
@@ -74,7 +75,9 @@ class StartsWorkChain(StageWorkChain):
 
 
 class RegionsWorkChain(StageWorkChain):
-    """Find the smallest regions in which a core reaches an accuracy, by trial with a cheap engine or the surrogate."""
+    """Find the smallest regions in which a core reaches an accuracy, by trial with an inexpensive engine or the
+    surrogate.
+    """
 
     _subject = 'green_function'
     _stage = staticmethod(to_core.regions)

@@ -85,7 +85,9 @@ class StudyWorkChain(StageWorkChain):
         return values
 
     def _launch(self, label: str, stage: Any, values: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
-        """Keep the solutes' own files from the other stages, so that those are reused whichever solutes follow."""
+        """Withhold the solutes' own files from the other stages, so that those stages are reused for any choice of
+        solutes.
+        """
         if 'solutes' in self.inputs and 'solutes' not in values:
             guests = _guests(self.inputs)
             values = {port: one.without(guests) if isinstance(one, Engine) else one for port, one in values.items()}

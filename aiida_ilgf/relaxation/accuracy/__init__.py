@@ -1,1 +1,1 @@
-"""How far a core is from that of the infinite bicrystal, and how to bring it closer."""
+"""Estimate and reduce the difference between a relaxed core and the core in the infinite bicrystal."""

@@ -1,7 +1,8 @@
-"""The harmonic crystal on the bonds that a dislocated one really has.
+"""Harmonic forces evaluated on the actual bonds of the dislocated crystal.
 
-G acts through a map of sites that tears along a cut. Here each atom finds its neighbors by position, as they lie around
-its own site in its own side's copy of the bicrystal, so that no cut is needed. This holds wherever strains are small.
+G acts through a map of sites that is discontinuous along a cut. Here each atom instead finds its neighbors by position,
+as they lie around its site in the copy of the bicrystal on its side of the dislocation, so no cut is needed. This is
+valid wherever the strains are small.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from aiida_ilgf.lattice.harmonic.couplings import BicrystalForceConstants, site_
 from aiida_ilgf.relaxation.scales import OFF_SITE
 
 _LOST = 1e-3
-"""The share of an atom's force constants that may lack their neighbors."""
+"""The fraction of an atom's force constants for which no neighbor may be found."""
 
 
 class HarmonicBonds:
@@ -67,7 +68,7 @@ class HarmonicBonds:
         return sums / np.bincount(columns, minlength=len(sums)).clip(1)[:, None]
 
     def change(self, moves: Array) -> Array:
-        """Return the change of the forces (M, 3) in eV/Å that the moves (N, 3) bring about."""
+        """Return the change of the forces (M, 3) in eV/Å that the moves (N, 3) cause."""
         moves = self._by_column(moves)
         forces = np.einsum('nij,nj->ni', self._on_site, moves) - (self._matrix @ moves.ravel()).reshape(-1, 3)
         return forces[self._column[: self._cluster.source_count]]

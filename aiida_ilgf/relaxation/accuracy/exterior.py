@@ -1,8 +1,9 @@
-"""The anharmonic exterior: a large cylinder around the cluster, whose unbalanced forces G carries as a further load.
+"""The anharmonic exterior: a large cylinder around the cluster, whose unbalanced forces are applied to G as a further
+load.
 
-G balances the harmonic forces beyond region 2. What is left there falls as b²/r³, and strains the core in proportion to
-1/R² if it is neglected beyond a radius R. A load on the exterior leaves no harmonic force on the sources, so it does
-not disturb their relaxation.
+G balances the harmonic forces beyond region 2. The remaining anharmonic forces fall as b²/r³, and strain the core in
+proportion to 1/R² if they are neglected beyond a radius R. A load on the exterior leaves no harmonic force on the
+sources, so it does not disturb their relaxation.
 """
 
 from __future__ import annotations
@@ -31,25 +32,25 @@ from aiida_ilgf.relaxation.minimizer.state import Move, farthest, is_white, larg
 from aiida_ilgf.relaxation.model.fit import SMALL
 
 REACH = 3.0
-"""The outer radius of the exterior's load over that of region 2. This leaves a ninth of the error."""
+"""The outer radius of the exterior's load, divided by that of region 2. This leaves a ninth of the error."""
 _ANHARMONIC = 0.12
-"""A force in eV/Å beyond region 2 that is no small correction to the harmonic crystal any more."""
+"""A force in eV/Å beyond region 2 that is too large to be a small correction to the harmonic crystal."""
 _UNBALANCED = 0.03
-"""The share of the exterior's harmonic forces that one step may leave."""
+"""The fraction of the exterior's harmonic forces that one step may leave."""
 
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """How far the exterior has been balanced."""
+    """The state of the iteration that balances the forces on the exterior."""
 
     load: Array | float = 0.0
     """On the exterior, (E, 3) in eV/Å."""
     buffer: Array | None = None
     """The displacements of region 3 with which the exterior's forces were last evaluated."""
     secants: tuple[Array, ...] = ()
-    """For each of the latest steps, its load, the response to that, and the fall of the forces, (3, E, 3)."""
+    """For each of the latest steps, its load, the response to that load, and the decrease of the forces, (3, E, 3)."""
     last: Array | None = None
-    """The same for the latest step, with the forces before it in place of their fall."""
+    """The same for the latest step, with the forces before it in place of their decrease."""
     steps: int = 0
     """How many steps have been made since the latest force call."""
     given_up: bool = False
@@ -65,7 +66,9 @@ class Balance:
 
 @dataclass(frozen=True, eq=False)
 class Exterior:
-    """The cylinder around a cluster. Its ``wide`` cluster starts with the atoms of that one, and has more sources."""
+    """The cylinder around a cluster. ``wide`` is a larger cluster with more sources, whose first atoms are those of the
+    original.
+    """
 
     green: GreenFunction
     cluster: Cluster
@@ -112,9 +115,9 @@ class Exterior:
         return replace(cluster, load_sites=both.load_sites, load=both.load)
 
     def balancing_load(self, forces: Array) -> Array:
-        """Return the load (E, 3) on the exterior that would cancel the forces (E, 3) there, were they harmonic.
+        """Return the load (E, 3) on the exterior that would cancel the forces (E, 3) there, if they were harmonic.
 
-        It is those forces themselves but along the cut, where the bonds are not those that G knows.
+        The load equals those forces except along the cut, where the actual bonds differ from those that G assumes.
         """
 
         def canceled(values: Array) -> Array:
@@ -128,8 +131,8 @@ class Exterior:
         """Return a step of the exterior's load, given the forces (E, 3) on the exterior after a move.
 
         The step is that of L-BFGS, since a strained interface can be far softer than the harmonic one. If the forces
-        are large, it takes the whole load back. The stated error is then that of a harmonic exterior. Forces that
-        are lost in noise cause no step.
+        are large, the step removes the whole load, and the stated error is that of a harmonic exterior. Forces below
+        the noise cause no step.
         """
         if largest(forces) > _ANHARMONIC:
             return self.move(-balance.load), Balance(given_up=True)
@@ -155,7 +158,7 @@ class Exterior:
 
 @lru_cache(maxsize=8)
 def exterior_of(green: GreenFunction, cluster: Cluster) -> Exterior:
-    """Return the exterior of a cluster as that was before it moved."""
+    """Return the exterior of a cluster in its state before any move."""
     _, second, third = cluster.radii
     buffer = max(third - second, harmonic_reach(green.constants) + 1)
     radius = max(REACH * second, third + buffer)
@@ -183,24 +186,30 @@ def exterior_of(green: GreenFunction, cluster: Cluster) -> Exterior:
 
 
 def harmonic_reach(constants: BicrystalForceConstants) -> float:
-    """Return how far in Å any force constant reaches across the line, which is how deep a potential feels a surface."""
+    """Return how far in Å any force constant reaches across the line, which is the depth to which a surface affects the
+    forces of a potential.
+    """
     return float(np.linalg.norm(constants.vectors(constants.interface)[:, ::2], axis=1).max())
 
 
 @lru_cache(maxsize=8)
 def can_balance(green: GreenFunction, cluster: Cluster) -> bool:
-    """Whether the exterior is the plain bicrystal. Along a fault, the atoms have bonds that G knows nothing of."""
+    """Whether the exterior is the plain bicrystal. Along a fault, the atoms have bonds that G does not include."""
     grains = green.constants.bicrystal.grains
     return has_planar_response(green, cluster) and not character_of(cluster.dislocation, grains).fault
 
 
 def has_planar_response(green: GreenFunction, cluster: Cluster) -> bool:
-    """Whether G is that of the bicrystal. A crack's is not, and it takes care of its own exterior."""
+    """Whether G is that of the plain bicrystal. This is false for a crack, which has its own correction for the
+    exterior.
+    """
     return cluster.defect.response(green, cluster) is green
 
 
 def warn_of_anharmonic_exterior(green: GreenFunction, state: Cluster, forces: Array) -> None:
-    """Warn of large anharmonic forces just beyond region 2, if region 3 is so thick that they are not the surface's."""
+    """Warn of large anharmonic forces just beyond region 2, if region 3 is so thick that the surface cannot be their
+    cause.
+    """
     (_, second, third), depth = state.radii, packing_distance(green.constants.bicrystal)
     shell = (state.regions == 3) & (state.distances(state.reference[:, ::2]) < second + depth)
     sizes = np.abs(forces).max(axis=1) * shell

@@ -1,7 +1,7 @@
 """The anharmonic forces of the learned potential, for an engine that is too expensive to evaluate the exterior.
 
-Only what is left of the potential's forces after their own constant and linear terms is used, so that its elastic
-constants never enter. With d₀ for the bonds of the perfect bicrystal and d for the strained ones, that is
+The constant and linear terms of the potential's forces are subtracted, so that its elastic constants never enter. With
+d₀ for the bonds of the perfect bicrystal and d for the strained ones, the anharmonic force is
 
     a = f(d) − f(d₀) − f′(d₀) (d − d₀).
 """
@@ -23,7 +23,7 @@ from aiida_ilgf.relaxation.model.fit import SMALL, Knowledge
 from aiida_ilgf.relaxation.model.potential import Potential
 
 _WEIGHT = 20.0
-"""The weight of region 2's anharmonic forces in the fit, if they are free of noise, where a force call's is one."""
+"""The weight in the fit of region 2's anharmonic forces, if they are free of noise. A force call has the weight one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,9 @@ class AnharmonicFit:
 
     knowledge: Knowledge
     slope: float
-    """The factor by which the engine's anharmonic forces follow those predicted before they entered the fit."""
+    """The ratio of the engine's anharmonic forces to those that the potential predicted before it was fitted to
+    them.
+    """
     slope_error: float
     explained: Array
     """The potential's anharmonic forces (M, 3) in region 2."""
@@ -41,12 +43,14 @@ class AnharmonicFit:
 
     @property
     def predicts(self) -> bool:
-        """Whether the prediction is nearer to the engine than none would be, and stands out of the noise."""
+        """Whether the prediction is closer to the engine's forces than a prediction of zero, and is larger than the
+        noise.
+        """
         return max(0.5, 3 * self.slope_error) < self.slope < 2
 
     @property
     def error(self) -> float:
-        """The expected relative error of what the potential does to the core."""
+        """The expected relative error of the potential's effect on the core."""
         return min(float(np.linalg.norm([self.knowledge.agreement[1], 1 - self.slope, self.slope_error])), 1.0)
 
     def forces(self, exterior: Exterior, positions: Array) -> Array:
@@ -87,7 +91,7 @@ def anharmonic_forces(knowledge: Knowledge, state: Cluster, bonds: HarmonicBonds
 
 
 def _anharmonic(knowledge: Knowledge, state: Cluster, bonds: HarmonicBonds, evaluate: Callable[..., Array]) -> Array:
-    """Return what a method of the potential gives on a state's sources, less its constant and linear terms."""
+    """Return what a method of the potential gives on a state's sources, minus its constant and linear terms."""
     potential, where = (
         knowledge.potential(state.atoms, state.source_count),
         (state.atoms.positions, state.atoms.cell[1, 1]),

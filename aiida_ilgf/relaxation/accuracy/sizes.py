@@ -1,4 +1,4 @@
-"""The smallest regions that reach an accuracy, found by trial with a cheap engine or with the surrogate."""
+"""The smallest regions that reach an accuracy, found by trial with an inexpensive engine or with the surrogate."""
 
 from __future__ import annotations
 
@@ -25,11 +25,13 @@ from aiida_ilgf.relaxation.surrogate import best_scale, scaled, scaling_structur
 
 _DEFAULTS = RelaxationSettings()
 _DFT_BUFFER = 10.0
-"""The thickness of region 3 in Å for DFT, whose surface no surrogate has."""
+"""The thickness of region 3 in Å for DFT. A surrogate cannot reproduce the surface effects of DFT, so trials cannot
+choose it."""
 _COMPLIANCE = 15.0
 """A residual force of 1 eV/Å leaves an error of up to about this many Å."""
 _SHARE = 0.8
-"""The share of the accuracy that the boundary may take. In quadrature, that leaves 0.6 to the residual force."""
+"""The fraction of the allowed error that is assigned to the boundary. Added in quadrature, this leaves 0.6 for the
+residual force."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class ChosenRegions:
     radii: tuple[float, float, float]
     """In Å."""
     max_force: float
-    """The tolerance in eV/Å that the accuracy needs too. For a surrogate's trials it is that of the settings."""
+    """The force tolerance in eV/Å that the accuracy also requires. After trials with a surrogate, it is the value in
+    the settings."""
     error: float
     """The boundary's error with these radii in Å, as the last trial has estimated it."""
     trials: list[dict[str, float]]
@@ -60,8 +63,8 @@ def choosing_regions(
     :param green: The Green's function of the bicrystal.
     :param dislocation: The dislocation.
     :param accuracy: The largest error of an atom of region 1 that is wanted, in Å.
-    :param settings: Those of the relaxation for which the regions are chosen.
-    :param surrogate: Whether the surrogate answers all requests, because the engine is too dear for trials.
+    :param settings: The settings of the relaxation for which the regions are chosen.
+    :param surrogate: Whether the surrogate answers all requests, because the engine is too expensive for trials.
     :param least_buffer: How thick region 3 must be in any case, in Å, such as the cutoff of the engine.
     """
     if not accuracy >= 1e-5:
@@ -129,7 +132,7 @@ def _scale(green: GreenFunction) -> Procedure[float]:
 def _trial(
     green: GreenFunction, cluster: Cluster, settings: RelaxationSettings, scale: float | None
 ) -> Procedure[Relaxed]:
-    """Relax a core without a word, with the engine or, given its ``scale``, with the surrogate."""
+    """Relax a core without warnings or progress lines, with the engine or, given its ``scale``, with the surrogate."""
 
     def redirected(request: Request) -> Request:
         if scale is None:
@@ -145,7 +148,9 @@ def _trial(
 
 
 def _summary(core: Relaxed, surrogate: bool) -> dict[str, float]:
-    """Return the entry of a trial. That a surrogate differs from the force constants says nothing of their error."""
+    """Return the entry of a trial. A difference between a surrogate and the force constants is no measure of their
+    error.
+    """
     error = np.hypot(core.error['exterior'], 0 if surrogate else core.error['force_constants'])
     sizes = {'radius': float(core.cluster.radii[1]), 'atoms': len(core.cluster.atoms)}
     return {**sizes, 'force_calls': core.force_calls, 'error': float(error)}

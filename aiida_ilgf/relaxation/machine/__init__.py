@@ -38,8 +38,8 @@ def begin(
 ) -> Step:
     """Return the first request.
 
-    :param surrogate: Whether a cheap potential relaxes the core before the engine does.
-    :param model: What an earlier run with the same engine has learned.
+    :param surrogate: Whether an inexpensive potential relaxes the core before the engine does.
+    :param model: The learned model of an earlier run with the same engine.
     """
     if surrogate and settings.method != 'lbfgs':
         raise InputError(
@@ -106,7 +106,7 @@ def _answered(relaxation: Relaxation, results: dict[Phase, Result]) -> Next:
 
 
 def outcome(green: GreenFunction, cluster: Cluster, steps: Mapping[int, Step]) -> Relaxed:
-    """Return the last good state that the engine has seen, whether or not the relaxation has ended."""
+    """Return the last good state that the engine has evaluated, whether or not the relaxation has ended."""
     run, forces = run_of(green, cluster, steps), np.zeros((len(cluster.atoms), 3))
     if run.search.states and run.scale is None:
         forces = run.search.state.all_forces

@@ -1,4 +1,6 @@
-"""The way down: steps with the surrogate and the engine, the exterior, and regions that follow the core."""
+"""The descent of a relaxation: steps with the surrogate and the engine, the exterior, and regions that follow the
+core.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +32,7 @@ from aiida_ilgf.relaxation.step import Run
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up
 
 _EXPLOSION = 10.0
-"""A step has gone wrong if it triples the largest force, to more than this in eV/Å. No bond pulls so hard."""
+"""A step has gone wrong if it triples the largest force, to more than this in eV/Å. No bond exerts such a force."""
 _COMPLIANCE = 1.0
 """In Å²/eV. A displacement of this times the force tolerance is not worth a force call."""
 _KEPT = 'trial', 'scale', 'max_force', 'noise', 'force_calls', 'surrogate_calls', 'exterior_calls', 'recenterings'
@@ -64,7 +66,9 @@ class Relaxation(Ending):
         return self.having(surface=(self.run.scale or 1) * forces[undislocated(self.green, self.cluster)[1]])
 
     def take_edge(self, state: State, on_core: Array, on_undislocated: Array) -> Relaxation:
-        """Return the relaxation with what another outer edge changes in the forces of the trial's ``state``."""
+        """Return the relaxation with the change that another outer edge causes in the forces of the trial's
+        ``state``.
+        """
         surface = on_undislocated[undislocated(self.green, self.peeled)[1]]
         return self.having(edge=on_core[: self.problem.count] - surface - state.forces)
 
@@ -130,14 +134,14 @@ class Relaxation(Ending):
         return self.verify() if at_rest and self.run.rests > 2 * MEMORY else self.step()
 
     def holding(self) -> Relaxation:
-        """Return the relaxation with its core held or released, as the errors of the latest forces call for."""
+        """Return the relaxation with its core held or released, depending on the errors of the latest forces."""
         run, is_dislocation = self.run, outside.has_planar_response(self.green, self.cluster)
         if self.settings.method != 'lbfgs' or not is_dislocation or (run.edge is None and not run.noise):
             return self.having(hold=None)
         return self.having(hold=hold_of(self.modes(), 0.0 if run.edge is None else run.edge, run.noise))
 
     def step(self) -> Next:
-        """Propose the next trial from the lowest state, with the exterior's load as it is by now."""
+        """Propose the next trial from the lowest state, with the current load on the exterior."""
         run, exterior, state = self.run, self.exterior, self.run.search.state
         self = self.having(balance=replace(run.balance, steps=0), trial=Trial(state.move, state.forces))
         if exterior and np.any(missing := run.balance.load - state.move.exterior):
@@ -157,10 +161,11 @@ class Relaxation(Ending):
         return self.having(trial=search.step(self.problem, self.settings.max_force, trial))
 
     def catch_up(self) -> Next:
-        """Balance the exterior while it lags behind the trial. Then ask for the trial, unless that stays at rest.
+        """Update the exterior's load while it lags behind the trial. Then request the forces on the trial, unless the
+        core stays converged.
 
-        The exterior waits while the core takes long steps, since its forces would soon change again. It lags once
-        region 3 has moved by a third of the core's step.
+        The exterior is not updated while the core takes long steps, since its forces would soon change again. It counts
+        as lagging once region 3 has moved by a third of the core's step.
         """
         fit = None
         while True:
@@ -197,7 +202,7 @@ class Relaxation(Ending):
         return self.balanced(exterior, forces[exterior.outer]).catch_up()
 
     def retreat(self, state: State) -> Next:
-        """Take back most of a step that has made the forces explode."""
+        """Undo most of a step that made the forces diverge."""
         run, search = self.run, self.run.search
         if not search.states or run.retreats == ATTEMPTS:
             return self.end('diverged', '' if state.is_finite else not_finite('the core'))
@@ -216,7 +221,7 @@ class Relaxation(Ending):
         return self.trying(search.state.move + step).ask('relax')
 
     def follow(self, core: Whereabouts) -> Next | None:
-        """Move or enlarge the regions, or end the run, if the core calls for it."""
+        """Move or enlarge the regions, or end the run, if the position of the core requires it."""
         run, settings = self.run, self.settings
         if run.at_rest and not core.outside:
             return None
@@ -237,7 +242,8 @@ class Relaxation(Ending):
     def probe(self, state: State) -> Next:
         """Leave a saddle along the mode that was probed, if the force along it has grown by more than its noise.
 
-        A core that has left one saddle and then finds a flat mode stays, or noise could push it to and fro.
+        A core that has already left one saddle and then finds a flat mode stays where it is, because noise could
+        otherwise push it back and forth.
         """
         run, problem, rest = self.run, self.problem, self.run.search.state
         step = state.move - rest.move
@@ -256,5 +262,5 @@ class Relaxation(Ending):
 
 
 def not_finite(where: str) -> str:
-    """Return the reason for a run that has ended on forces that are no numbers."""
+    """Return the reason for a run that has ended on forces that are not finite."""
     return f"The engine's forces on {where} are not finite (NaN or infinite). Check the engine and its settings."

@@ -20,8 +20,8 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Phase, Run, Status
 
 _PEEL = 0.4
-"""How much of the cluster's surface is taken off for another outer edge, in packing distances. This changes the phase
-of the Friedel oscillations from the surface of a simple metal by about half a period."""
+"""The thickness of the surface layer that is removed to give another outer edge, in packing distances. This changes the
+phase of the Friedel oscillations from the surface of a simple metal by about half a period."""
 
 
 class Next(NamedTuple):
@@ -85,7 +85,7 @@ class Stage:
         return self.having(trial=Trial(move, 0 * move.load))
 
     def ask(self, phase: Phase, *beside: Phase) -> Next:
-        """Request the structures of some phases, which the engine may evaluate side by side."""
+        """Request the structures of some phases, which the engine may evaluate concurrently."""
         structures = [self.problem.request(self._structure(one)).structures[0] for one in (phase, *beside)]
         return Next(replace(self.run, phase=phase, beside=beside), self.cluster, structures)
 

@@ -1,1 +1,1 @@
-"""The one minimizer of cores, solutes, paths and cracks."""
+"""The minimizer that is shared by cores, solutes, paths and cracks."""

@@ -1,9 +1,9 @@
 """The critical load, at which a branch of equilibria ceases to be stable.
 
 Near that load a free relaxation cannot tell whether a defect stays or moves, since its forces fall below any tolerance.
-So the defect is held at a position, and the load is solved for at which the holding force vanishes. Moving the position
-traces the branch, also past the point where it turns back. The position is measured along the latest step of the
-branch, so the method needs no knowledge of the mode that gives way.
+The defect is therefore held at a position, and the method solves for the load at which the holding force vanishes.
+Moving the position traces the branch, also past the point where it turns back. The position is measured along the
+latest step of the branch, so the method needs no knowledge of the mode that becomes unstable.
 """
 
 from __future__ import annotations
@@ -28,7 +28,8 @@ class Limit:
     point: Descent
     """The last stable equilibrium. Its trial has the best positions, and its load as ``drive``."""
     excess: float
-    """By how much the critical load may lie beyond that. It is infinite if the search has not found it."""
+    """By how much the critical load may exceed the load of ``point``. It is infinite if the search has not found the
+    critical load."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,9 @@ class Branch:
     longest: float
     """The largest change of the load in one step. Its sign tells whether the load rises or falls."""
     describe: Callable[[float], str]
-    """What returns the line of progress for a load."""
+    """A function that returns the line of progress for a load."""
     is_intact: Callable[[Descent], bool] = lambda _: True
-    """What tells whether the defect is still the same. The branch also ends where it is not."""
+    """A function that tests whether the defect is still the same. The branch also ends where this test fails."""
 
     def following(self, start: Descent, first: float, farthest: float, max_calls: int) -> Procedure[Limit]:
         """Follow the branch from a stable equilibrium to its limit, or until the load has changed by ``farthest``.

@@ -17,7 +17,8 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 _LINES = 5
 """The number of conjugate-gradient steps in one of Sinclair's cycles."""
 _ENOUGH = 0.3
-"""A line search may leave this share of its slope, and region 1 this share of the forces in region 2."""
+"""A line search ends when its slope has fallen to this fraction. Region 1 is relaxed until its forces are this fraction
+of those in region 2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Cycle:
     """What one of these methods keeps from step to step."""
 
     secants: tuple[Array, ...] = ()
-    """The latest moves of the free atoms, each stacked with the fall of their forces, (2, n, 3)."""
+    """The latest moves of the free atoms, each stacked with the decrease of their forces, (2, n, 3)."""
     last: Array | None = None
     """The newest move of the free atoms or the newest direction of search, stacked with the forces at its start."""
     length: float = 0.0
@@ -37,10 +38,10 @@ class Cycle:
     boundary: Array | None = None
     """The load of the step with G that has just been made, stacked with the forces before it."""
     damping: float = 1.0
-    """The share of region 2's forces that the next step with G cancels."""
+    """The fraction of region 2's forces that the next step with G cancels."""
 
     def interrupted(self) -> Cycle:
-        """Return the cycle after its newest move has not been made in full."""
+        """Return the cycle after its newest move was only partly made."""
         return replace(self, last=None, boundary=None)
 
 

@@ -1,4 +1,4 @@
-"""A minimization as a procedure, which ends when the energy is known well enough."""
+"""A minimization as a procedure, which ends when the energy has converged."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 
 class NotFiniteError(ConvergenceError):
-    """The engine has failed on a structure, or has given forces that are no numbers."""
+    """The engine has failed on a structure, or has given forces that are not finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +61,14 @@ class Descent:
 
     @property
     def is_at_rest(self) -> bool:
-        """Whether the forces are below their tolerance, or lost in their noise."""
+        """Whether the forces are below their tolerance, or below their noise."""
         return self.force < self.search.tolerance(self.settings.max_force)
 
     def knows_energy(self, tolerance: float) -> bool:
-        """Whether less than ``tolerance``, in eV, is left to gain.
+        """Whether the energy is expected to fall by less than ``tolerance``, in eV.
 
-        A model that sees no minimum within its trust radius cannot tell, unless longer steps have just failed.
+        If the model has no minimum within its trust radius, this cannot be decided, unless longer steps have just
+        failed.
         """
         return self.trial.gain < tolerance and (not self.trial.cut or self.search.has_overshot)
 
@@ -87,7 +88,9 @@ class Descent:
         return max(self, *ways, key=lambda way: way.trial.gain)
 
     def learning(self, note: str, *, keep: bool = False) -> Procedure[Search]:
-        """Evaluate the trial, and return the search that has taken it in. With ``keep``, it counts even if higher."""
+        """Evaluate the trial, and return the search updated with the result. With ``keep``, the trial is accepted even
+        if its energy is higher.
+        """
         state = yield from evaluating(self.problem, self.trial.move, note)
         return self.search.after(self.problem, self.trial, state, self.settings.max_step, keep=keep)
 

@@ -19,7 +19,8 @@ ITERATIONS = 30
 MEMORY = 6
 """How many of the latest steps correct a model by their secants. A core needs about this many steps in all."""
 ATTEMPTS = 4
-"""How often a correction is tried before a run goes another way, so that noise or a jump cannot hold it for ever."""
+"""How often a correction is tried before a run takes another course, so that noise or a discontinuity cannot trap it
+forever."""
 
 
 def newton_move(secants: Iterable[Secant], forces: Array, respond: Callable[[Array], Move]) -> Move:

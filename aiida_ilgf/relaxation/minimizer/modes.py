@@ -16,18 +16,20 @@ from aiida_ilgf.relaxation.model.forces import SOFTEST, Model
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Modes of a model in the metric of G: each has a product of one between its load and its response."""
+    """Modes of a model in the metric of G: each is normalized so that the product of its load and its response is
+    one.
+    """
 
     model: Model
     curvatures: Array
-    """In rising order, as shares of the harmonic crystal's."""
+    """The curvatures in increasing order, relative to those of the harmonic crystal."""
     moves: list[Move]
 
     @classmethod
     def of(cls, model: Model, seed: int, free: Callable[[Array], Array] = np.asarray) -> Modes:
         """Find the modes by Lanczos's method, which starts from a random load on region 1.
 
-        :param free: What takes a constraint's part out of a load. By default nothing is held.
+        :param free: A function that projects a constraint out of a load. By default nothing is held.
         """
         load = np.random.default_rng(seed).normal(size=model.state.forces.shape)
         load[model.problem.cluster.regions[: len(load)] > 1] = 0
@@ -48,7 +50,9 @@ class Modes:
 
     @property
     def compliances(self) -> Array:
-        """One over each curvature. One that the model cannot tell from none counts as the least that it can."""
+        """The inverse of each curvature. A curvature that the model cannot distinguish from zero is replaced by the
+        smallest one that it can.
+        """
         return 1 / np.maximum(np.abs(self.curvatures), min(self.model.doubt, SOFTEST))
 
     def respond(self, push: Array) -> Move:
@@ -60,8 +64,8 @@ class Modes:
     def scatter(self, edge: Array | float, noise: float) -> tuple[float, float]:
         """Return the standard errors of the force along the softest mode, from the surface and from the noise.
 
-        :param edge: By how much the forces (M, 3) change with another outer edge of the cluster. Their works on the
-            atoms could cancel by chance, so they are added as random numbers.
+        :param edge: By how much the forces (M, 3) change with another outer edge of the cluster. Their work on the
+            atoms could cancel by chance, so the terms are added as random numbers.
         :param noise: The standard deviation of the engine's forces, in eV/Å.
         """
         response = self.moves[0].response

@@ -1,4 +1,6 @@
-"""What is minimized: the energy of an infinite bicrystal, as a function of the load on a cluster's sources."""
+"""The objective of the minimization: the energy of an infinite bicrystal, as a function of the load on a cluster's
+sources.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +22,12 @@ from aiida_ilgf.relaxation.model.potential import Potential
 from aiida_ilgf.relaxation.surrogate import scaled
 
 SURFACE_ERROR = 0.2
-"""The share of the surface's forces that their subtraction is taken to miss."""
+"""The fraction of the surface forces that is assumed to remain after they are subtracted."""
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """What one unit of an applied load, such as a stress or K, does to the harmonic bicrystal."""
+    """The response of the harmonic bicrystal to one unit of an applied load, such as a stress or K."""
 
     shifts: Array
     """The displacement of each atom, (N, 3) in Å."""
@@ -48,7 +50,7 @@ class Problem:
     drive: Drive | None = None
     """An applied load that may change."""
     scale: float | None = None
-    """The factor on all lengths with which the surrogate is asked for forces. None stands for the engine."""
+    """The factor by which all lengths are scaled when the surrogate computes the forces. It is None for the engine."""
     may_fail: bool = False
     """Whether the study goes on if the engine fails on this cluster."""
 
@@ -78,7 +80,9 @@ class Problem:
         return Move(shifts - shifts[: len(load)].mean(axis=0), load, shifts[: len(load)])
 
     def equivalent(self, shifts: Array) -> Move:
-        """Return the move under the balanced load that gives the sources some displacements (N, 3), less their mean."""
+        """Return the move under the balanced load that gives the sources some displacements (N, 3), minus their
+        mean.
+        """
         size, wanted = 3 * self.count, shifts[: self.count] - shifts[: self.count].mean(axis=0)
         operator = LinearOperator(
             (size, size), lambda load: self.respond(load.reshape(-1, 3)).shifts.ravel()[:size], dtype=float
@@ -97,7 +101,7 @@ class Problem:
         return 1 / move.work(self.hold) * move
 
     def free(self, forces: Array) -> Array:
-        """Return the forces (M, 3) that are left when the constraint has taken up its part."""
+        """Return the forces (M, 3) with the constraint force projected out."""
         return forces if self.hold is None else forces - self.across.work(forces) * self.hold
 
     def period(self, move: Move) -> float:

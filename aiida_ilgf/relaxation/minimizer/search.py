@@ -15,8 +15,8 @@ from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 
 _SAFE_ERROR = 0.006
-"""A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps
-allows longer ones, since a rough model could leap into a valley to which the forces do not lead."""
+"""A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps allows
+longer ones, since an inaccurate model could jump into a valley to which the forces do not lead."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +27,14 @@ class Trial:
     forces: Array
     """(M, 3) in eV/Å."""
     gain: float = 0.0
-    """By how much the energy falls, in eV."""
+    """The predicted decrease of the energy, in eV."""
     cut: bool = False
     """Whether the trust radius has kept the move from reaching the model's minimum."""
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """All that a minimization knows."""
+    """The whole state of a minimization."""
 
     knowledge: Knowledge
     states: tuple[State, ...] = ()
@@ -44,11 +44,11 @@ class Search:
     energy: float = 0.0
     """The energy of the infinite bicrystal in the lowest state, in eV above that in the first."""
     noise: float = 0.0
-    """The standard deviation of the engine's forces in eV/Å, if it has shown in the latest step."""
+    """The standard deviation of the engine's forces in eV/Å, if noise was detected in the latest step."""
     blur: float | None = None
-    """The least spread in eV/Å by which the model has missed the forces after a step. No noise can be larger."""
+    """The smallest scatter in eV/Å of the model's prediction errors after a step. It is an upper bound on the noise."""
     has_overshot: bool = False
-    """Whether the latest step has gained much less than the model predicted."""
+    """Whether the latest step lowered the energy much less than the model predicted."""
 
     @classmethod
     def at(cls, problem: Problem, state: State, knowledge: Knowledge, max_step: float) -> Search:
@@ -73,7 +73,7 @@ class Search:
     def tolerance(self, max_force: float) -> float:
         """Return ``max_force``, or the largest force that the noise alone is expected to leave, if that is larger.
 
-        A step answers the noise of one force call, and the next call adds its own.
+        A step responds to the noise of one force call, and the next force call adds its own noise.
         """
         return max(max_force, self.noise * 2 * float(np.sqrt(np.log(2 * self.state.forces.size))))
 
@@ -110,15 +110,17 @@ class Search:
         return Trial(move, forces, trial.gain + step.work(trial.forces + forces) / 2, trial.cut)
 
     def learning(self, problem: Problem, other: State) -> Search:
-        """Return the search with what the way from its lowest state to another teaches the potential."""
+        """Return the search with the potential refitted to the change of the forces from the lowest state to another
+        state.
+        """
         return replace(self, knowledge=taught(problem, self.knowledge, other, self.state))
 
     def after(self, problem: Problem, trial: Trial, state: State, max_step: float, *, keep: bool = False) -> Search:
-        """Take in the state that the engine has found for a trial.
+        """Update the search with the state that the engine has found for a trial.
 
-        The actual gain is the predicted one, plus the work of the model's error, which grows from zero along the step.
-        A step that has gained under a quarter of the prediction is followed by a shorter one, and one that has lost is
-        taken back, unless ``keep`` is set.
+        The actual decrease of the energy is the predicted one plus the work of the model's error, which grows from zero
+        along the step. A step that achieves less than a quarter of the predicted decrease is followed by a shorter one.
+        A step that raises the energy is rejected, unless ``keep`` is set.
         """
         step, miss = state.move - self.state.move, state.forces - trial.forces
         error = step.work(miss) / 2
@@ -141,9 +143,9 @@ def _model(key: Keyed, knowledge: Knowledge, states: tuple[State, ...]) -> Model
 
 
 def _is_noise(miss: Array, predicted: Array) -> bool:
-    """Whether it is by noise that the forces after a step ``miss`` their ``predicted`` change.
+    """Whether noise explains why the forces after a step ``miss`` their ``predicted`` change.
 
-    An error of the model gathers on the few atoms of a core, and is a small share of the change on most atoms. Noise
-    is alike on all atoms, and does not shrink with the step.
+    An error of the model is concentrated on the few atoms of a core, and is a small fraction of the change on most
+    atoms. Noise is similar on all atoms, and does not decrease with the length of the step.
     """
     return is_white(miss) and spread(predicted) < 2 * spread(miss)

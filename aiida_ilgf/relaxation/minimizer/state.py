@@ -69,7 +69,7 @@ class State:
     forces: Array
     """The forces on the sources, without those of the surface, (M, 3) in eV/Å."""
     outside: Array
-    """The rest of the engine's forces, which the infinite bicrystal does not have, (N, 3)."""
+    """The remainder of the engine's forces, which do not exist in the infinite bicrystal, (N, 3)."""
     moments: Array | None = None
     """The magnetic moments (N,) in μB, if the engine runs with spin."""
 
@@ -80,7 +80,7 @@ class State:
 
     @property
     def is_finite(self) -> bool:
-        """Whether the engine has given numbers for everything."""
+        """Whether all the values from the engine are finite."""
         return bool(np.isfinite(self.energy + self.forces.sum() + self.outside.sum()))
 
 
@@ -88,8 +88,8 @@ def energy_change(start: State, end: State) -> float:
     """Return the change in the energy of the infinite bicrystal between two nearby states, in eV.
 
     The exterior stays in balance, so the change is the work against the forces on the sources. That equals the change
-    in the cluster's energy, less the work against the ``outside`` forces. Those vary slowly, so that the trapezoidal
-    rule is enough.
+    in the cluster's energy, minus the work against the ``outside`` forces. The latter vary slowly, so the trapezoidal
+    rule is sufficient.
     """
     work = np.vdot(start.outside + end.outside, end.move.shifts - start.move.shifts) / 2
     return float(end.energy - start.energy + work)
@@ -106,10 +106,14 @@ def largest(forces: Array) -> float:
 
 
 def spread(forces: Array) -> float:
-    """Return the standard deviation of force components by their median, which a few large ones do not change."""
+    """Return the standard deviation of force components, estimated from their median so that a few large ones do not
+    affect it.
+    """
     return float(np.median(np.abs(forces)) / ndtri(3 / 4))
 
 
 def is_white(forces: Array) -> bool:
-    """Whether forces are alike on all atoms, as noise is. Those of a defect fall steeply with the distance from it."""
+    """Whether forces are similar on all atoms, as noise is. Those of a defect fall steeply with the distance from
+    it.
+    """
     return largest(forces) < _WHITE * spread(forces)

@@ -1,4 +1,4 @@
-"""The Bayesian fit of the potential to all that a study has learned about the forces."""
+"""The Bayesian fit of the potential to all the forces that a study has computed."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS
 from aiida_ilgf.relaxation.model.potential import REACH, Potential, layout
 
 SMALL = 1e-4
-"""The step of a finite difference, in Å or as a share. Both its truncation error and round-off are negligible."""
+"""The step of a finite difference, in Å or as a fraction. Both its truncation error and round-off are negligible."""
 _FADING = 0.8
-"""The factor by which each force call lowers the weight of all earlier ones, since no fit is right everywhere."""
+"""The factor by which each force call lowers the weight of all earlier ones, since no fit is accurate for all
+configurations."""
 _INDEPENDENT = 150.0
 """How many independent observations a force call is worth. The errors of a fit are shared by neighboring atoms."""
 _NO_GAIN = 0.02
-"""The terms that depend on angles take most of the time. They are left out if they explain less than this share."""
+"""The terms that depend on angles take most of the time. They are omitted if they explain less than this fraction."""
 _SMOOTHNESS = 15.0
-"""A priori, the variance of a term falls by e to this power from the smoothest term to the most oscillating one."""
+"""In the prior, the variance of a term decreases by a factor of e to this power from the smoothest term to the most
+oscillatory one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Knowledge:
     """The normal equations of a fit to force calls.
 
     An observation is a change Δf of the engine's forces, with the change Δq of the load and ΔA of the potential's
-    design matrix. With Z = [Δf, −Δq, ΔA], it adds ZᵀZ / |Δf|² to ``gram``, so that large and small changes count alike.
+    design matrix. With Z = [Δf, −Δq, ΔA], it adds ZᵀZ / |Δf|² to ``gram``, so that large and small changes have equal
+    weight.
     """
 
     elements: tuple[int, ...]
@@ -46,7 +49,9 @@ class Knowledge:
 
     @classmethod
     def of(cls, green: GreenFunction, earlier: Knowledge | None = None) -> Knowledge:
-        """Return what the force constants tell, with the force calls of an ``earlier`` run on the same material."""
+        """Return the fit to the force constants, together with the force calls of an ``earlier`` run on the same
+        material.
+        """
         own = _of_force_constants(green)
         if earlier is None or earlier.elements != own.elements or not np.isclose(earlier.unit, own.unit, SMALL):
             return own
@@ -69,13 +74,13 @@ class Knowledge:
         return self.potential(atoms, count).forces(atoms.positions, atoms.cell[1, 1], self.coefficients)
 
     def learning(self, rows: Array, floor: float) -> Knowledge:
-        """Return the knowledge after one more observation Z. A |Δf| below ``floor``, in eV/Å, counts for less."""
+        """Return the knowledge after one more observation Z. A |Δf| below ``floor``, in eV/Å, gets a lower weight."""
         gram = rows.T @ rows
         gram /= gram[0, 0] + floor**2 + np.finfo(float).tiny
         return replace(self, gram=gram + _FADING ** gram[0, 0] * self.gram, calls=self.calls + 1)
 
     def pooled(self, branches: Sequence[Knowledge]) -> Knowledge:
-        """Return what several runs know together, each of which has started from this knowledge."""
+        """Return the combined knowledge of several runs, each of which started from this knowledge."""
         calls = self.calls + sum(branch.calls - self.calls for branch in branches)
         return replace(branches[0], gram=np.mean([branch.gram for branch in branches], axis=0), calls=calls)
 
@@ -112,7 +117,8 @@ class Knowledge:
 
     @cached_property
     def agreement(self) -> tuple[float, float]:
-        """The share t of the potential in its best blend with the harmonic crystal, and the potential's relative error.
+        """The weight t of the potential in its best blend with the harmonic crystal, and the potential's relative
+        error.
 
         t minimizes Σ |t ΔA c − (1 − t) Δq − Δf|² over the force calls.
         """
@@ -123,7 +129,9 @@ class Knowledge:
 
 @lru_cache(maxsize=8)
 def _of_force_constants(green: GreenFunction) -> Knowledge:
-    """Return what small displacements of the undislocated bicrystal teach. They count as half a force call."""
+    """Return the observations from small displacements of the undislocated bicrystal. They have the weight of half a
+    force call.
+    """
     bicrystal = green.constants.bicrystal
     unit, numbers = packing_distance(bicrystal), (bicrystal.below + bicrystal.junction + bicrystal.above).numbers
     inner, sites = (bicrystal.sites_within(radius * unit) for radius in (2 * REACH, 4 * REACH))

@@ -15,11 +15,11 @@ from aiida_ilgf.relaxation.model.fit import SMALL, Knowledge
 from aiida_ilgf.relaxation.model.potential import Potential
 
 SOFTEST = 0.02
-"""The least curvature that the model can tell from none, as a share of the harmonic crystal's."""
+"""The smallest curvature that the model can distinguish from zero, relative to that of the harmonic crystal."""
 _FITTED = 400
-"""The fit uses the forces on at most this many sources, nearest to the axis. The others are all but harmonic."""
+"""The fit uses the forces on at most this many sources, nearest to the axis. The others are almost harmonic."""
 _NEARBY = 1.0
-"""A secant counts half if q · G q along it is this many eV, about the energy of a bond."""
+"""A secant gets half weight if q · G q along it equals this many eV, about the energy of a bond."""
 
 
 class Model:
@@ -27,14 +27,14 @@ class Model:
 
         f(x, q) = t A(x) c − (1 − t) q + f₀ + B G (q − q₀).
 
-    A c is the fitted potential and t its share. The rest is the force −q of the harmonic crystal, which keeps errors of
-    the fit from opening soft modes. The constant f₀ makes f exact in the given state. With the loads Q from there to
-    the ``others`` as rows, and with the forces that the blend misses along them as the rows of E, Powell's symmetric
+    A c is the fitted potential and t its weight. The rest is the force −q of the harmonic crystal, which keeps errors
+    of the fit from creating soft modes. The constant f₀ makes f exact in the given state. With the loads Q from there
+    to the ``others`` as rows, and with the forces that the blend misses along them as the rows of E, Powell's symmetric
     secant update is
 
         B = EᵀW + WᵀE − Wᵀ C W,    W = (Q G Qᵀ + Γ)⁻¹ Q,    C = (Q G Eᵀ + E G Qᵀ) / 2,
 
-    where the diagonal Γ discounts long steps, and those that are so short that noise blurs them.
+    where the diagonal Γ discounts long steps, and those that are so short that noise dominates them.
     """
 
     def __init__(self, problem: Problem, knowledge: Knowledge, state: State, others: Sequence[State] = ()) -> None:
@@ -54,7 +54,7 @@ class Model:
         blur = np.array([(3 * spread(miss)) ** 2 * size for miss in misses]) / problem.stiffness
         self._inverse = np.linalg.pinv(overlaps + np.diag(energies**2 / _NEARBY + blur), SMALL**2, hermitian=True)
         self.doubt = float(np.abs(np.diag(crossing) / (energies + SMALL**4)).max()) if others else 1.0
-        """The largest error of the blend's curvature along these steps, as a share of the harmonic crystal's."""
+        """The largest error of the blend's curvature along these steps, relative to that of the harmonic crystal."""
         self._crossing = (crossing + crossing.T) / 2
 
     def _blend(self, potential: Potential, move: Move) -> Array:
@@ -82,8 +82,9 @@ class Model:
 def taught(problem: Problem, knowledge: Knowledge, state: State, before: State | None, noise: float = 0.0) -> Knowledge:
     """Return the knowledge after a force call, given the state from which its step started and a bound on the noise.
 
-    A change of the forces is free of the surface's, and holds the curvature where it matters. The first forces of a run
-    have nothing to be compared with, so they count in full only if they are large.
+    The change of the forces between two calls is free of the surface forces, and contains the curvature where it
+    matters. The first forces of a run have no earlier ones to be compared with, so they get full weight only if they
+    are large.
     """
     rows, stiffness = _rows(problem, knowledge, state), problem.stiffness
     if before is None:

@@ -232,7 +232,9 @@ def _weights(coefficients: Array) -> Array:
 
 @cache
 def _chebyshev(count: int, low: float = -1, high: float = 1) -> Array:
-    """Return the coefficients of Chebyshev's polynomials on an interval, by columns. Plain powers are too alike."""
+    """Return the coefficients of Chebyshev's polynomials on an interval, by columns. Plain powers are too close to
+    linearly dependent.
+    """
     series = [Chebyshev.basis(degree, (low, high)).convert(kind=Polynomial).coef for degree in range(count)]
     return np.column_stack([np.pad(terms, (0, count - len(terms))) for terms in series])
 

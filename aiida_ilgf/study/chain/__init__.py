@@ -1,1 +1,3 @@
-"""The chain, stated once: its stages, the computations within them, and what they hand to each other."""
+"""The chain of a study, defined once: its stages, the computations within them, and the values that they pass to each
+other.
+"""

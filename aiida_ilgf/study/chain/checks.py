@@ -1,4 +1,4 @@
-"""What each stage refuses before it asks for any forces."""
+"""The input checks of each stage, which run before it requests any forces."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ T = TypeVar('T')
 
 
 def relaxation_of(inputs: Inputs) -> RelaxationSettings:
-    """Return the settings of the relaxation, with the engine's choices where they make none."""
+    """Return the settings of the relaxation, with the engine-dependent defaults filled in."""
     return (inputs.get('relaxation') or RelaxationSettings())._for_engine(is_dft=inputs['engine'].has_surface_forces)
 
 
@@ -169,7 +169,7 @@ def rank_cores(
 
 
 def ranking_warnings(ranking: Any) -> list[str]:
-    """Return the warning that the result of `rank_cores` calls for, if there is one and it calls for any."""
+    """Return the warning for a result of `rank_cores`, if there is a result and it needs a warning."""
     if ranking is None or ranking['reliable']:
         return []
     return [f'The relative energies of the cores are not reliable. {ranking["reason"]}']

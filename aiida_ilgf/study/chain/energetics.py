@@ -26,7 +26,7 @@ _ON_REQUEST = 'With DFT the core energy takes three more force calls. Ask for it
 def measure_core_energy(
     green: SolvedGreen, core: Relaxed, core_energy: CoreEnergySettings, is_dft: bool, vacuum: float
 ) -> Procedure[CoreEnergy]:
-    """Find the energy of a core. The check against stress and strain tells the error of its elastic constants."""
+    """Find the energy of a core. The check against stress and strain gives the error of its elastic constants."""
     checks = (green.diagnostics.get('elastic') or {}).values()
     error = max((crystal.get('difference') or 0.0 for crystal in checks), default=0.0)
     procedure = finding_core_energy(green.green, core.cluster, core_energy, is_dft=is_dft, elastic_error=error)
@@ -72,7 +72,7 @@ def shift_planes(green: SolvedGreen, gamma_surface: GammaSurfaceSettings) -> Pro
 
 
 def gamma_surface(inputs: Inputs) -> Orders[None]:
-    """Find the energy of the interface, or of a crystal's plane, against the shift of its upper side."""
+    """Find the energy of the interface, or of a crystal's plane, as a function of the shift of its upper side."""
     parts = {'green': inputs['green_function'], 'gamma_surface': inputs.get('gamma_surface') or GammaSurfaceSettings()}
     yield Publish({'gamma_surface': (yield Iterate('shifts', shift_planes, **parts))})
 
@@ -87,7 +87,9 @@ def split_dislocation(
 
 
 def surface_and_start(inputs: Inputs, green: SolvedGreen) -> Orders[Inputs]:
-    """Add the gamma surface to a study, and return its inputs with the start that the surface's minima choose."""
+    """Add the gamma surface to a study, and return its inputs with the starting structure that the minima of the gamma
+    surface suggest.
+    """
     if 'gamma_surface' not in inputs:
         return inputs
     parts = {'green_function': green, **some(inputs, 'engine', 'gamma_surface')}

@@ -1,4 +1,4 @@
-"""What a stage may ask for. A stage is a generator that yields these orders, and is sent the answer to each.
+"""The orders that a stage may give. A stage is a generator that yields these orders, and receives the answer to each.
 
 The same stages are carried out in this process by `solve_study`, with provenance by the WorkChains, and only counted
 by the plan. A label names an order within its stage, so that a stage that was stopped can find its answers again.
@@ -59,7 +59,7 @@ class Relax:
 
 @dataclass(frozen=True)
 class Substages:
-    """Run other stages of one name side by side, with their inputs by label. The answer has the `Outcome` of each."""
+    """Run other stages of one name concurrently, with their inputs by label. The answer has the `Outcome` of each."""
 
     name: str
     runs: Mapping[str, Inputs]
@@ -67,7 +67,7 @@ class Substages:
 
 @dataclass(frozen=True)
 class Publish:
-    """Give out results, which stand even if the stage fails later."""
+    """Publish results, which remain valid even if the stage fails later."""
 
     outputs: Mapping[str, Any]
 

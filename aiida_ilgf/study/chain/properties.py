@@ -24,9 +24,9 @@ from aiida_ilgf.study.chain.values import SolvedGreen
 from aiida_ilgf.study.dft.moments import keeping_moments
 
 _LEAST_GAP = 0.8
-"""The share of the vacuum that a cluster may leave before its box is enlarged."""
+"""The fraction of the vacuum that must remain around a cluster. Below it, the box is enlarged."""
 _OTHER_CLUSTER = 0.1
-"""A request whose width differs from the last one's by this share of the vacuum starts with the full gap. Otherwise
+"""A request whose width differs from the last one's by this fraction of the vacuum starts with the full gap. Otherwise
 a host could just fit its box, and its energy be subtracted from that of a solute which needs a larger one."""
 
 

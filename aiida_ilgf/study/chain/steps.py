@@ -1,6 +1,7 @@
 """The computations between the engine's jobs, up to the Green's function.
 
-Each but the procedures is recorded by the calculation function of the same name, which has the same parameters.
+Each of them, except the procedures, is recorded by the calculation function of the same name, which has the same
+parameters.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ from aiida_ilgf.study.dft.moments import keeping_moments, warn_of_changes
 from aiida_ilgf.study.settings import ForceConstantSettings, GreenSettings
 
 _LEFT_STRESS = 0.2
-"""A stress in GPa that no protocol leaves, unless the basis of plane waves is too small."""
+"""A residual stress in GPa that no protocol leaves, unless the plane-wave basis is too small."""
 
 
 def batch_of(structure: Atoms) -> list[Atoms]:

@@ -33,7 +33,7 @@ CORE_ENDINGS = {
     'stalled': (Exit.ERROR_CORE_STALLED, 'The forces have stopped decreasing.', 'Try another center.'),
     'running': (Exit.ERROR_OUT_OF_STEPS, 'The core has not converged yet.', 'Raise relaxation.max_steps.'),
 }
-"""For each way in which a relaxation can end without converging, its exit status, its cause and the fix."""
+"""For each way in which a relaxation can end without converging, its exit status, its cause and the advice."""
 
 
 def core_failure(status: str, calls: int, force: float | None, fix: str = '') -> StageError | None:
@@ -46,7 +46,9 @@ def core_failure(status: str, calls: int, force: float | None, fix: str = '') ->
 
 
 def regions(inputs: Inputs) -> Orders[None]:
-    """Find the smallest regions in which a core reaches an accuracy, with a cheap engine or with the surrogate."""
+    """Find the smallest regions in which a core reaches an accuracy, with an inexpensive engine or with the
+    surrogate.
+    """
     engine, green = inputs['engine'], inputs['green_function']
     parts = {'relaxation': core_steps.relaxation_of(inputs), **some(inputs, 'dislocation', 'accuracy')}
     parts |= {'surrogate': engine.program.is_dft, 'least_buffer': engine.interaction_range or 0.0}

@@ -33,7 +33,7 @@ def crystal(inputs: Inputs) -> Orders[None]:
 
 
 def interface(inputs: Inputs) -> Orders[None]:
-    """Build an interface, read a given one, or take one off its saddle; and relax it."""
+    """Build an interface, read a given one, or move one off its saddle point, and then relax it."""
     description = {'interface': Interface.model_validate({}), **some(inputs, *_SIDES.values(), 'interface', 'line')}
     if 'structure' in inputs:
         found = yield from _given_interface(inputs, description)

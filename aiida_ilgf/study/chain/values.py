@@ -1,4 +1,4 @@
-"""What the stages hand to each other. Each has a node that stores it.
+"""The values that the stages pass to each other. Each has a node that stores it.
 
 ``system`` holds what is known of a result's origin, such as the kind of interface and its indices.
 """

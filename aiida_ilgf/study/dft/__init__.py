@@ -1,1 +1,1 @@
-"""What comes before a study with an expensive engine: the convergence of its settings, and its bill."""
+"""Preparation of a study with an expensive engine: the convergence of its settings, and its cost estimate."""

@@ -1,4 +1,4 @@
-"""What each stage of a study will cost, and whether its jobs fit what they ask of the scheduler."""
+"""The cost estimate of each stage of a study, and whether its jobs fit their scheduler options."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _UNCALIBRATED_SPEED = 0.5
 
 
 def price_of(jobs: Jobs, pricing: Pricing | None, options: Mapping[str, Any]) -> Price:
-    """Return the price of jobs under their stage's options. Without a ``pricing``, only their counts are known."""
+    """Return the cost of jobs under their stage's options. Without a ``pricing``, only their counts are known."""
     request = jobs.request
     if pricing is None:
         cycles = jobs.calls * sum(scf_cycles(atoms, request.mode) for atoms in request.structures)
@@ -63,7 +63,7 @@ def misfits(stage: str, price: Price, options: Mapping[str, Any], speed: float |
 
 
 def rounded(value: float) -> str:
-    """Return two significant digits, which is more than the estimate has."""
+    """Return two significant digits, which exceeds the accuracy of the estimate."""
     return f'{float(f"{value:.2g}"):,.10g}'
 
 

@@ -1,4 +1,4 @@
-"""The stage that converges an engine's settings, its picture, and the study with what it has found."""
+"""The stage that converges an engine's settings, its plot, and the study file with the converged settings."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _AXES = {'ecutwfc': 'ecutwfc (Ry)', 'kpoints_distance': 'kpoints_distance (1/Å)
 
 
 def convergence(inputs: Inputs) -> Orders[None]:
-    """Find the cheapest settings of the engine that meet the tolerances."""
+    """Find the least expensive settings of the engine that meet the tolerances."""
     procedure = inputs['engine'].program.convergence()
     ports = 'crystal', 'upper_crystal', 'structure', 'interface', 'line', 'solutes', 'tolerance', 'strain_tolerance'
     found = yield Iterate('scan', procedure.func, **procedure.keywords, **some(inputs, *ports))

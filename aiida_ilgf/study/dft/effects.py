@@ -1,7 +1,7 @@
-"""Warn of a DFT core by what its sizes do to it.
+"""Base the warnings about a DFT core on the measured effect of its cell and region sizes.
 
-Small supercells and thin regions draw warnings as a precaution, and hardly any DFT study can afford to avoid them. But
-the error of a DFT core is measured, cause by cause. So the measurement takes the place of those warnings.
+Small supercells and thin regions give precautionary warnings, which hardly any DFT study can afford to avoid. However,
+the error of a DFT core is measured separately for each cause, so that measurement replaces these warnings.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 from aiida_ilgf.relaxation.accuracy.estimate import ADVICE
 
 NOTABLE = 0.03
-"""A part of a core's error in Å that draws a warning. It is 1% of a bond, about the error of a density functional."""
+"""A part of a core's error in Å that gives a warning. It is 1% of a bond, about the error of a density functional."""
 
 _CAUSES = {
     'surface': ("The cluster's surface", r'Region 3 is \S+ Å thick, but strong'),
@@ -24,11 +24,14 @@ _CAUSES = {
     ),
     'residual_force': ('The residual force', r'(?!)'),
 }
-"""For each part of the error, its name in a sentence, and how the precautions start that it replaces."""
+"""For each part of the error, its name in a sentence, and a pattern for the start of the precautionary warnings that it
+replaces."""
 
 
 def by_effect(texts: Iterable[str], error: Mapping[str, float] | None) -> list[str]:
-    """Return warnings once each. Given the measured ``error`` of a DFT core, each notable cause has one warning."""
+    """Return the warnings without duplicates. Given the measured ``error`` of a DFT core, each notable cause has one
+    warning.
+    """
     texts = list(dict.fromkeys(texts))
     if not (error and error.get('surface')):
         return texts

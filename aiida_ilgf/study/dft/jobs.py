@@ -38,7 +38,7 @@ class Jobs:
     """That of the stage."""
     request: Request
     calls: int = 1
-    """How many times the engine gets its like."""
+    """How many similar requests the engine receives."""
     assumption: str = ''
     """Where that number comes from, as a sentence."""
 

@@ -1,7 +1,7 @@
-"""The magnetic moments that DFT ends with: a warning if they change their state, and their way into the results.
+"""The final magnetic moments of DFT: they are added to the results, with a warning if the magnetic state changes.
 
 Each SCF cycle finds one magnetic state of possibly several. Forces and energies of different states belong to different
-energy surfaces, so a relaxation, a barrier or a binding energy that mixes them means little.
+energy surfaces, so a relaxation, a barrier or a binding energy that mixes them is not meaningful.
 """
 
 from __future__ import annotations
@@ -22,9 +22,10 @@ from aiida_ilgf.procedure import Procedure, Result, Stage, T
 MOMENTS = 'magmoms'
 """The name of the final moments among a structure's arrays, and so of their column in extended xyz."""
 _SMALLEST = 0.3
-"""In μB: half the moment of nickel, the weakest elemental ferromagnet. Smaller ones are induced, and come and go."""
+"""In μB: half the moment of nickel, the weakest elemental ferromagnet. Smaller ones are induced, and appear and
+disappear."""
 _COLLAPSED = 0.5
-"""A moment has collapsed if less than this share of it is left."""
+"""A moment has collapsed if less than this fraction of it is left."""
 
 Evaluation = tuple[Atoms, Result]
 
@@ -32,7 +33,7 @@ Evaluation = tuple[Atoms, Result]
 def warn_of_changes(evaluations: Iterable[Evaluation]) -> None:
     """Warn of each kind of atom whose lowest or highest moment has collapsed or flipped between evaluations.
 
-    These two extremes need no matching of atoms, and so compare steps, images and sites alike.
+    These two extremes need no matching of atoms, and so can be compared between steps, images and sites.
     """
     extremes = defaultdict(list)
     for atoms, result in evaluations:

@@ -31,7 +31,8 @@ from aiida_ilgf.calculations.lean import LeanProcess
 
 _SHORTEST, _LONGEST = 0.03, 2.0
 _LOOKS = 10
-"""The wait so far over the pause before the next look. A process is then noticed 5% late on average."""
+"""The time waited so far, divided by the pause before the next poll. The end of a process is then noticed 5% late on
+average."""
 _ENDED = ProcessState.FINISHED, ProcessState.EXCEPTED, ProcessState.KILLED
 _SENTINEL = """
 import socket, sys, time
@@ -48,7 +49,8 @@ def watch_worker() -> subprocess.Popen[bytes] | None:
     """Make sure that AiiDA's ZeroMQ broker will notice the death of this daemon worker.
 
     The broker looks for dead workers once after each disconnection. It can look too soon, and then the worker's
-    processes wait until some other client happens to disconnect. So a small process outlives the worker to do that.
+    processes wait until some other client happens to disconnect. A small helper process therefore outlives the worker,
+    and causes such a disconnection.
     """
     endpoint = getattr(get_manager().get_broker(), '_router_endpoint', None)
     if endpoint is None:
@@ -59,7 +61,8 @@ def watch_worker() -> subprocess.Popen[bytes] | None:
 
 @contextmanager
 def light_database() -> Iterator[None]:
-    """Spare a run in this process the database work that changes no answer. With a potential it outweighs the physics.
+    """Skip database work that does not affect the results of a run in this process. With a potential, it takes longer
+    than the physics.
 
     * The session does not reload every node after each commit. AiiDA still reads a field that can change from the
       database whenever it is asked for it. Only `set_many` of extras or attributes writes its last reading back, so
@@ -127,8 +130,9 @@ class _WatchingManager(JobManager):
 class PromptWorkChain(LeanProcess, WorkChain):
     """A workflow that notices soon, outside the daemon, that a child has ended.
 
-    There no broker brings that news, and AiiDA polls for it, by default once a minute. Here the pause grows with the
-    wait, so that a short job is noticed at once and a long one costs next to nothing.
+    Outside the daemon no broker announces the end of a child, and AiiDA polls for it, by default once a minute. Here
+    the pause between polls grows with the time waited, so that the end of a short job is noticed at once and a long job
+    causes almost no overhead.
     """
 
     def on_create(self) -> None:

@@ -28,7 +28,7 @@ _ENGINE_KEYS = ('code', 'settings', 'options', 'max_running')
 
 
 def filled_builder(stage: Any, values: dict[str, Any], protocol: str) -> ProcessBuilder:
-    """Return the builder of a stage, from values by port and a protocol for all that they leave out."""
+    """Return the builder of a stage, from values by port and a protocol for all the values that are not given."""
     check_protocol(protocol)
     names, builder = stage.spec().inputs, stage.get_builder()
     _refuse_unknown(values, names, '')
@@ -78,7 +78,9 @@ def _refuse_unknown(values: Mapping[str, Any], names: Mapping[str, Any], prefix:
 
 
 def structures_in(value: Any) -> Iterator[Atoms]:
-    """Yield the structures among nested inputs, which tell an engine the elements and kinds to come."""
+    """Yield the structures among nested inputs, from which an engine learns the elements and kinds that it must
+    support.
+    """
     if isinstance(value, Mapping):
         for part in value.values():
             yield from structures_in(part)

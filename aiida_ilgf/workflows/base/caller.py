@@ -32,7 +32,7 @@ T = TypeVar('T')
 Waiting = Generator[orm.ProcessNode, None, T]
 """A generator that yields each process that it waits for."""
 RECORD = 'record'
-"""What marks a line of a workflow's report that the display of progress gets from elsewhere."""
+"""The marker of a line in a workflow's report that the progress display obtains from another source."""
 
 
 def failure_of(node: orm.ProcessNode) -> StageError:
@@ -57,10 +57,12 @@ def without_files(outputs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class CallerWorkChain(PromptWorkChain):
-    """Calls calculation functions and the engines' jobs. What it has called before, it finds by the label."""
+    """Calls calculation functions and the engines' jobs. It finds its earlier calls by their labels."""
 
     def submit(self, process: Any, inputs: dict[str, Any] | None = None, **kwargs: Any) -> orm.ProcessNode:
-        """Launch a child, or stop if it refuses its inputs: what fits a first guess may not fit a relaxed crystal."""
+        """Launch a child, or stop if the child refuses its inputs. Inputs that suit the initial crystal may not suit
+        the relaxed one.
+        """
         try:
             return super().submit(process, inputs, **kwargs)
         except ValueError as error:
@@ -155,8 +157,8 @@ class CallerWorkChain(PromptWorkChain):
     def _job(self, label: str, procedure: str, inputs: Mapping[str, Any]) -> Waiting[orm.ProcessNode]:
         """Return the ended Python job for a procedure or a core.
 
-        After a crash or a time-out another job goes on, until `ATTEMPTS` in a row have finished nothing new.
-        A job that has stored steps of a core is returned at once, since the next one starts from the last of them.
+        After a crash or a time-out another job continues, until `ATTEMPTS` in a row have finished nothing new. A job
+        that has stored steps of a core is returned at once, since the next one starts from the last of them.
         """
         failures = most = 0
         for attempt in count(1):
@@ -196,7 +198,9 @@ class CallerWorkChain(PromptWorkChain):
         return job
 
     def _iterate(self, label: str, procedure: str, inputs: dict[str, Any]) -> Waiting[dict[str, Any]]:
-        """Return the outputs of a procedure, from one job if its engines are cheap and else from one for each call."""
+        """Return the outputs of a procedure, from one job if its engines are inexpensive, and otherwise from one job
+        for each force call.
+        """
         if runs_in_one_job(self._engines):
             return without_files(outputs_of((yield from self._job(label, procedure, inputs))))
         outputs, folders = self._compute(advance_procedure, procedure=orm.Str(procedure), **inputs), dict[str, Any]()
@@ -216,7 +220,9 @@ class CallerWorkChain(PromptWorkChain):
 
 
 def _answers(job: Any, inputs: Mapping[str, Any]) -> bool:
-    """Return whether a job has found what a new one would. Its key leaves out the limits on steps, and the release."""
+    """Return whether a job's result is what a new job would give. The key of a job omits the limits on steps and the
+    release.
+    """
     if not job.is_finished_ok or job.base.attributes.get('cache_version', {}).get('calc_job') != CACHE_VERSION:
         return False
     settings = {port: node for port, node in inputs.items() if isinstance(node, orm.Dict)}

@@ -1,4 +1,4 @@
-"""Take over the jobs of a run outside the daemon that died without warning, and close what else it left.
+"""Take over the jobs of a run outside the daemon that died without warning, and close the other processes that it left.
 
 Such a run holds a lock on a file, which the system releases however the run ends. A file that is still there and
 is not locked marks a dead run. A process belongs to the run that `OWNER` names, on itself or on its nearest caller.
@@ -159,7 +159,7 @@ def _is_gone(job: Any) -> bool:
 
 
 def _kill(nodes: Iterable[Any], reason: str) -> None:
-    """End processes that nothing is running. Without a broker AiiDA cannot, and they would stay active for good."""
+    """End processes that nothing is running. Without a broker AiiDA cannot, and they would stay active forever."""
     for node in nodes:
         if node.is_terminated:
             node.seal()

@@ -72,7 +72,7 @@ class StageWorkChain(CallerWorkChain):
 
     @classmethod
     def _continue_from(cls, runs: Iterable[orm.WorkChainNode], builder: ProcessBuilder) -> None:
-        """Let a builder take up what earlier runs of its lineage have done, given the newest first."""
+        """Let a builder continue from the earlier runs of its lineage, which are given newest first."""
 
     @classmethod
     def get_builder_from_protocol(
@@ -85,7 +85,7 @@ class StageWorkChain(CallerWorkChain):
     ) -> ProcessBuilder:
         """Return a builder with the settings of the protocol ``fast``, ``balanced`` (the default) or ``stringent``.
 
-        :param code: The engine's code, or its label. None will do if no forces are needed.
+        :param code: The engine's code, or its label. It may be None if no forces are needed.
         :param structure: What the stage starts from: the crystal or, for a core, the Green's function.
         :param overrides: Values by port, as nodes or as a study file would give them. ``engine`` takes ``settings``
             (LAMMPS needs ``pair_style`` and ``potential`` there) and ``max_running``; ``surrogate`` a ``code`` too.
@@ -97,7 +97,7 @@ class StageWorkChain(CallerWorkChain):
         return filled_builder(cls, values, protocol or 'balanced')
 
     def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
-        """Close the calls of the worker that had this workflow before, which may have run an earlier release."""
+        """Close the calls of the worker that ran this workflow before. That worker may have run an earlier release."""
         rewind(self, saved_state)
         super().load_instance_state(saved_state, load_context)
         close_cut_calls(self.node)
@@ -166,7 +166,9 @@ class StageWorkChain(CallerWorkChain):
 
     @cached_property
     def _nodes(self) -> dict[int, tuple[Any, orm.Data]]:
-        """Each value that the stage was given, with its node, by its identity. So data links are kept."""
+        """Each value that the stage was given, with its node, keyed by the value's identity. This preserves the data
+        links.
+        """
         return {}
 
     def _values(self) -> dict[str, Any]:

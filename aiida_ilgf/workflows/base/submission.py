@@ -11,7 +11,7 @@ from aiida.engine import ProcessState, WorkChain
 from aiida_ilgf.calculations.function import LABEL_LENGTH
 
 SENT = 'ilgf_sent'
-"""The extra that tells that a child is sure to start, because the broker or a runner has its task."""
+"""The extra that marks a child that is sure to start, because the broker or a runner has its task."""
 
 _CUT_SHORT = 'Its daemon worker stopped, so the workflow launched this process again.'
 

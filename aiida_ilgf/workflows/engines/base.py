@@ -50,7 +50,7 @@ class Engine:
     batch: ClassVar[str] = ''
     """The entry point of the workflow for a batch, after ``ilgf.engine.``. By default, the engine's name."""
     is_slow: ClassVar[bool] = False
-    """Whether its jobs always take so long that they need be looked at only every second or two."""
+    """Whether its jobs always take so long that polling them every second or two is sufficient."""
 
     def __init__(self, namespace: Mapping[str, Any]) -> None:
         self.code: orm.AbstractCode = namespace['code']
@@ -113,12 +113,14 @@ class Engine:
 
     @property
     def has_surface_forces(self) -> bool:
-        """Whether a cluster's surface pushes on atoms beyond any cutoff, as it does in DFT."""
+        """Whether a cluster's surface causes forces on atoms beyond any cutoff, as it does in DFT."""
         return self.program.is_dft
 
     @cached_property
     def interaction_range(self) -> float | None:
-        """The potential's cutoff in Å, if known. In EAM and MEAM a surface changes forces to twice that depth."""
+        """The potential's cutoff in Å, if known. In EAM and MEAM, a surface changes the forces down to a depth of twice
+        the cutoff.
+        """
         if self.program.is_dft:
             return None
         with ExitStack() as stack:
@@ -136,17 +138,23 @@ class Engine:
         return None
 
     def resumed(self, builder: ProcessBuilder, key: str) -> ProcessBuilder:
-        """Return the builder of a batch, with whatever failed or killed runs with its key have finished."""
+        """Return the builder of a batch, including the results that failed or killed runs with the same key have
+        finished.
+        """
         return builder
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of all that decides the numbers: the engine's name, its settings and the content of its files."""
+        """A hash of everything that affects the results: the engine's name, its settings and the content of its
+        files.
+        """
         return self._hash(self.settings.get_dict())
 
     @cached_property
     def core_fingerprint(self) -> str:
-        """Like `fingerprint`, for the forces on a core alone, and without what only steers or ends an iteration."""
+        """Like `fingerprint`, but only for the forces on a core, and without the settings that only control or stop an
+        iteration.
+        """
         settings = for_stage(self.settings.get_dict(), 'core')
         return self._hash({key: value for key, value in settings.items() if key not in self.program.steering})
 
@@ -160,7 +168,9 @@ class Engine:
 
     @cached_property
     def max_running(self) -> int:
-        """The most jobs that a batch runs at once. With no scheduler to queue them, as many as the cores can take."""
+        """The largest number of jobs that a batch runs at once. Without a scheduler, it is as many as the processor
+        cores allow.
+        """
         if 'max_running' in self._optional:
             return self._optional['max_running'].value
         if self._computer.scheduler_type != 'core.direct':
@@ -174,15 +184,17 @@ class Engine:
         """Return the process that finds each structure's energy, raw forces and stress, as its output ``results``.
 
         The first of a batch of ``displacements`` is the undisplaced structure. ``parent_folder`` is the output
-        ``remote_folder`` of an earlier evaluation, to start from if it still exists and fits.
+        ``remote_folder`` of an earlier evaluation, from which the job starts if that folder still exists and matches
+        the structures.
         """
         return self.process(structures, {'stage': stage, 'purpose': purpose}, parent_folder)
 
     def relax(self, structures: StructuresData, *, stage: Stage, mode: Mode) -> ProcessBuilder:
         """Return the process that relaxes candidates, with the outputs ``structures`` and ``results``.
 
-        The atoms always move. ``cell`` frees the whole cell, ``normal`` its third vector, and ``atoms`` none of it.
-        A candidate that fails is marked in ``results.converged``, and the process fails only if all do.
+        ``mode`` says what is relaxed besides the atoms: the whole cell (``cell``), its third vector (``normal``), or
+        nothing (``atoms``). A candidate that fails is marked in ``results.converged``, and the process fails only if
+        all candidates fail.
         """
         return self.process(structures, {'stage': stage, 'mode': mode})
 
@@ -253,7 +265,7 @@ def _stored_file(path: Path) -> orm.SinglefileData:
 
 
 def clean_remote_folders(node: orm.ProcessNode) -> int:
-    """Delete the working folders of all jobs that a workflow called, and return how many went."""
+    """Delete the working folders of all jobs that a workflow called, and return how many were deleted."""
     by_computer: dict[int, list[orm.RemoteData]] = {}
     for job in node.called_descendants:
         # A job taken from the cache points to the folder of its source, which is not ours to delete.

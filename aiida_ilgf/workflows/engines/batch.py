@@ -90,7 +90,7 @@ class BatchWorkChain(PromptWorkChain):
         self._launch()
 
     def should_wait(self) -> bool:
-        """Return whether any job is still out."""
+        """Return whether any job is still running."""
         return bool(self.ctx.running)
 
     def advance(self) -> ExitCode | None:

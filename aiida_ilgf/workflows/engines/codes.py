@@ -94,8 +94,9 @@ def _installed(computer: orm.Computer, path: str, plugin: str, name: str) -> orm
 def local_computer(*, is_slow: bool = False) -> orm.Computer:
     """Return a computer that runs an engine's jobs here.
 
-    A profile's own ``localhost`` may poll slowly or go through a queue. It is left alone, and ours goes beside it.
-    Quick jobs are looked at so often that doing the same for slow ones would take a good part of a core.
+    A profile's own ``localhost`` may poll slowly or use a queue, so it is left unchanged and a separate computer is
+    created. Quick jobs are polled so often that polling slow ones at the same rate would take a large part of a
+    processor core.
     """
     profile = get_profile()
     assert profile is not None

@@ -78,11 +78,11 @@ def engine_inputs(
     """Return the inputs for the port ``engine`` or ``surrogate`` of a workflow.
 
     :param code: The AiiDA code, or its label. It tells which engine this is.
-    :param structures: Structures that hold every element and kind to come.
+    :param structures: Structures that contain every element and kind that the engine must support.
     :param protocol: fast, balanced or stringent.
     :param settings: What a study file has under the engine's name.
-    :param options: What it has under ``options``.
-    :param max_running: The most jobs of a batch that run at once.
+    :param options: What a study file has under ``options``.
+    :param max_running: The largest number of jobs of a batch that run at once.
     """
     if isinstance(code, str):
         try:

@@ -29,7 +29,7 @@ class LammpsEngine(Engine):
 
     @cached_property
     def python(self) -> orm.AbstractCode | None:
-        """This Python, if the code is the LAMMPS that is installed in it. Any other may give other numbers."""
+        """This Python, if the code is the LAMMPS that is installed in it. Any other may give different results."""
         beside_python = Path(self.code.get_executable()) == Path(sys.executable).with_name('lmp')
         is_serial = self._process_count(self.job_options('core')['resources']) == 1
         is_ours = beside_python and self._computer.transport_type == 'core.local' and importlib.util.find_spec('lammps')

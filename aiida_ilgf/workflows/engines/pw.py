@@ -67,7 +67,9 @@ class PwEngine(Engine):
 
     @cached_property
     def core_fingerprint(self) -> str:
-        """Like `fingerprint`, for the forces on a core alone, and without what only steers or ends an iteration."""
+        """Like `fingerprint`, but only for the forces on a core, and without the settings that only control or stop an
+        iteration.
+        """
         settings = for_stage(self.settings.get_dict(), 'core')
         namelists = {name: values for name, values in settings.pop('parameters', {}).items() if name == 'SYSTEM'}
         return self._hash({key: settings[key] for key in settings.keys() - self.program.steering} | namelists)
@@ -77,7 +79,7 @@ class PwEngine(Engine):
         return self._hash({stage: self.program.physical(self.stage_settings(stage), stage) for stage in stages})
 
     def job_inputs(self, atoms: Atoms, task: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the inputs of ``PwCalculation`` for a `batch_task`, but the structure and the k-points.
+        """Return the inputs of ``PwCalculation`` for a `batch_task`, except the structure and the k-points.
 
         The ``parameters`` are not yet a node.
         """

@@ -29,7 +29,7 @@ from aiida_ilgf.workflows.engines.remote import listing
 _READING = re.compile(r'read_namelists|read_cards|iosys|card_|\w+_checkin')
 """The routines in which pw.x reads its input."""
 _EARLY_STOP = 0.7
-"""The share of its time limit at which a job stops, after the scheduler has killed one that stopped too late."""
+"""The fraction of its time limit at which a job stops, after the scheduler has killed one that stopped too late."""
 
 
 def _validate_pseudos(inputs: Any) -> str | None:
@@ -76,11 +76,13 @@ class PwBatchWorkChain(BatchWorkChain):
         return [[index] for index in range(len(nodes))]
 
     def job_limit(self) -> int:
-        """Hold displacements back until the undisplaced density is there."""
+        """Delay the displaced structures until the density of the undisplaced one is available."""
         return 1 if self._displacements and not self.ctx.finished else super().job_limit()
 
     def build_job(self, indices: list[int]) -> ProcessBuilder:
-        """Return the workflow for one structure. A second attempt goes on after a time-out, and else starts afresh."""
+        """Return the workflow for one structure. A second attempt continues after a time-out, and otherwise starts from
+        scratch.
+        """
         (index,) = indices
         atoms, structure = self._structures[index], orm.load_node(self.ctx.structures[index])
         job = self.engine.job_inputs(atoms, self._pw_task)
@@ -116,7 +118,8 @@ class PwBatchWorkChain(BatchWorkChain):
     def _unneeded(self, index: int) -> list[str]:
         """Return the shell's patterns for the wave functions that nothing will read once a job has its forces.
 
-        Only the next step of a core starts from any, and only from those of a batch's first structure.
+        Only the next step of a core starts from stored wave functions, and only from those of a batch's first
+        structure.
         """
         files = [] if index == 0 and self.inputs.task.get('purpose') == 'core' else [pw_runs.WAVE_FUNCTIONS]
         parent, is_last = self.inputs.get('parent_folder'), index == len(self._structures) - 1
@@ -169,7 +172,7 @@ class PwBatchWorkChain(BatchWorkChain):
                     pw_runs.remove_wave_functions(run for run in pw_runs.runs_of(link.node) if not run.is_finished_ok)
 
     def _refusal(self, run: Any) -> str | None:
-        """Return why pw.x cannot take a run's input, if that is so. Another attempt would fail alike."""
+        """Return why pw.x cannot take a run's input, if that is so. Another attempt would fail in the same way."""
         output = pw_runs.retrieved(run, 'aiida.out')
         if version := version_in(output):
             try:
@@ -203,7 +206,9 @@ class PwBatchWorkChain(BatchWorkChain):
             self.fail(index, ERROR_JOB_FAILED, job if last.is_finished_ok else last, retry=True, reason=quoted)
 
     def _inspect_stress(self, index: int, job: Any) -> bool:
-        """Return whether a relaxed cell stands, by the Pulay stress in its final SCF. If not, queue or fail it."""
+        """Return whether a relaxed cell is acceptable, judged by the Pulay stress in its final SCF cycle. If not, queue
+        it again or fail it.
+        """
         stress = job.outputs.output_trajectory.get_array('stress')[-1] * units.GPa
         stresses = self.ctx.setdefault('stresses', {}).setdefault(str(index), [])
         stresses.append(stress_left(stress, self.mode, self._settings))
@@ -233,7 +238,9 @@ class PwBatchWorkChain(BatchWorkChain):
 
 
 def _restart(parameters: dict[str, Any], parent: Any, mesh: list[int], *, has_waves: bool) -> None:
-    """Start from what a parent left. Its ``restart_mode`` would not do: that also restores the old positions."""
+    """Start from the files of a parent job. pw.x's ``restart_mode`` is unsuitable, because it also restores the old
+    positions.
+    """
     system, earlier = parameters['SYSTEM'], parent.inputs.parameters['SYSTEM']
     if 'nbnd' in earlier:  # the plugin adds bands when it finds too few
         system['nbnd'] = max(earlier['nbnd'], system.get('nbnd', 0))

@@ -1,4 +1,4 @@
-"""A run of pw.x as AiiDA has it: what its files tell, and what is done in its folder."""
+"""The runs of pw.x in AiiDA: what is read from their files, and what is done in their folders."""
 
 from __future__ import annotations
 
@@ -52,7 +52,9 @@ def exit_name(run: Any) -> str:
 
 
 def separate_copies(runs: list[Any]) -> str | None:
-    """Return what to do if mpirun has started copies of pw.x that write over each other. Such runs leave the cache."""
+    """Return what to do if mpirun has started copies of pw.x that write over each other. Such runs are removed from the
+    cache.
+    """
     copied = [run for run in runs if run.get_option('withmpi') and retrieved(run, 'aiida.out').count(_BANNER) > 1]
     for run in copied:
         run.base.caching.is_valid_cache = False
@@ -64,8 +66,8 @@ def separate_copies(runs: list[Any]) -> str | None:
 def carrying(atoms: Atoms, parent: Any, *, is_magnet: bool) -> str:
     """Return the shell's lines that move a parent's density with the atoms, unless the job goes on after a time-out.
 
-    Where no Python can do so, a density that is left behind is removed, and pw.x starts from that of free atoms.
-    A magnet keeps it all the same, and with it its state.
+    If no Python is available for this, a density that the atoms have moved away from is removed, and pw.x starts from
+    that of free atoms. A magnetic system keeps its density anyway, to preserve its magnetic state.
     """
     python = shlex.quote(sys.executable) if parent.computer.transport_type == 'core.local' else 'python3'
     earlier = np.array([site.position for site in parent.inputs.structure.sites])

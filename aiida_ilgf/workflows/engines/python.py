@@ -1,4 +1,6 @@
-"""Engines that run in Python: ASE calculators, those of other packages, and any cheap one that takes many steps."""
+"""Engines that run in Python: ASE calculators, those of other packages, and any inexpensive engine that takes many
+steps.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +53,9 @@ class PythonEngine(Engine):
 
     @classmethod
     def installed_versions(cls, code: orm.AbstractCode, program: Program, values: Mapping[str, Any]) -> dict[str, str]:
-        """Return the versions in the code's Python. Any but this one is asked, at most once a minute."""
+        """Return the versions in the code's Python. A Python other than the current one is queried at most once a
+        minute.
+        """
         is_here = code.computer is not None and code.computer.transport_type == 'core.local'
         if is_here and str(code.get_executable()) == sys.executable:
             return program.versions()
@@ -72,7 +76,7 @@ class PythonEngine(Engine):
 
     @property
     def python(self) -> orm.AbstractCode | None:
-        """Its own code, unless force calls are dear."""
+        """The engine's own code, unless its force calls are expensive."""
         return None if self.program.is_dft else self.code
 
     def job(self, structures: StructuresData, stage: str, mode: str | None = None) -> ProcessBuilder:
@@ -100,7 +104,7 @@ class PythonBatchWorkChain(GroupedBatchWorkChain):
 
 
 def runs_in_one_job(engines: Mapping[str, Engine]) -> bool:
-    """Return whether the engine, and the surrogate if there is one, are cheap and run in the same Python."""
+    """Return whether the engine, and the surrogate if there is one, are inexpensive and run in the same Python."""
     codes = [engine.python for engine in engines.values()]
     places = {code and (code.computer and code.computer.pk, str(code.get_executable())) for code in codes}
     return len(places) == 1 and None not in places

@@ -1,4 +1,4 @@
-"""Look at a job's folder from a workflow, which must outlive a lost connection."""
+"""Look at a job's folder from a workflow, which must survive a lost connection."""
 
 from __future__ import annotations
 
