@@ -47,7 +47,7 @@ def burgers_circuit(cluster: Cluster, density: Density) -> tuple[Array, Array]:
     first, slot = np.nonzero(bonds.weights > 0.2)
     order = np.argsort(costs[first, slot], kind='stable')
     first, slot = first[order], slot[order]
-    # Two atoms may be bonded through several periods. The best of those bonds stands for all.
+    # Two atoms may be bonded through several periods. The best of those bonds represents all of them.
     pairs, best = np.unique(np.column_stack([first, bonds.neighbors[first, slot]]), axis=0, return_index=True)
     first, slot = first[best], slot[best]
     graph, across, up = (

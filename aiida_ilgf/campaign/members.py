@@ -147,6 +147,7 @@ def _entries(
             continue
         interface = study.model_dump(mode='json', include={'crystal', 'bicrystal', 'interface', 'line'})
         turns.setdefault(digest(interface), []).append(entry)
-    # The interfaces take turns, or else all that run would wait for one Green's function.
+    # The interfaces alternate in the queue, because all running studies would otherwise wait for the same Green's
+    # function.
     ranked = [(turn, entry) for entries in turns.values() for turn, entry in enumerate(entries)]
     return [entry for _, entry in sorted(ranked, key=lambda pair: pair[0])], refused

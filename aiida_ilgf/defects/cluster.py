@@ -151,7 +151,7 @@ def recentered(
         positions += line_operator(response, fresh.line_sites, cluster.load_sites, cluster.periods)(cluster.load)
     old = shared_atoms(fresh, cluster)
     stay = old >= 0
-    # Only the outer atoms have followed G alone, so they tell how far the whole has drifted.
+    # Only the outer atoms have followed G alone, so they measure the rigid drift of the cluster.
     outer = stay & (cluster.regions[old] == cluster.regions[old[stay]].max())
     drifts = cluster.atoms.positions[old[outer]] - positions[outer]
     positions += drifts[0] + along_line(drifts - drifts[0], fresh.atoms.cell[1, 1] / fresh.periods).mean(axis=0)

@@ -61,7 +61,7 @@ def scf_cycles(atoms: Atoms, mode: str | None) -> int:
     found, scaled = symmetry(atoms, 1e-5), atoms.get_scaled_positions()
     gaps = np.einsum('sij,nj->sni', found.rotations, scaled) + found.translations[:, None] - scaled
     unmoved = (abs(gaps - np.rint(gaps)).max(axis=2) < 1e-4).sum(axis=1)
-    # The mean character counts the symmetric displacements. One atom less takes out the rigid translations.
+    # The mean character counts the symmetric displacements. Subtracting one atom removes the rigid translations.
     free = round(np.mean((unmoved - 1) * np.trace(found.rotations, axis1=1, axis2=2)))
     return min(counts.RELAXATION_CYCLES + free, counts.MOST_RELAXATION_CYCLES)
 

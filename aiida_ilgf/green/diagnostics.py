@@ -24,7 +24,7 @@ VERSION = 1
 
 _SIDES = ('lower', 'upper')
 
-# The relative sizes above which a measure draws a warning.
+# The relative sizes above which a measure gives a warning.
 _LARGE_CORRECTION = 0.02
 _LARGE_TAIL = 0.03
 _POLES_DISAGREE = 0.01
@@ -184,7 +184,8 @@ def _enlarge(name: str, given: Collection[str]) -> str:
 
 
 def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[str]:
-    # Dipole forces reach the edge of any supercell, so an engine whose forces end short of it has none.
+    # Dipole forces reach the edge of any supercell, so an engine whose forces vanish before the edge has no dipole
+    # forces.
     if diagnostics['polar'] and diagnostics['tails']['bulk'] > 0:
         yield (
             'The crystal may be polar, and long-range dipole forces are left out. Expect errors wherever oppositely '

@@ -121,7 +121,7 @@ class ElasticBicrystal:
             for part in np.array_split(indices, len(indices) * len(roots) // 100_000 + 1):
                 x, z = points[part].T[..., None]
                 w = (x - source[0]) + (z * roots + shifts)
-                # Im w is never negative, but its zero may be, and that would pick the wrong side of the cut.
+                # Im w is never negative, but it may be a negative zero, and that would pick the wrong side of the cut.
                 values = 1 / w if gradient else np.log(np.abs(w)) + 1j * np.arctan2(np.abs(w.imag), w.real)
                 result[part] += np.tensordot(values, terms, 1).real
         return result

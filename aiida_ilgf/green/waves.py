@@ -82,7 +82,8 @@ def wave_constants(constants: BicrystalForceConstants, ky: float, spring: float 
             blocks = crystal.blocks * np.exp(1j * ky * crystal.vectors[:, 1])[:, None, None]
             bulk = layer_couplings(bicrystal, replace(crystal, blocks=blocks), layer, start)
         bulks.append(_with_chain(bulk, chain))
-        # The guess is mended wherever the bulk can tell how: within its half-crystal, and within single columns.
+        # The guess is corrected wherever the bulk force constants are known: within each half-crystal, and within
+        # single columns.
         mend = _sum([bulk, replace(guess, blocks=-guess.blocks)])
         inside = mend.repeated(len(layer), rows[bicrystal.sides(rows) == 2 * side - 1])
         changes.append(inside.select(bicrystal.sides(inside.keys[:, 1]) == 2 * side - 1))
@@ -129,7 +130,7 @@ def _response(constants: BicrystalForceConstants, ky: float, count: int) -> Resp
 def _waves(constants: BicrystalForceConstants, targets: Array, sources: Array, periods: int) -> Operator:
     """Return the summed response (N, 3, C) of all waves but the uniform one to C sets of forces (M, 3, C)."""
     waves = [_wave(constants, targets, sources, order / periods) for order in range(1, periods // 2 + 1)]
-    # Each wave stands for its opposite too, but for the shortest one, which is its own.
+    # Each wave also represents its opposite, except for the shortest wave, which is its own opposite.
     weights = [1 if 2 * order == periods else 2 for order in range(1, periods // 2 + 1)]
     return lambda forces: np.tensordot(weights, [wave(forces) for wave in waves], 1)
 

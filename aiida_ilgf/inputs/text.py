@@ -103,7 +103,7 @@ def read_text(path: FilePath, limit: int) -> str:
 def read_numbers(path: FilePath) -> str:
     """Return the text of a table of numbers in fixed format."""
     text = read_text(path, MAX_DATA_BYTES)
-    # A file cut within its last number would otherwise pass for a whole one.
+    # A file that is truncated within its last number would otherwise be accepted as complete.
     last = [word.partition('.')[2] for word in text[-200:].split()[-3:]]
     if not text[-1].isspace() and len(last) == 3 and len(last[0]) == len(last[1]) > max(len(last[2]), 5):
         raise InputError(f'{path} ends in the middle of a number. Copy the whole file again.')

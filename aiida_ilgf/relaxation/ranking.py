@@ -228,7 +228,7 @@ def _matched(start: Cluster, end: Atoms, unit: float) -> Array | None:
     except ValueError:
         return None
     moves = along_line(others[twins] - points, period)
-    # An atom too few draws a chain of others in from the surface, and one too many is left over.
+    # If one atom is missing, the matching pulls a chain of others in from the surface. An extra atom stays unmatched.
     spare = start.distances(np.delete(others, twins, axis=0)[:, ::2]) < start.radii[1]
     swapped = end.numbers[twins] != start.atoms.numbers
     if spare.any() or swapped.any() or np.linalg.norm(moves[outer], axis=1).max() > OFF_SITE * unit:

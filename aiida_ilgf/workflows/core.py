@@ -187,7 +187,8 @@ class CoreWorkChain(StageWorkChain):
         step = _before_non_finite(step)
         old, new = maker_of(step).inputs.settings.get_dict(), self._constant['settings'].get_dict()
         if old.keys() != new.keys() or any(old[limit] != new[limit] for limit in LIMITS):
-            # What ended the run by the old limits need not end it by these, so its last forces are judged again.
+            # A state that ended the run under the old limits may not end it under the new ones, so its last forces are
+            # tested again.
             while step.base.attributes.get('phase') not in ('scale', 'surface', 'relax'):
                 step = previous_of(step)
         self.report(f'Continuing after {step.base.attributes.get("force_calls")} force calls.')

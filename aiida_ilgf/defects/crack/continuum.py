@@ -75,7 +75,7 @@ class ContinuumCrack:
         for upper in (False, True):
             waves, inside = self.elastic.leaving(upper), (points[:, 1] >= 0) == upper
             w = points[inside, :1] + points[inside, 1:] * waves.roots
-            # Im ζ is never negative, but its zero may be, and that would pick the wrong face.
+            # Im ζ is never negative, but it may be a negative zero, and that would pick the wrong face.
             values = function((w.real + 1j * np.abs(w.imag))[..., None], waves.roots[:, None])
             shapes = waves.weights @ np.linalg.solve(waves.impedance, self._stiffness @ vectors)
             terms = np.einsum('pim,mk->pmik', (-1j if upper else 1j) * shapes, amplitudes)

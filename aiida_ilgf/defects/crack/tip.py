@@ -154,7 +154,7 @@ def _trails(points: Array, unit: float) -> list[Array]:
         gaps = points[left, None] - points[left]
         distances = np.linalg.norm(gaps, axis=2)
         near, best = distances < _NEAR * unit, left[:0]
-        # Each two neighbors propose a line, and the line with the longest unbroken run of points on it wins.
+        # Each pair of neighbors defines a line, and the line with the longest unbroken run of points is chosen.
         for first, second in np.argwhere(np.triu(near & (distances > 0.3 * unit))):
             along = gaps[second, first] / distances[second, first]
             on = np.flatnonzero(np.abs(gaps[:, first] @ [-along[1], along[0]]) < 0.45 * unit)

@@ -30,8 +30,9 @@ def dislocation_displacements(green: ExactGreenFunction, dislocation: ContinuumD
     sources, forces = _cut_forces(constants, burgers, np.asarray(dislocation.center))
     green = green.reaching(sites, sources)
 
-    # Bonds tell the traction on the cut only up to a curl, which leaves a line force at its end. It shows as a
-    # logarithm that the continuum does not have, and an opposite force on the core takes it out.
+    # The bonds determine the traction on the cut only up to a curl, which leaves a line force at the end of the cut.
+    # That force causes a logarithmic term that the continuum does not have, and an opposite force on the core removes
+    # it.
     rows, index = np.unique(sources[:, 0], return_inverse=True)
     waves = np.exp(-1j * np.outer(LONG_WAVES, sources[:, 1]))
     load = np.eye(len(rows))[:, index] @ (waves[..., None] * forces)

@@ -98,7 +98,7 @@ class _Search:
 
     def _climb(self, probe: Probe, ladder: Sequence[Setting], scan: str) -> Procedure[list[Setting]]:
         """Return the first setting that agrees with the next `WITNESSES` more accurate ones, followed by those."""
-        # A mesh that equals the one before it would agree for nothing.
+        # A mesh that equals the one before it would agree trivially.
         meshes = [(one.ecutwfc, batch_meshes(probe.structures, one.kpoints_distance)) for one in ladder]
         ladder = [one for index, one in enumerate(ladder) if meshes[index] not in meshes[:index]]
         for index, setting in enumerate(ladder):

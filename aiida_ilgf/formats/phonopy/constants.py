@@ -119,7 +119,7 @@ def from_phonopy_node(node: Any, *, keep_cell: bool = False) -> ForceConstants:
     options = {} if getattr(node, 'residual_forces', None) is None else {'subtract_residual_forces': True}
     known = _calculation_in(node.get_phonopy_instance(**options), 'The phonopy node')
     if getattr(node, 'kinds_map', None):
-        # aiida-phonopy tells phonopy the kinds apart by calling them H, He and so on.
+        # aiida-phonopy distinguishes the kinds for phonopy by calling them H, He and so on.
         unit = known.unit.copy()
         unit.set_chemical_symbols(node.symbols)
         known = _relabeled(known, named_kinds(unit, node.names if node.distinguish_kinds else node.symbols))

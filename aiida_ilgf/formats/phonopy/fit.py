@@ -33,7 +33,7 @@ def fitted_matrix(unit: Atoms, supercell: Atoms, dataset: Dataset, tolerance: fl
     if supercell.get_initial_magnetic_moments().any():
         cell.magnetic_moments = supercell.get_initial_magnetic_moments()
     to_unit = np.linalg.inv(np.rint(supercell.cell.array @ np.linalg.inv(unit.cell.array))).T
-    # Files do not always say with what tolerance their displacements were chosen, or whether kinds were told apart.
+    # Files do not always say with what tolerance their displacements were chosen, or whether kinds were distinguished.
     for symprec, apart in itertools.product((tolerance, max(tolerance, SYMMETRY_TOLERANCE)), (True, False)):
         with warnings.catch_warnings():
             warnings.filterwarnings('ignore', '.*Point group symmetries')  # a supercell may have less symmetry

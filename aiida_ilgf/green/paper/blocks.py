@@ -91,7 +91,7 @@ class OuterBlocks:
         else:
             left, right = (1j * np.tensordot(waves.roots, waves.weights, 1) for waves in (outward, inward))
             total = z[:, None, None, None] * (left @ strength) + z_source[:, None, None] * (strength @ right.conj().T)
-        # Sampling a field on a lattice folds in the other Brillouin zones. They matter where a0 rivals the
+        # Sampling a field on a lattice folds in the other Brillouin zones. They matter where a0 is comparable to the
         # width of the interface zone.
         decay = sum(np.abs(w.roots.imag).min() * np.abs(h).min() for w, h in ((outward, z), (inward, z_source)))
         period = 2 * np.pi / self.constants.bicrystal.periods[0, 0]

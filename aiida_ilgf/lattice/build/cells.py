@@ -91,7 +91,7 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
         raise InputError(f'The cell {cell.get_chemical_formula()} is not {_NO_ENERGY}', 'interface')
     scale = 1 / (2 * layers.area(cell.cell.array) * MILLIJOULE_PER_SQUARE_METER)
     if np.linalg.matrix_rank(_compositions(grains)) == 1:
-        # The composition does not tell how many atoms each grain has, so the structure must.
+        # The composition does not determine how many atoms each grain has, so they are counted in the structure.
         sizes = np.array([len(grains.lower), len(grains.upper)])
         difference = float(np.diff(np.asarray(bulk_energies) / sizes)[0])
         share = lower_share(cell, grains) if abs(difference) > 1e-9 else 0.5

@@ -49,7 +49,8 @@ def coincidences(plane: Array) -> tuple[Array, Array]:
     the Σ of each.
     """
     plane = short_pair(plane)
-    # A lattice of area A has a vector no longer than this, and each coincidence turns such a vector onto its like.
+    # A lattice of area A has a vector no longer than this, and each coincidence rotates such a vector onto another of
+    # the same length.
     radius = np.sqrt(2 / np.sqrt(3) * MAX_SIGMA * area(plane)) + FLAT
     cell = np.vstack([plane, [0, 0, 2 * radius]])
     points = lattice_points(cell, radius)[1:] @ cell @ [1, 1j, 0]

@@ -241,9 +241,10 @@ def _merged(constants: BicrystalForceConstants, measured: Couplings) -> tuple[Bi
     translation = sum_rules.translation_rules(keys)
     rotation = sum_rules.rotation_rules(keys, constants.vectors(Couplings(keys, blocks)), np.array([[0, 1.0, 0]]))
     blocks = sum_rules.least_change(keys, blocks, sparse.vstack([translation, rotation], format='csr'))
-    # The rules can conflict by the offsets of rows outside the window. Translation invariance must then win.
+    # The rules can conflict by the offsets of rows outside the window. Translation invariance then takes precedence.
     after = Couplings(*sum_rules.with_on_site(keys, sum_rules.least_change(keys, blocks, translation)))
-    # A bulk row with neighbors across the interface has an on-site block unlike the bulk's, and that is no correction.
+    # A bulk row with neighbors across the interface has an on-site block that differs from the bulk. That difference
+    # does not count as a correction.
     compared = after.select(~(sum_rules.is_on_site(after.keys) & is_bulk(after.keys)))
     correction = sum_rules.largest_change(before, (compared.keys, compared.blocks))
     return replace(constants, interface=after, window=window), correction

@@ -62,7 +62,7 @@ class Regression:
         The forces f0 that remain without displacements are fitted too, by subtracting the mean over all supercells.
         """
         models = [self._model(move) for move in moves]
-        # These orthonormal contrasts of the supercells are blind to their mean.
+        # These orthonormal contrasts of the supercells are independent of their mean.
         contrasts = sparse.kron(helmert(len(moves)), sparse.eye_array(3 * self._count), format='csr')
         matrix = contrasts @ sparse.vstack([matrix for _, matrix in models], format='csr')
         misfit = contrasts @ (np.ravel(forces) - np.concatenate([expected for expected, _ in models]))

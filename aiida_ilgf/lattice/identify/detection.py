@@ -133,7 +133,7 @@ def boundaries(cell: Atoms, sizes: Collection[int] = ()) -> list[Boundary]:
             if fit and not taken[members].any():
                 taken[members] = True
                 grains.append((run, fit[0]))
-    # The one or two planes inside a fault may look like another crystal, but they are no grain.
+    # The one or two planes inside a fault may look like another crystal, but they are not a grain.
     depths = [heights[run[-1]] - heights[run[0]] for run, _ in grains]
     least = min(slab.bond, max(depths, default=0) / 3) - LATTICE_TOLERANCE
     grains = sorted(compress(grains, np.array(depths) >= least), key=lambda grain: grain[0].start)

@@ -112,7 +112,7 @@ def _upper_gradient(reference: Reference, grain: Atoms, interface: Interface, li
     """Return the setting of the upper crystal in which its line and plane come nearest to y and z."""
     crystal, axes = reference
     plane, hints = interface.upper_plane or interface.indices, np.zeros((2, 3))
-    # The lower crystal's indices are only a default, and four of them mean nothing to a cubic crystal.
+    # The lower crystal's indices are only a default, and four indices have no meaning in a cubic crystal.
     if interface.upper_line or len(line) == 3 or is_hexagonal(axes):
         hints[0] = direction(axes, interface.upper_line or line, 'upper_line')
         hints[0] /= np.linalg.norm(hints[0])

@@ -221,7 +221,7 @@ def _errors(straight: Band, band: Band) -> dict[str, float]:
     # The start is held on the path, and may lie beside the bottom of its valley.
     rise = abs(profile(0, 1)) * band.shares[1]
     dip = rise**2 / max(4 * abs(energies[1]), rise, np.finfo(float).tiny) - energies[: top + 1].min()
-    # The trapezoidal rule over every second image errs four times as much.
+    # The trapezoidal rule over every second image has four times the error.
     fine, coarse = (sum(energy_change(*pair) for pair in pairwise([*states[:-1:n], states[-1]])) for n in (1, 2))
     missed = profile(np.linspace(0, 1, _CURVE * len(energies))).max() - energies[top]
     # The forces on the straight path are anharmonic, once the share of those at its ends has been taken off.

@@ -57,7 +57,7 @@ def _anharmonic_terms(
     layer.pbc = True
     signed = np.vstack([np.zeros((1, 3, 3)), gradients, -gradients])
     shifts = _sublattice_shifts(constants, side, signed)
-    # The engine sees the cells turned back, so that they are all alike.
+    # The cells are rotated back for the engine, so that they all have the same orientation.
     turns, stretches = np.array([linalg.polar(np.eye(3) + gradient) for gradient in signed]).swapaxes(0, 1)
     cells = [
         placed(layer, layer.positions @ stretch + shift @ turn, layer.cell @ stretch)
@@ -114,7 +114,7 @@ def remainder(green: GreenFunction, cluster: Cluster, coefficient: float) -> flo
     distances = cluster.distances(cluster.reference[: len(shares), ::2]) / radius
     outer, inner = (shares @ (1 - smooth_step(distances, OUTER * end, end)) for end in (1, OUTER))
     known = coefficient * np.linalg.norm(cluster.dislocation.k) / np.sqrt(radius)
-    # A smooth edge leaves out as much as a sharp one half way through it.
+    # A smooth edge omits as much as a sharp edge at its midpoint.
     beyond_outer, beyond_inner = -known / np.sqrt((1 + OUTER) / 2 * np.array([1, OUTER]))
     rest = (outer - inner - (beyond_inner - beyond_outer)) / (1 / OUTER - 1)
     return float(abs(outer + beyond_outer + rest - shares.sum() + known))

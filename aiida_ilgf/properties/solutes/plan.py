@@ -196,7 +196,7 @@ def _references(
     for edge, sign, layer in zip(edges, (-1, 1), (bicrystal.below, bicrystal.above), strict=True):
         center = np.array([0, edge + sign * 2 * cluster.radii[2]])
         deep = plain_cluster(green, center, cluster.radii, core)
-        # One layer holds every site of a crystal, and all of them are alike but for a symmetry of the crystal.
+        # One layer holds every site of a crystal, and all of them are equivalent by a symmetry of the crystal.
         found = _tasks(green, deep, settings, center, layer.cell[2, 2] / 2 + 0.01, planar=True, symmetry=True)
         if found := [task for task in found if task.kind in wanted]:
             references.append((deep, found))

@@ -139,7 +139,7 @@ def _trial(
             return replace(request, note='')
         return Request([scaled(atoms, scale) for atoms in request.structures], role='surrogate')
 
-    # The run with the chosen regions draws the warnings that hold for it.
+    # The run with the chosen regions gives the warnings that apply to it.
     core = yield from watched(quietly(relaxing(green, cluster, settings)), redirected)
     if not core.converged:
         ending = 'run out of steps' if core.status == 'running' else core.status

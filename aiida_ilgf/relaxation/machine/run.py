@@ -88,7 +88,7 @@ class Relaxation(Ending):
         watch = self.run.watch.seeing(search, tolerance)
         if largest(search.state.forces) >= tolerance and not watch.has_stalled:
             return self.having(search=search, watch=watch, trial=search.step(self.problem, tolerance)).ask('relax')
-        # What the surrogate has taught would only mislead the model.
+        # What the model has learned from the surrogate would only mislead it.
         return self.having(scale=None, watch=Watch()).trying(search.state.move).start(Knowledge.of(self.green))
 
     def learning(self, state: State) -> Search:
@@ -149,7 +149,7 @@ class Relaxation(Ending):
         if not run.at_rest:
             self = self.having(trial=run.search.step(self.problem, self.settings.max_force))
         elif run.wide and not run.noise:
-            # The pull on partials that are far apart is shared by so many atoms that it hides below the tolerance.
+            # The force on widely separated partials is spread over so many atoms that it falls below the tolerance.
             step = self.modes().respond(self.problem.free(state.forces)).within(run.search.radius)
             self = self.having(trial=run.search.moved(self.problem, None, step))
         return self.catch_up()

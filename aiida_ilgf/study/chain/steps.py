@@ -104,7 +104,7 @@ def build_candidates(
 def follow_mode(bicrystal: LocatedInterface, mode: Instability) -> dict[str, Any]:
     """Return an unstable interface pushed along its mode, with the outputs of `build_candidates`."""
     grains, cell = followed(bicrystal.cell, bicrystal.bicrystal, mode.mode)
-    # A given cell may lie any way, and the engine needs z normal.
+    # A given cell may have any orientation, but the engine needs the interface normal along z.
     return _candidates(grains, bicrystal.system, [transformed(cell, bicrystal.bicrystal.source_rotation)])
 
 

@@ -223,7 +223,7 @@ def missing_constants(inputs: Inputs, grains: Grains, constants: Inputs) -> list
     system = given['bicrystal'].system if 'bicrystal' in given else {}
     two = 'upper_crystal' in inputs or 'upper_constants' in given
     two |= system.get('interface') == 'two-phase' or '/' in system.get('formula', '')
-    # One crystal serves both sides, unless a strain has made them differ and an engine can tell by how much.
+    # One crystal serves both sides, unless a strain has made them differ and an engine can compute the difference.
     two |= any(is_strained(grains)) and 'lower_constants' not in given
     strains = (inputs.get('force_constants') or ForceConstantSettings()).elastic in ('check', 'constrain')
     sides = list(_SIDES)[: 1 + two]

@@ -204,7 +204,7 @@ class StageWorkChain(CallerWorkChain):
         queue, runs = deque(order.runs), dict[str, orm.ProcessNode]()
         cap = self._engines['engine'].max_running if 'engine' in self._engines else 1
         while True:
-            # A shared stage that was killed only because the study that had launched it was is taken over.
+            # Take over a shared stage that was killed only because the study that launched it was killed.
             queue.extendleft(label for label, run in runs.items() if self._is_orphan(run) and label not in queue)
             running = [run for run in runs.values() if not run.is_terminated]
             if queue and len(running) < cap:

@@ -143,7 +143,7 @@ class PwBatchWorkChain(BatchWorkChain):
             if (names := listing(folder, pw_runs.SAVED)) == []:
                 self.report(f'The folder of PwCalculation<{folder.creator.pk}> is gone: starting a fresh SCF.')
                 return None
-            # In an outage the job waits for the connection, and pw.x does without any file that it does not find.
+            # In an outage the job waits for the connection, and pw.x runs without any file that it does not find.
             self.ctx.has_waves = names is None or any(name.startswith('wfc') for name in names)
             self.ctx.looked_at = folder.uuid
         return None if folder.is_cleaned else folder
