@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from importlib.resources import files
 from typing import Any, Literal
 
@@ -40,8 +41,9 @@ for `center`. A key with no value takes its default. An unknown or repeated key 
 | height | A length, or spacings of the lattice planes: `2d` |
 | path | Absolute, or relative to the study or campaign file |
 
-A negative index takes a minus or an overbar. Indices without spaces or commas have one digit each. A family such as
-`<1-210>` means the member that is written. Inside `{ }` or `[ ]`, put indices that have square brackets in quotes.
+Write a negative index with a minus sign or an overbar. If the indices are not separated by spaces or commas, each is
+one digit. A family such as `<1-210>` stands for the member that is written. Inside a YAML mapping `{ }` or list `[ ]`,
+put quotes around indices that contain square brackets.
 """
 
 
@@ -91,14 +93,14 @@ def json_schema(kind: Literal['study', 'campaign']) -> _Schema:
 
 
 def reference_page() -> str:
-    """Return the reference page of both files, in MyST Markdown."""
+    """Return the reference page of both files, in Markdown that reads the same in the repository and in the manual."""
     study = _schema_of(Study)
     places: dict[str, list[str]] = {}
     _find_sections(study, '', study['$defs'], places)
-    parts = [_INTRODUCTION, _table('## Study', study)]
-    for name, keys in places.items():
-        parts.append(_table(f'({_label(name)})=\n### {", ".join(f"`{key}`" for key in keys)}', study['$defs'][name]))
-    return '\n'.join([*parts, _table('## Campaign', _schema_of(Campaign)), _limits()])
+    titles = {name: ', '.join(f'`{key}`' for key in keys) for name, keys in places.items()}
+    parts = [_INTRODUCTION, _table('## Study', study, titles)]
+    parts += [_table(f'### {title}', study['$defs'][name], titles) for name, title in titles.items()]
+    return '\n'.join([*parts, _table('## Campaign', _schema_of(Campaign), titles), _limits()])
 
 
 def _find_sections(section: _Schema, prefix: str, definitions: _Schema, places: dict[str, list[str]]) -> None:
@@ -113,17 +115,18 @@ def _find_sections(section: _Schema, prefix: str, definitions: _Schema, places: 
                     _find_sections(definitions[name], f'{prefix}{key}.', definitions, places)
 
 
-def _label(name: str) -> str:
-    return f'keys-{name.rpartition("/")[2].lower()}'
+def _anchor(title: str) -> str:
+    """Return the anchor that both GitHub and MyST give a heading."""
+    return re.sub(r'[^\w ]', '', title).replace(' ', '-')
 
 
-def _table(heading: str, section: _Schema) -> str:
+def _table(heading: str, section: _Schema, titles: dict[str, str]) -> str:
     lines = [heading, '', _prose(section['description']), '', '| Key | Type | Default | Meaning |', '|---|---|---|---|']
     for key, field in section['properties'].items():
         value = field.get('default')
         default = '' if value in (None, []) or isinstance(value, dict) else f'`{json.dumps(value).strip(chr(34))}`'
         default = 'required' if key in section.get('required', ()) else default
-        lines.append(f'| `{key}` | {_type(field)} | {default} | {_prose(field["description"])} |')
+        lines.append(f'| `{key}` | {_type(field, titles)} | {default} | {_prose(field["description"])} |')
     return '\n'.join(lines) + '\n'
 
 
@@ -131,18 +134,19 @@ def _prose(text: str) -> str:
     return ' '.join(text.split()).replace('|', r'\|').replace('``', '`')
 
 
-def _type(field: _Schema) -> str:
-    """Describe a type in words."""
+def _type(field: _Schema, titles: dict[str, str]) -> str:
+    """Describe a type in words. A nested model becomes a link to its heading, which ``titles`` gives."""
     if 'anyOf' in field:
-        return ' or '.join(dict.fromkeys(_type(option) for option in field['anyOf'] if option != {'type': 'null'}))
+        options = (option for option in field['anyOf'] if option != {'type': 'null'})
+        return ' or '.join(dict.fromkeys(_type(option, titles) for option in options))
     if '$ref' in field:
-        return f'{{ref}}`mapping <{_label(field["$ref"])}>`'
+        return f'[mapping](#{_anchor(titles[field["$ref"].rpartition("/")[2]])})'
     if 'enum' in field:
         return ', '.join(f'`{word}`' for word in field['enum'])
     if 'prefixItems' in field:
-        return f'{len(field["prefixItems"])} × {_type(field["prefixItems"][0])}'
+        return f'{len(field["prefixItems"])} × {_type(field["prefixItems"][0], titles)}'
     if field.get('type') == 'array':
-        return f'list of ({item})' if ' ' in (item := _type(field['items'])) else f'list of {item}'
+        return f'list of ({item})' if ' ' in (item := _type(field['items'], titles)) else f'list of {item}'
     name = field.get('format') or (field['type'] if isinstance(field['type'], str) else field['type'][0])
     bounds = ', '.join(f'{sign} {field[key]:.10g}' for key, sign in _SIGNS.items() if key in field)
     return f'{_TYPES.get(name, name)} {bounds}'.strip()

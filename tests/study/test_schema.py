@@ -60,5 +60,6 @@ def test_reference_page_describes_every_key_and_links_every_section():
         'centre'
     }
     assert set(re.findall(r'^\| `(\w+)` \| \S.* \| .* \| \S.* \|$', page, re.MULTILINE)) == keys
-    assert set(re.findall(r'<(keys-\w+)>', page)) == set(re.findall(r'^\((keys-\w+)\)=$', page, re.MULTILINE))
+    headings = re.findall(r'^### (.*)', re.sub('[`.,]', '', page), re.MULTILINE)
+    assert set(re.findall(r'\(#([\w-]+)\)', page)) == {heading.replace(' ', '-') for heading in headings}
     assert '| `thickness` | length ≥ 4, ≤ 500 | `40.0` |' in page
