@@ -47,7 +47,7 @@ def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -
 
     Nothing is relaxed, so all lengths are those of the crystals as they are given.
     """
-    from aiida_ilgf.cli.bill import show_bill
+    from aiida_ilgf.cli.cost_table import show_costs
     from aiida_ilgf.study.file import load_study
     from aiida_ilgf.study.geometry import draw_geometry, geometry_lines
     from aiida_ilgf.study.preview import check_dense_size, check_programs, preview_study
@@ -67,7 +67,7 @@ def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -
             echo_warning(error.located)
     for notice in model.notices:
         click.echo(notice)
-    fits = show_bill(model, preview, calibrate=calibrate, samples=inputs)
+    fits = show_costs(model, preview, calibrate=calibrate, samples=inputs)
     if out is not None:
         draw_geometry(model, preview).savefig(out)
         click.echo(f'Drew {out}.')

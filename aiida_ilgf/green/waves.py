@@ -84,10 +84,10 @@ def wave_constants(constants: BicrystalForceConstants, ky: float, spring: float 
         bulks.append(_with_chain(bulk, chain))
         # The guess is corrected wherever the bulk force constants are known: within each half-crystal, and within
         # single columns.
-        mend = _sum([bulk, replace(guess, blocks=-guess.blocks)])
-        inside = mend.repeated(len(layer), rows[bicrystal.sides(rows) == 2 * side - 1])
+        correction = _sum([bulk, replace(guess, blocks=-guess.blocks)])
+        inside = correction.repeated(len(layer), rows[bicrystal.sides(rows) == 2 * side - 1])
         changes.append(inside.select(bicrystal.sides(inside.keys[:, 1]) == 2 * side - 1))
-        column = mend.blocks[is_on_site(mend.keys)].mean(axis=0) / 2
+        column = correction.blocks[is_on_site(correction.keys)].mean(axis=0) / 2
         junction = np.outer(np.arange(len(bicrystal.junction)), [1, 1, 0])
         changes.append(Couplings(junction, np.tile(column, (len(junction), 1, 1))))
     return replace(constants, lower=bulks[0], upper=bulks[1], interface=_with_chain(_sum(changes), chain))

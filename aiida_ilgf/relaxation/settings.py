@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from aiida_ilgf.inputs.model import Model
 from aiida_ilgf.inputs.notation import Length
@@ -16,10 +16,10 @@ MAX_ATOMS = 6000
 class RelaxationSettings(Model):
     """How the core is relaxed. The defaults are those of the balanced protocol."""
 
-    method: Literal['lbfgs', 'sinclair', 'sinclair-cg', 'fixed'] = 'lbfgs'
-    """The minimizer. lbfgs takes trust-region steps on a model that is learned from the force calls, and uses L-BFGS
-    only to minimize that model. sinclair and sinclair-cg are Sinclair's cycle with L-BFGS or conjugate gradients. fixed
-    holds region 3 fixed."""
+    method: Literal['lbfgs', 'trust-region', 'sinclair', 'sinclair-cg', 'fixed'] = 'lbfgs'
+    """The minimizer. lbfgs and trust-region are two names of the same method: it takes trust-region steps on a model
+    that is learned from the force calls, and uses L-BFGS only to minimize that model. sinclair and sinclair-cg are
+    Sinclair's cycle with L-BFGS or conjugate gradients. fixed holds region 3 fixed."""
     max_force: float = Field(default=0.005, gt=0)
     """The force tolerance: the largest remaining force component in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
@@ -46,6 +46,12 @@ class RelaxationSettings(Model):
     large as the cluster. fitted takes them from a potential that is fitted to the engine's forces on the cluster.
     harmonic neglects them. By default, workflows use engine for inexpensive engines and fitted for DFT, and the Python
     function ``relax`` neglects them. Only the default method uses these forces."""
+
+    @field_validator('method')
+    @classmethod
+    def _stored_name(cls, method: str) -> str:
+        """Keep one name for the default method, because the name is part of the keys by which results are reused."""
+        return 'lbfgs' if method == 'trust-region' else method
 
     def _for_engine(self, *, is_dft: bool) -> Self:
         """Return the settings with the engine-dependent defaults filled in."""

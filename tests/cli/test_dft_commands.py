@@ -1,4 +1,4 @@
-"""The bill of ``check``, and ``converge``."""
+"""The cost estimate of ``check``, and ``converge``."""
 
 import json
 import math

@@ -50,6 +50,7 @@ def test_a_stage_keeps_its_key(name, settings):
     assert [key(CrystalWorkChain), key(GreenFunctionWorkChain, **TWIN)] == KEYS[name]
 
 
-def test_a_study_of_a_campaign_keeps_its_key(tmp_path):
-    (path := tmp_path / 'study.yaml').write_text(TITANIUM)
+@pytest.mark.parametrize('method', ['', 'method: lbfgs, ', 'method: trust-region, '])
+def test_a_study_of_a_campaign_keeps_its_key(tmp_path, method):
+    (path := tmp_path / 'study.yaml').write_text(TITANIUM.replace('relaxation: {', f'relaxation: {{{method}'))
     assert study_key(load_study(path)) == 'ac9cf536fe21b05ee7f20997aba0df59f0d2dd9a36e4285e3ca0f165d065d6f5'

@@ -24,7 +24,7 @@ from aiida_ilgf.defects.dislocation.burgers import Character
 from aiida_ilgf.defects.dislocation.continuum import ContinuumDislocation, polar_angles, uniform_gradients
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.dislocation.lattice_field import affine_displacements, dislocation_displacements, stress_shifts
-from aiida_ilgf.defects.dislocation.seam import mended
+from aiida_ilgf.defects.dislocation.seam import repaired
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.exact import ExactGreenFunction
@@ -180,7 +180,7 @@ class FarField:
         spacing = nearest_distance(self.green.constants.bicrystal)
         if np.linalg.norm(self.character.burgers[::2]) + abs(self.character.step) > 0.05:
             seam = np.flatnonzero(distances < abs(self.character.step) / 2 + 2 * spacing)
-            atoms, kept = mended(atoms, kept, whole.labels[:, 0], seam, spacing)
+            atoms, kept = repaired(atoms, kept, whole.labels[:, 0], seam, spacing)
         inner = kept & (distances < 3 * spacing)
         atoms.positions[:, ::2] -= (atoms.positions[inner, ::2] - whole.places[inner]).mean(axis=0)
         parts = {name: getattr(whole, name)[kept] for name in ('labels', 'places', 'images', 'sites', 'exact')}

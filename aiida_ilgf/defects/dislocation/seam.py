@@ -19,7 +19,7 @@ _VACANCY = 0.95
 _FIX = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
 
 
-def mended(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
+def repaired(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:
     """Return the atoms and which of them to keep, after repairing the place where two ``sides`` meet at the core.
 
     Among the atoms ``seam``, two overlapping atoms of the same kind from different sides are merged, and a spare atom

@@ -47,7 +47,7 @@ class Block:
 def structure_block(text: Text) -> Block:
     """Return the one block of a file that has atoms."""
     try:
-        document = gemmi.cif.read_string(_mended(text.content), check_level=0)
+        document = gemmi.cif.read_string(_corrected(text.content), check_level=0)
     except (ValueError, RuntimeError) as error:
         line = re.match(r'\w+:(\d+)', str(error))
         raise InputError(
@@ -61,17 +61,17 @@ def structure_block(text: Text) -> Block:
     return blocks[0]
 
 
-def _mended(content: str) -> str:
+def _corrected(content: str) -> str:
     """Return the text in ASCII, with missing quotes added and with the line numbers unchanged."""
     content = content.translate(MINUS_SIGNS | {0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'})
     content = content.encode('ascii', 'replace').decode()
-    for pattern, mend in (
+    for pattern, replacement in (
         (r'^[ \t]*data_.*', lambda match: '_'.join(match[0].split())),
         (r'(?<=\s)\[[^]\n]*\](?=\s)', lambda match: f'"{match[0]}"'),
         (r'^([ \t]*_\S+[ \t]+)([^\s\'"#_][^\n\'"#_]* [^\s\'"#_][^\n\'"#_]*)$', lambda match: f'{match[1]}"{match[2]}"'),
         (rf'^([ \t]*\d+[ \t]+)?({_TERM},{_TERM},{_TERM})$', lambda match: (match[1] or '') + match[2].replace(' ', '')),
     ):
-        content = re.sub(pattern, mend, content, flags=re.MULTILINE)
+        content = re.sub(pattern, replacement, content, flags=re.MULTILINE)
     first = re.search(r'^[ \t]*(data_|loop_|_)', content, re.MULTILINE | re.IGNORECASE)
     start = first.start() if first else 0
     return '\n' * content.count('\n', 0, start) + 'data_ ' + content[start:]

@@ -16,7 +16,7 @@ from aiida_ilgf.engines.pricing import Price, Pricing, total
 from aiida_ilgf.errors import IlgfError, InputError
 from aiida_ilgf.inputs.model import under_key
 from aiida_ilgf.procedure import STAGES, Request
-from aiida_ilgf.study.dft import bill as bills
+from aiida_ilgf.study.dft import costs
 from aiida_ilgf.study.dft.jobs import Jobs, jobs_of
 from aiida_ilgf.study.file import EngineChoice, Study, solute_atoms
 from aiida_ilgf.study.local import LocalEngine
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _HEADER = ('Stage', 'Jobs', 'SCF cycles', 'Atoms', 'k-points', 'Memory', 'Scratch', 'Core-hours')
 
 
-def show_bill(study: Study, preview: Preview, *, calibrate: bool, samples: Path | None = None) -> bool:
+def show_costs(study: Study, preview: Preview, *, calibrate: bool, samples: Path | None = None) -> bool:
     """Print the jobs of each stage if the engine is DFT, and return whether they fit their options."""
     if (choice := study.engine) is None or not choice.settings.is_dft:
         if calibrate or samples:
@@ -46,9 +46,9 @@ def show_bill(study: Study, preview: Preview, *, calibrate: bool, samples: Path 
     with _with_files(engine, program) as program:
         pricing = program.pricing() if program else None
         speed = (
-            _calibrate(study, preview, program, engine) if calibrate and program else bills.kept_speed(study, preview)
+            _calibrate(study, preview, program, engine) if calibrate and program else costs.kept_speed(study, preview)
         )
-        prices = [(one, bills.price_of(one, pricing, options[one.request.stage])) for one in jobs]
+        prices = [(one, costs.price_of(one, pricing, options[one.request.stage])) for one in jobs]
     if not prices:
         return True
     _show_table(prices, speed)
@@ -58,7 +58,7 @@ def show_bill(study: Study, preview: Preview, *, calibrate: bool, samples: Path 
     fits = True
     for stage in STAGES:
         if own := [price for one, price in prices if one.request.stage == stage]:
-            for text in bills.misfits(stage, total(own), options[stage], speed):
+            for text in costs.misfits(stage, total(own), options[stage], speed):
                 echo_warning(text)
                 fits = False
     return fits
@@ -155,8 +155,8 @@ def _calibrate(study: Study, preview: Preview, program: Program, engine: Engine 
     assert pricing is not None
     request = pricing.calibration(preview.structures['crystal'])
     click.echo(f'Timing one job of {len(request.structures[0])} atoms on one core.')
-    seconds = bills.seconds_here(program, request) if engine is None else _seconds_in_job(engine, request)
-    bills.keep_speed(study, preview, speed := seconds / pricing.price(request).work)
+    seconds = costs.seconds_here(program, request) if engine is None else _seconds_in_job(engine, request)
+    costs.keep_speed(study, preview, speed := seconds / pricing.price(request).work)
     return speed
 
 
@@ -185,6 +185,6 @@ def _one_core(options: dict) -> dict[str, int]:
 
 
 def _row(stage: str, price: Price, speed: float | None) -> list[str | None]:
-    sizes = [f'{price.kpoints:,}', *map(bills.in_bytes, (price.memory, price.scratch))] if price.work else [None] * 3
-    hours = bills.rounded(speed * price.work / 3600) if speed and price.work else None
+    sizes = [f'{price.kpoints:,}', *map(costs.in_bytes, (price.memory, price.scratch))] if price.work else [None] * 3
+    hours = costs.rounded(speed * price.work / 3600) if speed and price.work else None
     return [stage.capitalize(), *(f'{count:,}' for count in (price.jobs, price.cycles, price.atoms)), *sizes, hours]
