@@ -173,13 +173,14 @@ class Study(Model):
     solutes: SoluteSettings | None = None
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
     core_energy: CoreEnergySettings | None = None
-    """The core energy of the dislocation. With a potential it is always computed. Write {} to compute it with DFT
+    """The core energy of the dislocation. With a potential it is computed by default. Write {} to compute it with DFT
     too.
     """
     gamma_surface: GammaSurfaceSettings | None = None
     """The generalized stacking-fault energy of the interface, or of the plane z = 0. Write {} for the defaults."""
     slip_transfer: TransferSettings | None = None
-    """What the dislocation does when it glides into the interface, and at what stress. It takes the core's place."""
+    """What the dislocation does when it glides into the interface, and at what stress. This replaces the relaxation of
+    a single core."""
     protocol: Literal['fast', 'balanced', 'stringent'] = 'balanced'
     """The set of defaults for sizes and tolerances."""
     force_constants: ForceConstantSettings = ForceConstantSettings()

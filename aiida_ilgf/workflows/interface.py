@@ -46,7 +46,7 @@ class InterfaceWorkChain(StageWorkChain):
             text = f'The force constants of the {side} crystal.'
             spec.input(f'preconditioner.{side}', valid_type=ForceConstantsData, required=False, help=text)
         spec.inputs['preconditioner'].help = (
-            'With these force constants, the interface is relaxed by the same minimizer as the cores, in far fewer '
+            'With these force constants, the minimizer of the cores relaxes the interface, which takes far fewer '
             'force calls.'
         )
         define_engine(spec, required=False)

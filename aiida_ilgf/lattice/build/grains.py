@@ -246,8 +246,8 @@ def _operation(lower: _Grain, interface: Interface) -> str:
         )
     elif not stated and better is None:
         text = (
-            'The twin was built with a mirror. With operation: rotation the atoms of this compound overlap no more, '
-            'and the boundary is different.'
+            'The twin was built with a mirror. For this compound, operation: rotation gives a different boundary in '
+            'which the atoms do not overlap more.'
         )
     else:
         return better or interface.operation

@@ -87,7 +87,7 @@ def fitting(
         error = _held_out_error(regression, moves[:count], forces, held_out)
         if error <= GOOD_FIT or count == len(moves):
             break
-        note = f'The fit predicts the held-out forces with an error of {error:.1%}. Evaluating {step} more.'
+        note = f'The fit predicts the held-out forces with an error of {error:.1%}. Evaluating {step} more supercells.'
         results, held_out = [*results, *(yield request(moves[count : count + step], note))], step
     matrix = regression.matrix(regression.fitted(moves[:count], forces))
     constants = prior.unfolded(cell, supercell, matrix)

@@ -63,7 +63,10 @@ class StageWorkChain(CallerWorkChain):
             'reuse',
             valid_type=orm.Bool,
             default=lambda: orm.Bool(False),
-            help='Reuse each stage of an earlier run with the same physical inputs, and continue an unfinished core.',
+            help=(
+                'Reuse any stage that an earlier run has computed from the same physical inputs, and continue an '
+                'unfinished core.'
+            ),
         )
 
     @classmethod
