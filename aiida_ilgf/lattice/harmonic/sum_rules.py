@@ -63,17 +63,20 @@ def rotation_rules(keys: Array, vectors: Array, axes: Array) -> sparse.csr_array
     return _sums(keys[:, 0], weights.reshape(len(keys), -1, 3, 3))
 
 
-def least_change(keys: Array, blocks: Array, rules: sparse.csr_array, target: Array | float = 0.0) -> Array:
+def least_change(
+    keys: Array, blocks: Array, rules: sparse.csr_array, target: Array | float = 0.0, *, evenly: bool = False
+) -> Array:
     """Return the blocks nearest to the given ones for which ``rules @ blocks.ravel() == target``.
 
     Only pairs that are listed in both directions change, and they stay symmetric. Each takes a share in proportion to
-    its own size, so that the weak far pairs, whose lever arms are long, do not spoil the elastic constants.
+    its own size, so that the weak far pairs, whose lever arms are long, do not spoil the elastic constants. With
+    ``evenly`` all pairs take equal shares.
     """
     distinct, index = np.unique(np.vstack([keys, reverse_keys(keys)]), axis=0, return_inverse=True)
     place = np.full(len(distinct), -1)
     place[index[: len(keys)]] = np.arange(len(keys))
     partner = place[index[len(keys) :]]
-    sizes = np.linalg.norm(blocks, axis=(1, 2))
+    sizes = np.ones(len(blocks)) if evenly else np.linalg.norm(blocks, axis=(1, 2))
     shares = np.repeat((sizes + 1e-4 * sizes.max()) * (partner >= 0), 9)
     mirror = (9 * partner[:, None] + _TRANSPOSED).ravel() % blocks.size
     directions = sparse.csr_array((rules + rules[:, mirror]) * shares)
@@ -109,7 +112,9 @@ def projected(constants: ForceConstants, clamped: Array | None = None) -> tuple[
         weights = -np.einsum('im,kn,pj,pl->pijklmn', np.eye(3), np.eye(3), vectors, vectors).reshape(-1, 81, 3, 3)
         target = 2 * constants.crystal.get_volume() * wave_coefficients(clamped, constants.stress).ravel()
         both = sparse.vstack([rules, _sums(np.zeros(len(keys)), weights)], format='csr')
-        blocks = least_change(keys, blocks, both, np.concatenate([np.zeros(rules.shape[0]), target]))
+        # A supercell gives short waves exactly, and errs in the far pairs. Equal shares put the change on those.
+        goal = np.concatenate([np.zeros(rules.shape[0]), target])
+        blocks = least_change(keys, blocks, both, goal, evenly=True)
     # A short range cannot hold every set of elastic constants, and the invariances come first.
     result = with_on_site(keys, least_change(keys, blocks, rules))
     return rebuilt(*result), largest_change(raw, result)
