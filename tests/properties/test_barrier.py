@@ -15,6 +15,7 @@ from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Request, drive
 from aiida_ilgf.properties import BarrierSettings
+from aiida_ilgf.properties.barrier.band import Band
 from aiida_ilgf.properties.barrier.ends import check_barrier, check_ends
 from aiida_ilgf.properties.barrier.path import _warn, finding_barrier
 from aiida_ilgf.properties.plots import plot_barrier
@@ -49,6 +50,23 @@ def iron():
 def source_forces(cluster, positions):
     results = small.engine(AL)(Request([placed(cluster.atoms, at) for at in positions]))
     return np.array([result.forces[: cluster.source_count] for result in results])
+
+
+def test_a_gain_that_the_model_invents_for_an_image_at_rest_is_tested_by_the_engine(monkeypatch):
+    stepping, invented = Band.stepping, []
+
+    def misled(band):
+        band = yield from stepping(band)
+        if band.converged and not invented:
+            image = band.images[band.energies.argmax()]
+            invented.append(replace(image, trial=replace(image.trial, gain=0.02, cut=True)))
+            band = replace(band, images=[invented[0] if one is image else one for one in band.images])
+        return band
+
+    expected = aluminum()[0]
+    monkeypatch.setattr(Band, 'stepping', misled)
+    assert path().profile == pytest.approx(expected.profile, abs=expected.error)
+    assert invented[0].is_at_rest
 
 
 def test_the_saddle_is_at_rest_and_its_energy_is_the_work_on_the_way_there():

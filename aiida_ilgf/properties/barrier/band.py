@@ -113,9 +113,15 @@ class Band:
         return tops
 
     def restless(self) -> list[int]:
-        """Return the images whose energies are not known yet. The highest saddle must also be at rest."""
+        """Return the images whose energies are not known yet. The highest saddle must also be at rest.
+
+        An image at rest is not known if the model leads away from it. Its gain would enter the profile untested.
+        """
         top = None if self.missing else self.energies.argmax()
-        known = (one.is_at_rest or (n != top and one.knows_energy(self.tolerance)) for n, one in enumerate(self.images))
+        known = (
+            (one.is_at_rest or n != top) if one.knows_energy(self.tolerance) else one.is_at_rest and not one.trial.cut
+            for n, one in enumerate(self.images)
+        )
         return [index for index, is_known in enumerate(known) if not is_known]
 
     @cached_property
