@@ -90,7 +90,7 @@ def advice_on(error: dict[str, float], curvature: float = 1.0, hold: Hold | None
         return (
             f'{advice} This core glides almost freely, and was held in place against a force of '
             f'{1000 * hold.force:.2g} meV/Å for each Å of line. That force is uncertain by {1000 * hold.error:.2g} '
-            'meV/Å, so it may well be zero.'
+            'meV/Å, so it may well be zero. The stated error is that of the core in this place.'
         )
     return advice if curvature > SOFTEST else f'{advice} {FREE_MODE}'
 
