@@ -115,6 +115,6 @@ def projected(constants: ForceConstants, clamped: Array | None = None) -> tuple[
         # A supercell gives short waves exactly, and errs in the far pairs. Equal shares put the change on those.
         goal = np.concatenate([np.zeros(rules.shape[0]), target])
         blocks = least_change(keys, blocks, both, goal, evenly=True)
-    # A short range cannot hold every set of elastic constants, and the invariances come first.
+    # Short-ranged force constants cannot reproduce every set of elastic constants, and the invariances take precedence.
     result = with_on_site(keys, least_change(keys, blocks, rules))
     return rebuilt(*result), largest_change(raw, result)

@@ -1,8 +1,9 @@
 """The images of a path between two cores.
 
-Each image is held in a plane across the chord, and relaxed by the one minimizer. The force that holds it is the slope
-of the energy. A further image is put where the spline through these energies and slopes peaks, until the top of each
-hump is known. There the holding force vanishes, so that image is a saddle. All images share one learned model.
+Each image is constrained to a plane normal to the chord between the two ends, and is relaxed by the common minimizer.
+The constraint force is the slope of the energy. A further image is added at each maximum of the spline through these
+energies and slopes, until every maximum is converged. The constraint force vanishes there, so that image is a saddle
+point. All images share one learned model.
 """
 
 from __future__ import annotations
@@ -28,9 +29,9 @@ from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _TOLERANCE = 0.002
-"""The default tolerance of the energies, as a share of their range."""
+"""The default tolerance of the energies, as a fraction of their range."""
 _FLAT = 1e-6
-"""Its least value in eV. The account of energies is no more accurate than this."""
+"""The smallest default tolerance in eV. The energy differences are not more accurate than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,9 @@ class Band:
         model: Knowledge,
         tolerance: float | None,
     ) -> Procedure[Band]:
-        """Evaluate the straight path. The inner images are shaken, or a mirror plane could keep them on a ridge."""
+        """Evaluate the straight path. The inner images are displaced randomly, because a mirror plane could otherwise
+        keep them on a ridge.
+        """
         shake = problem.shift(shaken(problem.cluster, settings.shake, settings.seed) - problem.cluster.atoms.positions)
         shake = problem.equivalent(shake.shifts)
         shake -= shake.work(chord.load) / chord.work(chord.load) * chord
@@ -77,7 +80,9 @@ class Band:
 
     @cached_property
     def profile(self) -> CubicHermiteSpline:
-        """The energy in eV above the first image, against the share. It includes what each image is still to gain."""
+        """The energy in eV above the first image, as a function of the share. It includes the expected remaining
+        decrease of each image's energy.
+        """
         seen = np.cumsum([0, *(energy_change(one.state, other.state) for one, other in pairwise(self.images))])
         energies = seen - [image.trial.gain for image in self.images]
         slopes = [-self.chord.work(image.trial.forces) for image in self.images]
@@ -90,14 +95,15 @@ class Band:
 
     @property
     def tolerance(self) -> float:
-        """The energy in eV that is not worth a force call."""
+        """The energy change in eV that is too small to justify a force call."""
         return self.energy_tolerance or max(_TOLERANCE * float(np.ptp(self.energies)), _FLAT)
 
     @cached_property
     def tops(self) -> dict[int, float]:
-        """The highest image of each hump, with the share at which the profile peaks beside it.
+        """The highest image of each maximum, with the share at which the profile peaks beside it.
 
-        A hump that is lower than what its images are still to gain is none. The highest may lie between images.
+        A maximum is ignored if it is lower than the expected remaining decrease of its images' energies. The highest
+        maximum may lie between images.
         """
         from scipy.signal import find_peaks  # here, since it would slow the start of every command
 
@@ -113,7 +119,8 @@ class Band:
         return tops
 
     def restless(self) -> list[int]:
-        """Return the images whose energies are not known yet. The highest saddle must also be at rest.
+        """Return the images whose energies are not converged yet. The highest saddle must also meet the force
+        tolerance.
 
         An image at rest is not known if the model leads away from it. Its gain would enter the profile untested.
         """
@@ -128,8 +135,9 @@ class Band:
     def missing(self) -> list[tuple[int, float]]:
         """Where further images are needed, as pairs of a neighboring image and a share.
 
-        One is needed where the profile peaks clearly above its image. A top that is stable without being held is a
-        minimum between two saddles that the images have passed over, and needs one on each side.
+        An image is needed where the profile peaks clearly above the nearest image. A highest image that is stable
+        without its constraint is a minimum between two saddles that the images have missed, and needs a new image on
+        each side.
         """
         found = []
         for index, share in self.tops.items():
@@ -148,7 +156,7 @@ class Band:
         return not (self.restless() or self.missing)
 
     def stepping(self) -> Procedure[Band]:
-        """Evaluate the next trial of each restless image and each missing saddle, side by side."""
+        """Evaluate the next trial of each unconverged image and each missing saddle, concurrently."""
         images, restless, count = self.images, self.restless(), len(self.images)
         moving = [images[index] for index in restless]
         runs = [images[index].learning(_note(index, count, images[index].calls + 1)) for index in restless]
@@ -174,7 +182,7 @@ class Band:
     def jump(self) -> int | None:
         """Return the first image after which the path is not continuous, if there is one.
 
-        An atom then moves much farther to the next image than any does on that part of the chord.
+        At such a jump, an atom moves much farther to the next image than any atom does on that part of the chord.
         """
         strides = np.array([(other.state.move - one.state.move).stride for one, other in pairwise(self.images)])
         return next(iter(np.flatnonzero(strides > 3 * np.diff(self.shares) * self.chord.stride + MOVED).tolist()), None)

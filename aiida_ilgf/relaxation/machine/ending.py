@@ -18,7 +18,8 @@ from aiida_ilgf.relaxation.minimizer.state import largest
 from aiida_ilgf.relaxation.progress import diagnosis
 
 _PROBE = 0.04
-"""How far in Å a probe moves an atom: far enough to stand out of noise, and near enough to stay harmonic."""
+"""The largest displacement of an atom in a probe, in Å: large enough to exceed the noise, and small enough to stay
+harmonic."""
 
 
 class Ending(Stage):
@@ -39,7 +40,9 @@ class Ending(Stage):
         return self.having(trial=trial, probes=run.probes + 1).ask('probe')
 
     def converge(self, modes: Modes | None = None) -> Next:
-        """End the run with its error, after a look at another outer edge if that is still missing."""
+        """End the run with its error estimate, after evaluating the cluster with another outer edge if that has not
+        been done yet.
+        """
         run, settings, search = self.run, self.settings, self.run.search
         if self.wants_edge:
             return self.trying(search.state.move).ask('edge', 'edge_surface')
@@ -68,7 +71,7 @@ class Ending(Stage):
         return self.having(error=error, advice=estimate.advice_on(error, least, run.hold)).end('converged')
 
     def stall(self) -> Next:
-        """End a run that gains no more, in its state with the least forces."""
+        """End a run that makes no more progress, in the state with the smallest forces."""
         search, least = self.run.search, self.run.watch.least
         assert least is not None
         ended = self.having(search=replace(search, states=(least,)), max_force=largest(least.forces))
