@@ -156,7 +156,9 @@ def barrier(runs: Runs) -> None:
     reference = runs.reference(name, 'barrier', barrier=settings)
     header('Atoms', 'Force calls', 'Barrier (meV)', 'True error', 'Stated error', 'Profile')
     for found in (*(runs.solve(name, one, barrier=settings)['barrier'] for one in REGIONS[name][:-1]), reference):
-        sizes = (f'{1000 * size:.3f}' for size in (found.energy, abs(found.energy - reference.energy), found.error))
+        # The barrier is below every stated error, so the whole profile is compared.
+        true = abs(found.profile - reference.profile).max()
+        sizes = (f'{1000 * size:.3f}' for size in (found.energy, true, found.error))
         row(len(found.saddle.atoms), found.force_calls, *sizes, (1000 * found.profile).round(3))
 
 

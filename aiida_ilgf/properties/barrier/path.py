@@ -167,10 +167,13 @@ def _finding(
 
     shear, length = Shear.of(chord), float(np.linalg.norm(chord.hop))
     # Equivalent ends differ by the work of the stress alone, so that all else is an error.
-    drift = abs(band.energies[-1] + shear.force * shear.applied * length) * chord.periodic
-    errors, culprit = _errors(straight, band), 'surface' if relaxation.subtract_surface_forces else 'exterior'
-    errors[culprit] = max(errors[culprit], drift / 2)
-    barrier = _barrier(green, chord, band, errors, settings.images)
+    drift = float(band.energies[-1] + shear.force * shear.applied * length) * chord.periodic
+    # A distant surface pushes on the core almost uniformly, so that its work can be taken off. If that force changed by
+    # its own size along the path, an eighth of the work would be left in the middle.
+    errors, push = _errors(straight, band), drift * bool(relaxation.subtract_surface_forces)
+    errors['surface'] = max(errors['surface'], abs(push) / 8)
+    errors['exterior'] = max(errors['exterior'], abs(drift - push) / 2)
+    barrier = _barrier(green, chord, band, errors, settings.images, push)
     _warn(barrier)
     if (index := band.jump()) is not None:
         places = (
@@ -192,21 +195,25 @@ def _finding(
         return barrier
     search = barrier.converged and barrier.upper_bound is None
     # An error that tilts the profile adds its mean slope. A hidden sinusoid has π times that of its height.
-    tilt = 2 * barrier.error * (1 if search else np.pi) * chord.start.periods / length
+    tilt = max(2 * barrier.error * chord.start.periods, abs(push)) * (1 if search else np.pi) / length
     return replace(barrier, peierls=(yield from finding_stress(chord, band, settings, tilt, search=search)))
 
 
-def _barrier(green: GreenFunction, chord: Chord, band: Band, errors: dict[str, float], count: int) -> Barrier:
+def _barrier(
+    green: GreenFunction, chord: Chord, band: Band, errors: dict[str, float], count: int, push: float
+) -> Barrier:
+    """Return the result, without the work ``push`` that a uniform force does along the whole path, in eV."""
+    energies = band.energies - push * band.shares
     kept, periods = band.thinned(count), chord.start.periods
     clusters = [band.images[index].problem.reached(band.images[index].state.move) for index in kept]
     shares, length = np.linspace(0, 1, _CURVE * len(clusters)), np.linalg.norm(chord.hop)
     return Barrier(
-        band.energies[kept] / periods,
+        energies[kept] / periods,
         {name: float(errors[name] / periods) for name in _CURES},
         length * band.shares[kept],
         np.array([core_position(cluster, green.constants.bicrystal) for cluster in clusters]),
-        np.column_stack([length * shares, band.profile(shares) / periods]),
-        clusters[band.energies[kept].argmax()],
+        np.column_stack([length * shares, (band.profile(shares) - push * shares) / periods]),
+        clusters[energies[kept].argmax()],
         np.array([cluster.atoms.positions for cluster in clusters]),
         band.converged,
         band.max_force,
