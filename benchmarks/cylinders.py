@@ -43,7 +43,8 @@ class Lammps:
     def minimized(self, atoms: Atoms, free: int, tolerance: float, held: Array | None = None) -> tuple[Atoms, float]:
         """Return the atoms and the energy after conjugate gradients, down to a largest force in eV/Å.
 
-        A stiff spring keeps the displacements (N, 3) normal to ``held``.
+        A stiff spring keeps the displacements (N, 3) normal to ``held``. Its yielding lowers the total energy by as
+        much as the spring holds, so its energy is counted twice.
         """
         files, spring = {}, [] if held is None else _SPRING
         for axis, values in zip('xyz', [] if held is None else held.T / np.linalg.norm(held), strict=False):
@@ -52,7 +53,7 @@ class Lammps:
             *spring,
             'min_modify norm inf',
             f'minimize 0 {tolerance} 5000 10000',
-            'print "$(pe:%.9f) $(fmax)" file energy',
+            f'print "$(pe{"+10*v_s^2" if spring else ""}:%.9f) $(fmax)" file energy',
             'write_dump all custom atoms xu yu zu modify sort id format float %.9f',
         ]
         dump, text = self.run(atoms, free, commands, ['atoms', 'energy'], **files)
