@@ -67,11 +67,11 @@ def start(name, regions=SMALL, **keys):
     return build_cluster(base(name).green, Dislocation(**keys), regions)
 
 
-def outer_force(name, cluster):
+def outer_force(name, cluster, chosen=True):
     """Return the largest force between 14 and 24 Å, which an atom too many or too few would raise to tenths."""
     distances = cluster.distances(cluster.reference[:, ::2])
     (result,) = study(name).engine.settings.runner()(Request([cluster.atoms]))
-    return np.abs(result.forces[(distances > 14) & (distances < 24)]).max()
+    return np.abs(result.forces[(distances > 14) & (distances < 24) & chosen]).max()
 
 
 def coordinations(cluster):
@@ -151,7 +151,11 @@ def test_a_single_partial_ends_an_intrinsic_fault(burgers, inclined, thickness):
 @pytest.mark.parametrize('burgers', ['1/3[1 0 -1 0]', '1/6[2 0 -2 3]', '1/6[-2 0 2 -3]'])
 def test_the_basal_partials_of_hcp_end_their_faults(burgers):
     cluster = start('mg_basal', WIDE, burgers=burgers)
-    assert outer_force('mg_basal', cluster) < 0.1
+    direction = character_of(cluster.dislocation, base('mg_basal').bicrystal.grains).fault.planes.direction
+    x, z = (cluster.reference[:, ::2] - cluster.center).T
+    on_fault = (x * direction[0] > 0) & (abs(z) < 6)
+    assert outer_force('mg_basal', cluster, ~on_fault) < 0.04
+    assert outer_force('mg_basal', cluster, on_fault) < 0.1  # the planes of the fault have not relaxed their spacing
     assert analyze(cluster, base('mg_basal').bicrystal).circuit_burgers == pytest.approx(cluster.burgers, abs=0.05)
 
 

@@ -77,7 +77,8 @@ def test_the_regions_stretch_with_the_partials_of_a_copper_edge(relaxed):
     assert core.converged
     assert len(core.cluster.atoms) <= 2500
     assert core.cluster.elongation[0] > 10 > 0.5 > abs(core.cluster.elongation[1])
-    assert np.ptp(partial_positions(core.cluster, bicrystal)[:, 0]) > 3.3 * core.cluster.radii[0]
+    # Anisotropic elasticity gives this spacing for the potential's fault energy, in benchmarks/literature_cores.py.
+    assert np.ptp(partial_positions(core.cluster, bicrystal)[:, 0]) == pytest.approx(35.1, abs=2)
     assert core.error['residual_force'] < 0.005  # the forces are below the tolerance long before the partials stop
 
 
@@ -125,5 +126,5 @@ def test_a_run_stops_at_the_noise_and_states_its_size_and_its_effect(seed):
 @pytest.mark.slow
 def test_the_steep_walls_of_a_tersoff_potential_are_passed(relaxed):
     """The path depends on round-off, and takes 45 to 80 force calls."""
-    core, _ = relaxed(GAN_EDGE, max_steps=150)
+    core, _ = relaxed(GAN_EDGE, max_steps=80)
     assert core.converged
