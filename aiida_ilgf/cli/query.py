@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_ilgf.cli.common import echo_table, profile_choice, profile_option
-from aiida_ilgf.report.text import COST_HEADER, PROPERTY_COLUMNS, cost_rows, indices, property_columns
+from aiida_ilgf.report.text import COST_HEADER, PROPERTY_COLUMNS, column_title, cost_rows, indices, property_columns
 
 if TYPE_CHECKING:
     from aiida_ilgf.provenance.queries import CoreRecord
@@ -145,11 +145,12 @@ def _echo_cores(found: list[CoreRecord], as_json: bool) -> None:
     rows = [
         (
             core.pk,
+            core.study,
             core.formula,
             f'{core.interface} {indices(core.plane, "()")}',
             'crack' if 'crack' in core.properties else indices(core.burgers),
             ', '.join(format(value, 'z.1f') for value in core.position),
-            core.engine,
+            core.engine_description or core.engine,
             'not converged' if core.status == 'running' else core.status,
             core.force_calls,
             f'{core.error["positions"]:.2g}' if core.error else None,
@@ -161,6 +162,7 @@ def _echo_cores(found: list[CoreRecord], as_json: bool) -> None:
     echo_table(
         (
             'PK',
+            'Study',
             'Crystal',
             'Interface',
             'Burgers',
@@ -170,7 +172,7 @@ def _echo_cores(found: list[CoreRecord], as_json: bool) -> None:
             'Calls',
             'Error (Å)',
             'Warnings',
-            *extra,
+            *map(column_title, extra),
         ),
         rows,
     )

@@ -84,6 +84,14 @@ class Program(Model):
         """What a user should know before running a study with these settings, such as that it runs code."""
         return ''
 
+    def describe(self, names: Mapping[str, str], read: Callable[[str], bytes]) -> str:
+        """Return the potential or the functional in words, for reports.
+
+        :param names: The name of each stored file, by its label.
+        :param read: The function that returns the content of a file, given its label.
+        """
+        return ', '.join(names.values())
+
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse, or warn of, whatever is known to go wrong with these crystals. It must run no code of the user's."""
 

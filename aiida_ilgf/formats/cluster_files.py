@@ -90,6 +90,20 @@ def write_lammps_data(path: FilePath, cluster: Cluster) -> None:
     _write(path, lines)
 
 
+def name_engine(path: Path, description: str) -> None:
+    """Add an engine's description to each frame of an extended xyz file, or to the title of a LAMMPS data file."""
+    plain = description.replace('"', "'").replace('\\', '/').encode('ascii', 'replace').decode()
+    note, lines = ' engine="{}"'.format(' '.join(plain.split())), path.read_text('utf-8').splitlines()
+    if path.suffix == '.extxyz':
+        start = 0
+        while start < len(lines):
+            lines[start + 1] += note
+            start += int(lines[start]) + 2
+    else:
+        lines[0] += f',{note}'
+    path.write_text('\n'.join(lines) + '\n', encoding='utf-8', newline='\n')
+
+
 def _box(cluster: Cluster) -> tuple[Array, Array]:
     """Return the lowest corner and the edges of a box around the atoms that is one period long."""
     positions = cluster.atoms.positions

@@ -30,6 +30,9 @@ from aiida_ilgf.workflows.base.caller import RECORD
 _SHORTEST, _LONGEST = 1.0, 10.0
 """Seconds between looks at the database. The pause grows while there is no news, as during a DFT job."""
 
+_SILENCE = 50.0
+"""After this many seconds without news, a line says that the run goes on. With the pause, that is within a minute."""
+
 _GRACE = 30.0
 """Seconds that a job gets to hand in its steps after Ctrl-C."""
 _STAGES = {
@@ -85,17 +88,27 @@ class Progress:
         """The latest query of each kind. Building one takes longer than running it, so it is kept until it changes."""
         self._force_calls: dict[str, int] = {}
         self._reports = reports
-        self._start = self._news = time.time()
+        self._shown: set[str] = set()
+        """The lines so far. A job that continues goes through the finished steps again, which are not repeated."""
+        self._start = self._news = self._printed = time.time()
 
     def update(self) -> float:
         """Print what has happened since the last call, and return the seconds to wait until the next."""
-        for moment, text in sorted(
-            [*self._calls(), *self._steps(), *self._lines(), *self._notes()], key=lambda event: event[0]
-        ):
-            minutes, seconds = divmod(max(round(moment.timestamp() - self._start), 0), 60)
-            click.echo(f'{minutes:4d}:{seconds:02d}  {text}')
-            self._news = time.time()
+        events = [*self._calls(), *self._steps(), *self._lines(), *self._notes()]
+        for moment, text in sorted(events, key=lambda event: event[0]):
+            if text not in self._shown:
+                self._shown.add(text)
+                self._print(moment.timestamp(), text)
+                self._news = time.time()
+        if time.time() - self._printed > _SILENCE:
+            minutes = round((time.time() - self._news) / 60)
+            self._print(time.time(), f'Still running, {minutes} min after the last step')
         return min(max((time.time() - self._news) / 4, _SHORTEST), _LONGEST)
+
+    def _print(self, moment: float, text: str) -> None:
+        minutes, seconds = divmod(max(round(moment - self._start), 0), 60)
+        click.echo(f'{minutes:4d}:{seconds:02d}  {text}')
+        self._printed = time.time()
 
     def _newer(self, kind: str, query: orm.QueryBuilder) -> Iterator[list]:
         """Yield the unseen rows of a query that start with a workflow and an ID. The prefix replaces the workflow."""

@@ -20,6 +20,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.notation import parse_indices
 from aiida_ilgf.provenance.cost import JobRecord, jobs_by_stage
 from aiida_ilgf.provenance.graph import ancestry_of, called_by, load, made_with, starting_at
+from aiida_ilgf.provenance.origin import origins_of
 
 INTERFACES = ('twin', 'tilt', 'twist', 'fault', 'grain boundary', 'two-phase', 'given', 'none')
 
@@ -54,6 +55,10 @@ class CoreRecord:
     periods: int = 1
     properties: dict[str, Any] = field(default_factory=dict)
     """The entries of ``summary.json`` for its newest barrier, Peierls stress and solutes, or for the crack."""
+    study: str = ''
+    """The name of the first study that has returned it, if there is one."""
+    engine_description: str = ''
+    """The engine with its potential or functional, in words."""
 
 
 @dataclass(frozen=True)
@@ -151,7 +156,14 @@ def cores_from(node: Any) -> list[CoreRecord]:
 def _records(rows: Iterable[Sequence[Any]]) -> list[CoreRecord]:
     records = [_record(*row) for row in sorted(rows, key=lambda row: row[0])]
     summaries = summaries_of(record.pk for record in records)
-    return [replace(record, properties=summaries.get(record.pk, {})) for record in records]
+    origins = origins_of(record.pk for record in records)
+
+    def completed(record: CoreRecord) -> CoreRecord:
+        study, engine = origins.get(record.pk, ('', None))
+        known = {'study': study, 'engine_description': engine.description if engine else ''}
+        return replace(record, properties=summaries.get(record.pk, {}), **known)
+
+    return [*map(completed, records)]
 
 
 def summaries_of(cores: Iterable[int]) -> dict[int, dict[str, Any]]:

@@ -11,7 +11,7 @@ from aiida_ilgf.analysis.plots import plot_core
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.regions import radii_of
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.formats.cluster_files import write_extxyz, write_lammps_data
+from aiida_ilgf.formats.cluster_files import name_engine, write_extxyz, write_lammps_data
 from aiida_ilgf.formats.green_table import DEFAULT_RADII, green_table, sites_around_origin, write_green_table
 from aiida_ilgf.formats.lgfcar import write_lgfcar, write_region_xyz
 from aiida_ilgf.formats.phonopy import write_force_constants
@@ -61,8 +61,12 @@ def write_results(
             inputs = results.nodes['green_function'].creator.inputs.constants.creator.inputs
             for part in filter(inputs.__contains__, _PHONOPY_FILES):
                 write_force_constants(inputs[part].get_force_constants(), scratch / _PHONOPY_FILES[part])
+        if summary['engine']:
+            for path in (*scratch.glob('*.extxyz'), *scratch.glob('*.lammps')):
+                name_engine(path, summary['engine']['description'])
 
-    return output_folder.fill(folder, results.summary(), write)
+    summary = results.summary()
+    return output_folder.fill(folder, summary, write)
 
 
 def _write_calls(results: Results, folder: Path) -> None:

@@ -21,19 +21,28 @@ from aiida_ilgf.errors import IlgfError, IlgfWarning
 from aiida_ilgf.green.diagnostics import describe
 from aiida_ilgf.provenance.cost import cost_in
 from aiida_ilgf.provenance.graph import load
+from aiida_ilgf.provenance.origin import engine_behind
 from aiida_ilgf.provenance.steps import cluster_of
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.nodes import Findings, gather
 from aiida_ilgf.report.properties import property_sections
 from aiida_ilgf.report.results import INPUT_WARNINGS
 from aiida_ilgf.report.section import Section
-from aiida_ilgf.report.text import COST_HEADER, cost_rows, error_text, indices
+from aiida_ilgf.report.text import COST_HEADER, cost_rows, error_text, indices, property_lines
 from aiida_ilgf.study.chain.core_steps import ranking_warnings
 from aiida_ilgf.study.dft.effects import by_effect
 from aiida_ilgf.transfer.fate import fate_text
 
 _INTERFACES = {'none': 'perfect crystal', 'tilt': 'tilt boundary', 'twist': 'twist boundary', 'fault': 'stacking fault'}
 _INTERFACES |= {'two-phase': 'two-phase interface', 'given': 'interface'}
+_HEADLINE = {
+    'Position (x, z)': 'Core position (x, z)',
+    'Partials (x, z)': 'Partials (x, z)',
+    'Expected error': 'Expected error of the atoms',
+    'Outcome': 'Outcome',
+    'Energy': 'Interface energy',
+}
+"""The facts of the sections that the page opens with, and what they are called there."""
 
 
 def render_report(node: Any) -> str:
@@ -41,10 +50,10 @@ def render_report(node: Any) -> str:
     found = gather(load(node))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter('always', IlgfWarning)
-        sections = [*_interface(found), *_green(found), *_core(found), *_ranking(found)]
-        if found.green is not None:
-            sections += property_sections(found.properties, found.green.get_bicrystal())
-        sections += _cost(found)
+        progress, structure = (parts[:1], parts[1:]) if (parts := _core(found)) else ([], [])
+        properties = [*property_sections(found.properties, found.green.get_bicrystal())] if found.green else []
+        sections = [*structure, *_ranking(found), *properties, *_interface(found)]
+        sections += [*progress, *_green(found), *_cost(found)]
     records = (found.bicrystal, found.green, found.state, found.analysis, *found.properties.values())
     cautions = [text for record in records if record for text in record.warnings]
     cautions += [str(warning.message) for warning in caught if warning.category is IlgfWarning]
@@ -61,8 +70,18 @@ def render_report(node: Any) -> str:
         kind=getattr(found.node, 'process_label', type(found.node).__name__),
         **_status(found),
         cautions=by_effect(cautions, found.state and found.state.base.attributes.get('error', None)),
+        headline=_headline(found, sections),
         sections=sections,
     )
+
+
+def _headline(found: Findings, sections: list[Section]) -> list[tuple[str, str]]:
+    """Return the results with their errors, and the engine that has computed them."""
+    facts = [fact for section in sections for fact in section.facts if fact[0] in _HEADLINE]
+    facts += [line for node in found.properties.values() for line in property_lines(node.summary)]
+    if (engine := engine_behind(found.node)) and sections:
+        facts.append(('Engine', engine.description))
+    return [(_HEADLINE.get(label, label), text) for label, text in dict.fromkeys(facts)]
 
 
 def _subject(system: Mapping[str, Any]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from aiida import orm
@@ -17,6 +17,7 @@ from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.diagnostics import describe
 from aiida_ilgf.provenance.graph import called_by, starting_at
+from aiida_ilgf.provenance.origin import engine_behind
 from aiida_ilgf.provenance.steps import cluster_of, last_step
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.text import error_text, property_lines
@@ -89,6 +90,7 @@ class Results:
             'message': self.failure,
             'interface_energy': system.pop('interface_energy', None),
             'system': system,
+            'engine': (engine := engine_behind(self.node)) and asdict(engine),
         }
         if self.core is not None:
             keys = ('converged', 'status', 'max_force', 'core', 'center', 'radii', 'region_sizes', 'recenterings')

@@ -33,8 +33,23 @@ PROPERTY_COLUMNS = {
     'critical_stress_error': ('slip_transfer', 'error'),
 }
 """For each column, where its value is in ``summary.json``. ``strongest`` is the most strongly bound solute."""
+_UNITS = {
+    'eV per period': ('barrier', 'barrier_error'),
+    'eV': ('binding_energy', 'binding_error'),
+    'GPa': ('peierls_stress', 'peierls_error', 'critical_stress', 'critical_stress_error'),
+    'mJ/m²': ('work_of_separation', 'stable_fault', 'unstable_fault'),
+    'MPa√m': ('k_griffith', 'k_minus', 'k_plus', 'k_error'),
+    'eV/Å': ('core_energy', 'core_energy_error', 'prefactor'),
+    'Å': ('core_radius',),
+    'degrees': ('character',),
+}
 _FAULTS = 3
 COST_HEADER = ('Stage', 'Jobs', 'Failed', 'Structures', 'Wall time (s)', 'Core time (s)')
+
+
+def column_title(name: str) -> str:
+    """Return the name of one of the `PROPERTY_COLUMNS` with its unit, if it has one."""
+    return next((f'{name} ({unit})' for unit, names in _UNITS.items() if name in names), name)
 
 
 def indices(numbers: Sequence[float], brackets: str = '[]') -> str:

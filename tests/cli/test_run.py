@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 from types import SimpleNamespace
 
 import ase.io
@@ -15,6 +16,7 @@ from matplotlib.image import imread
 from aiida_ilgf import IlgfWarning, solve_study
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.formats.phonopy import read_force_constants
+from aiida_ilgf.launch.progress import Progress
 from tests.commands import invoke, start, wait_for, write_study
 from tests.workflows.chain import evaluations, jobs_of
 
@@ -43,8 +45,10 @@ def twin(tmp_path_factory):
 
 
 def test_a_run_tells_its_stages_steps_and_result(twin):
-    words = ['Relaxing the crystal', 'force constants of the interface', 'Step   1: largest force', 'Step   2']
-    words += [f'{twin.summary["interface_energy"]:.1f} mJ/m²', 'Lowest eigenvalue', 'Core  ', 'Warning: Region 2 is']
+    energy = f'{twin.summary["interface_energy"]:.1f} mJ/m²'
+    words = ['Relaxing the crystal', f'The interface energy is {energy}', 'force constants of the interface']
+    words += ['Step   1: largest force', 'Step   2', f'  {energy}', 'Lowest eigenvalue', 'Core  ']
+    words += ['Warning: Region 2 is']
     places = [twin.output.index(word) for word in words]
     assert places == sorted(places)
     assert [twin.output.count(word) for word in words] == [1] * len(words)
@@ -52,6 +56,31 @@ def test_a_run_tells_its_stages_steps_and_result(twin):
     assert names_in(twin.out) == FILES
     assert imread(twin.out / 'core.png').std() > 0
     assert twin.node.uuid in (twin.out / 'report.html').read_text('utf-8')
+
+
+def test_every_result_names_the_engine_with_its_potential(twin):
+    words = 'LAMMPS: eam/fs with Al_mm.eam.fs'
+    assert twin.summary['engine']['description'] == words
+    assert twin.summary['engine']['files'] == {'potential': 'Al_mm.eam.fs'}
+    assert ase.io.read(twin.out / 'relaxed.extxyz').info['engine'] == words
+    page = (twin.out / 'report.html').read_text('utf-8')
+    assert page.index('Expected error') < page.index(words) < page.index('Warnings') < page.index('Lattice pole')
+    (row,) = (row for row in invoke('query', 'cores').splitlines() if row.split()[0] == str(twin.node.outputs.core.pk))
+    assert twin.summary['name'] in row
+    assert words in row
+
+
+def test_progress_repeats_no_line_and_is_never_silent_for_a_minute(twin, monkeypatch, capsys):
+    shown = Progress(twin.node.pk, [], reports=True)
+    monkeypatch.setattr(shown, '_lines', lambda: [(twin.node.ctime, 'Step 1 of a job')])
+    for _ in range(2):
+        shown.update()
+    later = time.time() + 55
+    monkeypatch.setattr(time, 'time', lambda: later)
+    for _ in range(2):
+        shown.update()
+    output = capsys.readouterr().out
+    assert [output.count(text) for text in ('Step 1 of a job', 'Still running, 1 min after the last step')] == [1, 1]
 
 
 def test_lammps_finds_the_written_atoms_relaxed(twin):

@@ -3,6 +3,7 @@
 import json
 import re
 import zipfile
+from collections import Counter
 
 import pytest
 from aiida import orm
@@ -23,7 +24,10 @@ def test_the_fixture_gives_the_recorded_answers_in_a_fresh_profile(tmp_path):
     recorded = json.loads(ANSWERS.read_text('utf-8').replace('"Region I"', '"Interface zone"'))
     for core in recorded['cores'].values():
         core |= {'error': {}, 'periods': 1, 'properties': {}}  # what version 1 did not know
-    assert answers_in_fresh_profile(ARCHIVE, tmp_path) == recorded
+        core |= {'study': archived_study().label, 'engine_description': 'LAMMPS: eam/alloy with Al.eam.alloy'}
+    found = answers_in_fresh_profile(ARCHIVE, tmp_path)
+    assert not Counter(recorded.pop('report')) - Counter(found.pop('report'))  # the page now opens with a summary
+    assert found == recorded
 
 
 def test_a_new_archive_gives_the_answers_of_its_source(tmp_path):

@@ -112,6 +112,10 @@ class AseSettings(Program):
         """Return a protocol's defaults. Any DFT code takes the sizes and limits of pw.x."""
         return PwSettings.protocol(protocol) if self.is_dft else self.protocol(protocol)
 
+    def describe(self, names: Mapping[str, str], read: Callable[[str], bytes]) -> str:
+        """Return the calculator with its parameters, among which is the functional or the model."""
+        return f'{self.calculator}({", ".join(f"{key}={value!r}" for key, value in self.parameters.items())})'
+
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse a missing Python file, and warn of a missing model and of k-points that cannot suit every cell."""
         self.files()

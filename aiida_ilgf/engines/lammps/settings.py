@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -78,6 +78,10 @@ class LammpsSettings(Program):
     def interaction_range(self) -> float | None:
         """The cutoff in Å, where the potential's files tell it."""
         return self.read().cutoff
+
+    def describe(self, names: Mapping[str, str], read: Callable[[str], bytes]) -> str:
+        """Return the pair style with its files."""
+        return f'{self.pair_style} with {", ".join(names.values())}'
 
     def check(self, structures: Sequence[Atoms]) -> None:
         """Refuse a missing file, an element that the potential lacks, and SNAP without its ZBL term."""

@@ -20,6 +20,12 @@ from aiida_ilgf.errors import InputError
 DEBIAN_PSEUDOS = Path('/usr/share/espresso/pseudo')
 SSSP_FAMILY = 'SSSP/1.1.2/PBE/efficiency'
 """The label of the family that the conda package ``sssp`` holds."""
+_FUNCTIONALS = {
+    **dict.fromkeys(('SLA PZ NOGX NOGC', 'PZ'), 'LDA (Perdew-Zunger)'),
+    **dict.fromkeys(('SLA PW NOGX NOGC', 'PW'), 'LDA (Perdew-Wang)'),
+    **dict.fromkeys(('SLA PW PBX PBC', 'SLA PW PBE PBE'), 'PBE'),
+    **dict.fromkeys(('SLA PW PSX PSC', 'PBESOL'), 'PBEsol'),
+}
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,14 @@ def _recommended(content: bytes) -> tuple[float, float] | None:
 def density_ratio(content: bytes) -> float:
     """Return ecutrho over ecutwfc for a file: augmentation charges need a finer grid than wave functions do."""
     return 8.0 if re.search(rb'<PP_(QIJ|AUGMENTATION)', content) else 4.0
+
+
+def functional_in(content: bytes) -> str:
+    """Return the exchange-correlation functional of a UPF file, by its usual name if it is a common one."""
+    text = content.decode('latin-1')
+    match = re.search(r'\bfunctional\s*=\s*["\']([^"\']*)|^(.{1,20}).*Exchange-Correlation functional', text, re.M)
+    words = ' '.join(re.split('[ -]+', (match[1] or match[2] or '').strip().upper())) if match else ''
+    return _FUNCTIONALS.get(words, words) or 'an unnamed functional'
 
 
 def read_header(path: Path) -> Header:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -17,7 +17,15 @@ from aiida_ilgf.engines.pw import variables
 from aiida_ilgf.engines.pw.cost import PwPricing
 from aiida_ilgf.engines.pw.namelists import SPIN_STARTS, names_of, species_labels
 from aiida_ilgf.engines.pw.pseudos import DEBIAN_PSEUDOS as DEBIAN_PSEUDOS
-from aiida_ilgf.engines.pw.pseudos import SSSP_FAMILY, Header, read_header, search_folders, sssp_cutoffs, sssp_files
+from aiida_ilgf.engines.pw.pseudos import (
+    SSSP_FAMILY,
+    Header,
+    functional_in,
+    read_header,
+    search_folders,
+    sssp_cutoffs,
+    sssp_files,
+)
 from aiida_ilgf.engines.pw.runner import PwRunner, version_of
 from aiida_ilgf.engines.registry import find_executable
 from aiida_ilgf.engines.solutes import MAGNETIC, check_solute_moments, crystals_in, solutes_in, starting_moments
@@ -155,6 +163,15 @@ class PwSettings(PwStageSettings, Program):
     def cluster_vacuum(self) -> float:
         """The gap in Å that a core's cluster needs from its periodic images."""
         return self.for_stage('core')['vacuum']
+
+    def describe(self, names: Mapping[str, str], read: Callable[[str], bytes]) -> str:
+        """Return the functional, with U and the cutoff of the core, and the pseudopotentials."""
+        core = self.for_stage('core')
+        given = core.get('parameters', {}).get('SYSTEM', {}).get('input_dft')
+        functional = given or ' and '.join(dict.fromkeys(functional_in(read(label)) for label in names))
+        hubbard = ''.join(f', U({orbital}) = {u:g} eV' for orbital, u in (self.hubbard or {}).items())
+        cutoff = f', {core["ecutwfc"]:g} Ry' if 'ecutwfc' in core else ''
+        return f'{functional}{hubbard}{cutoff}, with {", ".join(dict.fromkeys(names.values()))}'
 
     def for_stage(self, stage: str) -> dict[str, Any]:
         """Return the settings that hold for a stage."""
