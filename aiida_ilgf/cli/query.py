@@ -21,7 +21,7 @@ _node_argument = click.argument('node', metavar='PK')
 @click.group()
 @profile_choice
 def query() -> None:
-    """Find cores, their provenance and their cost. A UUID will do wherever a PK does."""
+    """Find cores, their provenance and their cost. A UUID may be given in place of any PK."""
 
 
 @query.command()
@@ -29,10 +29,12 @@ def query() -> None:
 @click.option(
     '--interface', metavar='KIND', help='twin, tilt, twist, fault, "grain boundary", two-phase, given or none.'
 )
-@click.option('--plane', metavar='INDICES', help='Such as "(1 0 -1 2)", or "{111}" for the family.')
-@click.option('--burgers', metavar='INDICES', help='Such as "1/3 [1 -2 1 0]", or "a/2<110>" for the family.')
-@click.option('--engine', metavar='NAME', help='lammps, pw, ase, or any other that is installed.')
-@click.option('--converged/--unconverged', default=None, help='Only the one kind.')
+@click.option('--plane', metavar='INDICES', help='The interface plane, such as "(1 0 -1 2)", or "{111}" for a family.')
+@click.option(
+    '--burgers', metavar='INDICES', help='The Burgers vector, such as "1/3 [1 -2 1 0]", or "a/2<110>" for a family.'
+)
+@click.option('--engine', metavar='NAME', help='lammps, pw, ase, or any other installed engine.')
+@click.option('--converged/--unconverged', default=None, help='List only converged cores, or only unconverged ones.')
 @click.option('--group', metavar='LABEL', help='An AiiDA group of studies or cores.')
 @_json_option
 @profile_option
@@ -46,7 +48,7 @@ def cores(as_json: bool, **conditions: Any) -> None:
 @query.command()
 @click.option('--element', metavar='SYMBOL', help='An element of either crystal.')
 @click.option('--outcome', metavar='WORD', help='transmitted, absorbed, reflected or blocked.')
-@click.option('--min-stress', type=float, metavar='GPA', help='The least critical stress.')
+@click.option('--min-stress', type=float, metavar='GPA', help='The smallest critical stress.')
 @click.option('--max-stress', type=float, metavar='GPA', help='The largest critical stress.')
 @click.option('--group', metavar='LABEL', help='An AiiDA group of studies.')
 @_json_option
@@ -83,7 +85,7 @@ def transfers(as_json: bool, **conditions: Any) -> None:
 @_json_option
 @profile_option
 def behind(node: str, as_json: bool) -> None:
-    """List the results and the engine's jobs behind a core, or behind the core of a study."""
+    """List the results and the jobs from which a core, or the core of a study, was computed."""
     from aiida_ilgf.provenance.queries import provenance_of
 
     found = provenance_of(node)
@@ -119,7 +121,7 @@ def dependents(node: str, as_json: bool) -> None:
 @_json_option
 @profile_option
 def cost(node: str, as_json: bool) -> None:
-    """Show by stage what a core, a study or any other node has cost."""
+    """Show the computational cost of a core, a study or any other node, by stage."""
     from aiida_ilgf.provenance.cost import cost_of
 
     found = cost_of(node)

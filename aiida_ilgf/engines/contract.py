@@ -1,4 +1,4 @@
-"""The contract of an engine: all that the chain knows of a program that gives forces."""
+"""The interface of an engine: everything that the chain knows about a program that computes forces."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _LIMITS = {'max_force': 0.002, 'max_stress': 0.0002}
 
 
 class Program(Model):
-    """A program that gives forces, with its settings as fields.
+    """A program that computes forces. Its settings are the fields of the class.
 
     To add an engine, subclass this, implement `ase_calculator`, and name the class in the entry point group
     ``aiida_ilgf.engines``. The entry point's name becomes a key under ``engine`` in study files, and the fields become
@@ -38,15 +38,15 @@ class Program(Model):
     file_key: ClassVar[str | None] = None
     """The field that names the files, as a mapping from labels to paths."""
     steering: ClassVar[tuple[str, ...]] = ('max_force', 'max_stress')
-    """The settings that only steer or end an iteration, and so may change while a core relaxes."""
+    """The settings that only control or stop an iteration, and so may change while a core relaxes."""
     protocol_package: ClassVar[str] = __package__
     """The package with the ``protocols.yaml`` that holds the defaults."""
     workflow_half: ClassVar[str] = 'aiida_ilgf.workflows.engines.python:PythonEngine'
     """The class that builds this program's AiiDA jobs."""
     executables: ClassVar[tuple[str, ...]] = ()
-    """The names under which the program may be installed. Without any it is this Python."""
+    """The names under which the program may be installed. If there are none, the current Python interpreter is used."""
     remedy: ClassVar[str] = ''
-    """How to install it."""
+    """Instructions for installing the program."""
 
     def ase_calculator(self) -> BaseCalculator:
         """Return an ASE calculator for energy, forces and stress."""
@@ -61,12 +61,16 @@ class Program(Model):
 
     @property
     def is_dft(self) -> bool:
-        """Whether force calls are so dear that each gets its own job, and a cluster's surface reaches far inward."""
+        """Whether the engine is DFT: each force call is expensive enough to get its own job, and the effect of a
+        cluster's surface reaches far inward.
+        """
         return False
 
     @property
     def interaction_range(self) -> float | None:
-        """The cutoff in Å, if it is known. In EAM and MEAM a surface changes forces to twice that depth."""
+        """The cutoff in Å, if it is known. In EAM and MEAM, a surface changes the forces down to a depth of twice the
+        cutoff.
+        """
         return None
 
     @property
@@ -75,7 +79,7 @@ class Program(Model):
         return 0.0
 
     def limits(self) -> dict[str, float]:
-        """Return the ``max_force`` in eV/Å and the ``max_stress`` in eV/Å³ that a relaxed interface may keep."""
+        """Return the tolerances of a relaxed interface: ``max_force`` in eV/Å and ``max_stress`` in eV/Å³."""
         own = for_stage(self.model_dump(exclude_none=True), 'interface')
         return {key: own.get(key, default) for key, default in _LIMITS.items()}
 
@@ -93,7 +97,9 @@ class Program(Model):
         return ', '.join(names.values())
 
     def check(self, structures: Sequence[Atoms]) -> None:
-        """Refuse, or warn of, whatever is known to go wrong with these crystals. It must run no code of the user's."""
+        """Raise an error or a warning for known problems with these crystals. This method must not run any user
+        code.
+        """
 
     def solute_spins(self, structures: Sequence[Atoms]) -> dict[str, float]:
         """Return the magnetic moment in μB from which each solute among some structures starts, unless it is zero."""
@@ -103,10 +109,12 @@ class Program(Model):
         """Refuse settings that the program at a path on this machine does not take."""
 
     def try_out(self, structures: Sequence[Atoms]) -> None:
-        """Refuse what the program on this machine fails on in a brief trial. It must run no code of the user's."""
+        """Run a brief trial of the program on this machine, and raise an error if it fails. This method must not run
+        any user code.
+        """
 
     def pricing(self) -> Pricing | None:
-        """Return what prices this engine's requests, if it has a model of its cost."""
+        """Return the cost model of this engine, if it has one."""
         return None
 
     def convergence(self) -> partial[Procedure[Any]] | None:
@@ -118,7 +126,9 @@ class Program(Model):
         return {}
 
     def files(self) -> dict[str, Path]:
-        """Return the files that decide the numbers, by labels that are Python names. They are stored with each job."""
+        """Return the files that affect the results, keyed by labels that are valid Python names. They are stored with
+        each job.
+        """
         names = getattr(self, self.file_key) if self.file_key else None
         return {label: Path(name) for label, name in (names or {}).items()}
 
@@ -150,7 +160,9 @@ class Program(Model):
         return self.protocol(protocol)
 
     def completed(self, protocol: str, structures: Sequence[Atoms]) -> dict[str, Any]:
-        """Return the values that are stored: the protocol's under the user's, without the names of files."""
+        """Return the values that are stored: the protocol's defaults overridden by the user's settings, without file
+        names.
+        """
         defaults = {key: value for key, value in self.defaults(protocol)['engine'].items() if key in dict(self)}
         return defaults | self.model_dump(mode='json', exclude={self.file_key or ''}, exclude_defaults=True)
 
@@ -161,13 +173,13 @@ class Program(Model):
 
     @classmethod
     def physical(cls, values: Mapping[str, Any], stage: str) -> dict[str, Any]:
-        """Return those of some settings that can change the results of a stage."""
+        """Return the subset of the settings that can change the results of a stage."""
         own = for_stage(values, stage)
         return own if stage == 'core' else {key: own[key] for key in own if key != 'vacuum'}  # only a cluster has any
 
 
 def for_stage(values: Mapping[str, Any], stage: str) -> dict[str, Any]:
-    """Return settings or options with those of one stage laid over the common ones."""
+    """Return settings or options in which those of one stage override the common ones."""
     return merged({key: value for key, value in values.items() if key not in STAGES}, values.get(stage) or {})
 
 

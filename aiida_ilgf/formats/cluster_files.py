@@ -24,7 +24,8 @@ def write_extxyz(
 ) -> None:
     """Write the atoms, periodic along y alone, with ``region``, ``reference`` and ``kind``, and ``nye`` if analyzed.
 
-    Coordinates stay those of the bicrystal's frame. The cell holds them from its ``Origin``, which OVITO reads.
+    Coordinates stay those of the bicrystal's frame. The cell starts at ``Origin``, which OVITO reads, so that it
+    contains the atoms.
     """
     atoms = cluster.atoms
     names = kinds(atoms)

@@ -1,4 +1,4 @@
-"""Run a study in this process, and tell how it is going."""
+"""Run a study in this process, and report its progress."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _SILENCE = 50.0
 """After this many seconds without news, a line says that the run goes on. With the pause, that is within a minute."""
 
 _GRACE = 30.0
-"""Seconds that a job gets to hand in its steps after Ctrl-C."""
+"""Seconds that a job gets to store its steps after Ctrl-C."""
 _STAGES = {
     'crystal': 'Relaxing the crystal',
     'upper_crystal': 'Relaxing the upper crystal',
@@ -173,7 +173,7 @@ class Progress:
         return list(folders)
 
     def _notes(self) -> Iterator[_Event]:
-        """Yield what the stages report, such as a result that they reuse. A failure is told once, at the end."""
+        """Yield what the stages report, such as a result that they reuse. A failure is reported once, at the end."""
         if not self._reports:
             return
         query = starting_at(self._prefixes, ['id'])
@@ -205,7 +205,7 @@ def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = N
         node = _run(builder, owner, verbose=verbose)
     # A run that has stopped early may not have reached the stage whose jobs are waiting.
     for other, count in orphans.close_dead_runs(name if node.is_finished_ok else None).items():
-        click.echo(f'A run of {other} died, and has left {count} job(s). Run it again to take them over.')
+        click.echo(f'A run of {other} was interrupted, and has left {count} job(s). Run it again to take them over.')
     return node
 
 

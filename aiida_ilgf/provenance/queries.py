@@ -1,4 +1,4 @@
-"""Which cores exist, what stands behind them, and what depends on a node. No query opens an array."""
+"""Queries for cores, for their provenance, and for what depends on a node. No query opens an array."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ class CoreRecord:
 
 @dataclass(frozen=True)
 class Provenance:
-    """What stands behind a core."""
+    """The results and jobs from which a core was computed."""
 
     core: orm.Node
     green_function: orm.Node
@@ -100,7 +100,7 @@ def find_cores(
             filters[f'attributes.system.{name}'] = word
     if converged is not None:
         if not isinstance(converged, bool):
-            raise InputError(f'{converged!r} is not a truth value. Give True or False.', 'converged')
+            raise InputError(f'{converged!r} is not a boolean. Give True or False.', 'converged')
         filters['attributes.converged'] = converged
     element = element_named(element)
     is_plane, is_burgers = _matcher(plane, 'plane'), _matcher(burgers, 'burgers')
@@ -114,7 +114,9 @@ def find_cores(
 
 
 def provenance_of(core: Any) -> Provenance:
-    """Return what stands behind a core, given as a node, PK, UUID or record, or by the workflow that returned it."""
+    """Return the provenance of a core. The core may be given as a node, PK, UUID or record, or by the workflow that
+    returned it.
+    """
     node = load(core)
     if isinstance(node, orm.ProcessNode) and 'core' in node.outputs:
         node = node.outputs.core

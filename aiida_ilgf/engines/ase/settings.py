@@ -1,4 +1,4 @@
-"""What a user tells an ASE calculator. Nothing here imports the calculator."""
+"""The settings of an ASE calculator. Nothing in this module imports the calculator."""
 
 from __future__ import annotations
 
@@ -33,35 +33,35 @@ _NOT_MODELS = {'txt', 'label', 'directory', 'log', 'logfile', 'output', 'command
 
 
 class AseSettings(Program):
-    """Any ASE calculator. The study then runs the Python code that it names."""
+    """Any ASE calculator. Running the study executes the Python code that is named here."""
 
     title = 'ASE'
 
     calculator: str
     """A class or a factory, as module:name or file.py:name, such as ase.calculators.emt:EMT."""
     parameters: dict[str, JsonValue] = Field(default_factory=dict)
-    """Its keyword arguments. Files that they name are stored, and copied to each job."""
+    """The keyword arguments of the calculator. Files that they name are stored, and copied to each job."""
     dft: bool | None = None
-    """Whether it is DFT, which gets a job for each force call, a vacuum and small cells. By default, true if the
-    calculator's path names GPAW, VASP or another such code."""
+    """Whether the calculator is a DFT code. DFT uses one job for each force call, a vacuum around clusters, and small
+    cells. The default is true if the calculator's path names GPAW, VASP or another known DFT code."""
     kpoints_distance: PositiveFloat | None = None
-    """The largest spacing of k-points in 1/Å, from which each cell gets the parameter kpts. For a known DFT code it is
-    by default the protocol's, unless the parameters set the k-points."""
+    """The largest spacing of k-points in 1/Å, from which the parameter kpts is set for each cell. For a known DFT code,
+    the default comes from the protocol, unless parameters already sets the k-points."""
     gamma_centered: bool | None = None
-    """Whether that mesh is centered on Γ, which is the default. With false, GPAW, VASP, CASTEP, FHI-aims, ABINIT and
-    Elk get ASE's Monkhorst-Pack mesh, as in release 1.1."""
+    """Whether the k-point mesh is centered on Γ, which is the default. With false, GPAW, VASP, CASTEP, FHI-aims, ABINIT
+    and Elk get ASE's Monkhorst-Pack mesh, as in release 1.1."""
     solute_moments: dict[str, FiniteFloat] | None = None
     """The starting magnetic moment of each solute in μB, such as {Mn: 4}. With DFT, a magnetic element in a
     nonmagnetic host starts by default from the moment of its free atom."""
     vacuum: PositiveFloat | None = None
-    """The gap in Å between a cluster and its images, in a box that is periodic along all axes. By default that of the
-    protocol for DFT, and otherwise the cluster has no box."""
+    """The gap in Å between a cluster and its periodic images, in a box that is periodic along all axes. For DFT, the
+    default comes from the protocol. For other calculators, the cluster has no box by default."""
     interaction_cutoff: PositiveFloat | None = None
-    """The distance in Å within which atoms interact, against which region 3 is checked."""
+    """The range of the interatomic forces in Å. The thickness of region 3 is checked against it."""
     max_force: PositiveFloat | None = None
-    """The largest force component, in eV/Å, that a relaxed crystal or interface may keep."""
+    """The force tolerance for relaxing a crystal or an interface: the largest remaining force component, in eV/Å."""
     max_stress: PositiveFloat | None = None
-    """The largest stress component, in eV/Å³, that a relaxed cell may keep."""
+    """The stress tolerance for relaxing a cell: the largest remaining stress component, in eV/Å³."""
 
     @field_validator('calculator')
     @classmethod
@@ -105,8 +105,11 @@ class AseSettings(Program):
 
     @property
     def notice(self) -> str:
-        """That the study runs code."""
-        return f'This study runs the Python code {self.calculator} with your rights. Run it only if you trust it.'
+        """The notice that the study executes Python code."""
+        return (
+            f'This study runs the Python code {self.calculator} with your user permissions. Run it only if you trust '
+            'it.'
+        )
 
     def defaults(self, protocol: str) -> dict[str, dict[str, Any]]:
         """Return a protocol's defaults. Any DFT code takes the sizes and limits of pw.x."""
@@ -129,7 +132,7 @@ class AseSettings(Program):
             warnings.warn(message, IlgfWarning, stacklevel=2)
         if isinstance(mesh := self.parameters.get('kpts'), list):
             message = (
-                f'The mesh {mesh} will serve the primitive cell, the supercells and the cluster alike. '
+                f'The mesh {mesh} would be used unchanged for the primitive cell, the supercells and the cluster. '
                 'Give kpoints_distance instead of the parameter kpts.'
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
@@ -172,7 +175,9 @@ class AseSettings(Program):
         return self._renamed(lambda label, name: in_folder(name, folder))
 
     def completed(self, protocol: str, structures: Sequence[Atoms]) -> dict[str, Any]:
-        """Return the values that are stored. A file's label stands for its path, which does not change the numbers."""
+        """Return the values that are stored. Each file's path is replaced by its label, because the path does not
+        affect the results.
+        """
         defaults = {key: value for key, value in self.defaults(protocol)['engine'].items() if key in dict(self)}
         if _KPOINT_KEYS & set(self.parameters) or not self._words & _TAKE_KPTS:
             defaults.pop('kpoints_distance', None)

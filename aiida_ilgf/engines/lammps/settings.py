@@ -1,4 +1,4 @@
-"""What a user tells LAMMPS."""
+"""The settings of LAMMPS."""
 
 from __future__ import annotations
 
@@ -34,19 +34,20 @@ class LammpsSettings(Program):
     pair_style: str
     """The pair style, such as eam/alloy or meam/spline, or a sum such as hybrid/overlay zbl 4 4.8 snap."""
     potential: str | tuple[str, ...]
-    """A path, or the name of a file that LAMMPS ships. For meam, snap and sums, a list in the order of pair_coeff.
-    For eam, a list with one file for each element."""
+    """The potential file: a path, or the name of a file that comes with LAMMPS. For meam, snap and hybrid/overlay, a
+    list in the order of pair_coeff. For eam, a list with one file for each element."""
     library_elements: tuple[str, ...] = ()
-    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order of the parameter file.
-    By default, those that the parameter file names in a comment."""
+    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order of the parameter file. By
+    default, they are read from a comment in the parameter file."""
     max_force: PositiveFloat | None = None
-    """The largest force component, in eV/Å, that a relaxed crystal or interface may keep."""
+    """The force tolerance for relaxing a crystal or an interface: the largest remaining force component, in eV/Å."""
     max_stress: PositiveFloat | None = None
-    """The largest stress component, in eV/Å³, that a relaxed cell may keep."""
+    """The stress tolerance for relaxing a cell: the largest remaining stress component, in eV/Å³."""
     pair_coeff: tuple[str, ...] = ()
     """For the styles of hybrid/overlay that read no file: lines such as Cu Ni lj/cut 0.01 2.5. zbl needs none."""
     labels: dict[str, str] = Field(default_factory=dict)
-    """The potential's name for each element that it does not call by its symbol, such as {Si: Si(D)}."""
+    """The name that the potential file uses for an element, where that differs from the chemical symbol, such as {Si:
+    Si(D)}."""
 
     @model_validator(mode='after')
     def _check_style(self) -> Self:
@@ -76,7 +77,7 @@ class LammpsSettings(Program):
 
     @property
     def interaction_range(self) -> float | None:
-        """The cutoff in Å, where the potential's files tell it."""
+        """The cutoff in Å, if the potential's files state it."""
         return self.read().cutoff
 
     def describe(self, names: Mapping[str, str], read: Callable[[str], bytes]) -> str:

@@ -1,4 +1,4 @@
-"""What a user tells pw.x."""
+"""The settings of pw.x."""
 
 from __future__ import annotations
 
@@ -39,9 +39,9 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 _MAGNET_DEGAUSS = 0.015
-"""The default smearing of a run with spin, in Ry. The protocols' would raise nickel's moment by up to 40%."""
+"""The default smearing of a run with spin, in Ry. The protocols' smearing would raise nickel's moment by up to 40%."""
 _LOW_CUTOFF = 0.7
-"""Below this share of the recommended ecutwfc, a cutoff draws a warning."""
+"""Below this fraction of the recommended ecutwfc, a cutoff gives a warning."""
 _SMEARINGS = frozenset(
     {'cold', 'marzari-vanderbilt', 'm-v', 'mv', 'methfessel-paxton', 'm-p', 'mp'}
     | {'gaussian', 'gauss', 'fermi-dirac', 'f-d', 'fd', 'none'}
@@ -49,32 +49,33 @@ _SMEARINGS = frozenset(
 
 
 class PwStageSettings(Model):
-    """Settings of pw.x that may differ between stages. Whatever is left out comes from the protocol."""
+    """Settings of pw.x that may differ between stages. Settings that are omitted come from the protocol."""
 
     ecutwfc: PositiveFloat | None = None
-    """The cutoff of the wave functions in Ry. By default, the highest that the family or SSSP recommends for any
-    element of the crystals and the solutes."""
+    """The wave-function cutoff in Ry. The default is the highest cutoff that the pseudopotential family or SSSP
+    recommends for any element of the crystals and the solutes."""
     ecutrho: PositiveFloat | None = None
-    """The cutoff of the density in Ry. By default the family's, or 4 ecutwfc (8 unless norm-conserving)."""
+    """The charge-density cutoff in Ry. The default is the family's recommendation, or else 4 × ecutwfc for
+    norm-conserving pseudopotentials and 8 × ecutwfc for others."""
     kpoints_distance: PositiveFloat | None = None
-    """The largest spacing of k-points in 1/Å: a cell vector of length L gets 2π / (L × this) of them."""
+    """The largest spacing Δk of k-points in 1/Å. A cell vector of length L gets 2π / (L Δk) k-points."""
     smearing: str | None = None
     """cold, methfessel-paxton, gaussian or fermi-dirac; or none, for the fixed occupations of an insulator."""
     degauss: PositiveFloat | None = None
-    """The width of the smearing in Ry. By default the protocol's, or 0.015 with spin."""
+    """The smearing width in Ry. The default comes from the protocol, or is 0.015 for spin-polarized calculations."""
     conv_thr: PositiveFloat | None = None
     """The SCF threshold in Ry per atom, for relaxations and cores."""
     displacement_conv_thr: PositiveFloat | None = None
     """The SCF threshold in Ry per atom for force constants. The smaller of this and conv_thr applies."""
     max_force: PositiveFloat | None = None
-    """The largest force component, in eV/Å, that a relaxed crystal or interface may keep."""
+    """The force tolerance for relaxing a crystal or an interface: the largest remaining force component, in eV/Å."""
     max_stress: PositiveFloat | None = None
-    """The largest stress component, in eV/Å³, that a relaxed cell may keep."""
+    """The stress tolerance for relaxing a cell: the largest remaining stress component, in eV/Å³."""
     vacuum: PositiveFloat | None = None
     """The gap in Å between a core cluster and its periodic images."""
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    """Further variables of pw.x by namelist, such as {ELECTRONS: {mixing_beta: 0.2}}. One with a value for each
-    species takes them by kind or element, as in {starting_charge: {Fe: 1}}."""
+    """Further variables of pw.x by namelist, such as {ELECTRONS: {mixing_beta: 0.2}}. For a variable with one value per
+    species, give the values by kind or element, as in {starting_charge: {Fe: 1}}."""
 
     @field_validator('smearing')
     @classmethod
@@ -95,7 +96,7 @@ class PwRestarts(Model):
     """How aiida-quantumespresso's PwBaseWorkChain treats a job that has failed."""
 
     max_iterations: PositiveInt | None = None
-    """How many jobs it may run for one attempt at a structure. Its own default is 5."""
+    """The largest number of jobs that PwBaseWorkChain may run in one attempt at a structure. Its own default is 5."""
     handler_overrides: dict[str, dict[Literal['enabled', 'priority'], bool | int]] | None = None
     """For each of its error handlers by name, whether it is enabled and its priority, such as
     {sanity_check_insufficient_bands: {enabled: false}}."""
@@ -113,26 +114,28 @@ class PwSettings(PwStageSettings, Program):
     remedy = 'Install Quantum ESPRESSO (conda install -c conda-forge qe sssp, or apt install quantum-espresso)'
 
     pseudo_family: str | None = None
-    """The label of an installed aiida-pseudo family. By default that of aiida-quantumespresso's protocol or, if
-    that is not installed, SSSP/1.1.2/PBE/efficiency from the conda package sssp."""
+    """The label of an installed aiida-pseudo family. The default is the family of aiida-quantumespresso's protocol or,
+    if that is not installed, SSSP/1.1.2/PBE/efficiency from the conda package sssp."""
     pseudos: dict[str, str] | None = None
     """Instead of a family, a UPF file for each element or kind: a path, or a name in ESPRESSO_PSEUDO or in the
     packages of Debian or conda."""
     bulk: PwStageSettings | None = None
-    """Settings for the perfect crystals alone."""
+    """Settings that apply only to the perfect crystals."""
     interface: PwStageSettings | None = None
-    """Settings for the interface cells alone."""
+    """Settings that apply only to the interface cells."""
     core: PwStageSettings | None = None
-    """Settings for the dislocation's cluster alone."""
+    """Settings that apply only to the cluster around the dislocation."""
     hubbard: dict[str, NonNegativeFloat] | None = None
-    """U in eV for a kind or an element and its orbitals, such as {Fe-3d: 4.0}. It needs pw.x 7.1 or later."""
+    """The Hubbard U in eV for each manifold, named by kind or element and orbitals, such as {Fe-3d: 4.0}. It needs pw.x
+    7.1 or later."""
     hubbard_projectors: Literal['ortho-atomic', 'atomic', 'norm-atomic'] | None = None
     """The orbitals on which U acts. By default, ortho-atomic."""
     solute_moments: dict[str, FiniteFloat] | None = None
-    """The starting magnetic moment of each solute in μB, such as {Mn: 4}. Only cells that hold it get spin. By default
-    a magnetic element in a nonmagnetic host starts from the moment of its free atom, and any other from zero."""
+    """The starting magnetic moment of each solute in μB, such as {Mn: 4}. Spin polarization is added only to the cells
+    that contain the solute. By default a magnetic element in a nonmagnetic host starts from the moment of its free
+    atom, and any other solute from zero."""
     restarts: PwRestarts | None = None
-    """The error handling of AiiDA's jobs. Changing it keeps no finished stage from being reused."""
+    """How AiiDA handles failed jobs. Finished stages can still be reused after these settings change."""
 
     @field_validator('hubbard')
     @classmethod
@@ -147,7 +150,9 @@ class PwSettings(PwStageSettings, Program):
         if self.pseudos is not None and self.pseudo_family is not None:
             raise InputError('Both pseudos and pseudo_family are given. Keep one of them.', 'pseudos')
         if self.hubbard and (old := variables.old_hubbard(map(self.for_stage, STAGES))):
-            raise InputError(f'U is also given in the old way. Remove {" and ".join(old)} from parameters.', 'hubbard')
+            raise InputError(
+                f'U is also given in the old syntax. Remove {" and ".join(old)} from parameters.', 'hubbard'
+            )
         return self
 
     def files(self) -> dict[str, Path]:
@@ -200,7 +205,9 @@ class PwSettings(PwStageSettings, Program):
         return found
 
     def check(self, structures: Sequence[Atoms]) -> None:
-        """Refuse missing files and unknown kinds, and warn of what is likely a slip. A family needs the profile."""
+        """Refuse missing files and unknown kinds, and warn of likely mistakes. A family can be checked only with a
+        profile.
+        """
         stages = [self.for_stage(stage) for stage in STAGES]
         if self.pseudos is not None:
             headers = self._headers(structures)
@@ -255,7 +262,9 @@ class PwSettings(PwStageSettings, Program):
         return {} if self._system('core').get('nspin') == 1 else starting_moments(self.solute_moments, structures)
 
     def completed(self, protocol: str, structures: Sequence[Atoms]) -> dict[str, Any]:
-        """Return the protocol's values under the user's, with the cutoffs for the files of `pseudos_of`."""
+        """Return the protocol's defaults overridden by the user's settings, with the cutoffs for the files of
+        `pseudos_of`.
+        """
         headers, as_recommended = self._headers(structures), self.ecutwfc is None or self.pseudos is None
         ratios = [
             one.cutoffs[1] / one.cutoffs[0] if one.cutoffs and as_recommended else one.density_ratio for one in headers
@@ -293,7 +302,7 @@ class PwSettings(PwStageSettings, Program):
 
     @classmethod
     def physical(cls, values: Mapping[str, Any], stage: str) -> dict[str, Any]:
-        """Return those of some settings that can change the results of a stage."""
+        """Return the subset of the settings that can change the results of a stage."""
         return {key: value for key, value in super().physical(values, stage).items() if key != 'restarts'}
 
     @classmethod
@@ -308,7 +317,7 @@ class PwSettings(PwStageSettings, Program):
         return PwRunner(executable, self.for_request, self.pseudos_of)
 
     def pricing(self) -> PwPricing:
-        """Return what prices this engine's requests."""
+        """Return the cost model of this engine."""
         return PwPricing(self.for_request, self.pseudos_of)
 
     def convergence(self) -> partial[Procedure[Any]]:
