@@ -14,15 +14,16 @@ from ase.build import bulk
 from aiida_ilgf.energetics import disconnection_modes
 from aiida_ilgf.lattice import Interface, orient
 
-A, RATIO = 3.23, 1.593
-ZIRCONIUM, IRON = bulk('Zr', 'hcp', a=A, c=A * RATIO), bulk('Fe', a=2.86)
-# name: crystal, plane, line, shear, step in Å
+A, G = 3.23, 1.593
+"""The lattice constant a in Å, and c/a."""
+HCP, BCC = bulk('Zr', 'hcp', a=A, c=A * G), bulk('Fe', a=A)
+# name: crystal, plane, line, shear, and the step over a
 TWINS = {
-    'hcp (10-12)': (ZIRCONIUM, (1, 0, -1, 2), (1, -2, 1, 0), (3 - RATIO**2) / (3**0.5 * RATIO), 2 * A / np.sqrt(4 / 3 + 4 / RATIO**2)),
-    'hcp (10-11)': (ZIRCONIUM, (1, 0, -1, 1), (1, -2, 1, 0), (4 * RATIO**2 - 9) / (4 * 3**0.5 * RATIO), 4 * A / np.sqrt(4 / 3 + 1 / RATIO**2)),
-    'hcp (11-22)': (ZIRCONIUM, (1, 1, -2, 2), (1, -1, 0, 0), 2 * (RATIO**2 - 2) / (3 * RATIO), 3 * A / np.sqrt(4 + 4 / RATIO**2)),
-    'bcc (112)': (IRON, (1, 1, 2), (1, -1, 0), 0.5**0.5, 2.86 / 6**0.5),
-}  # fmt: skip
+    'hcp (10-12)': (HCP, (1, 0, -1, 2), (1, -2, 1, 0), (3 - G**2) / (3**0.5 * G), 2 / np.sqrt(4 / 3 + 4 / G**2)),
+    'hcp (10-11)': (HCP, (1, 0, -1, 1), (1, -2, 1, 0), (4 * G**2 - 9) / (48**0.5 * G), 4 / np.sqrt(4 / 3 + 1 / G**2)),
+    'hcp (11-22)': (HCP, (1, 1, -2, 2), (1, -1, 0, 0), 2 * (G**2 - 2) / (3 * G), 3 / np.sqrt(4 + 4 / G**2)),
+    'bcc (112)': (BCC, (1, 1, 2), (1, -1, 0), 0.5**0.5, 6**-0.5),
+}
 
 
 def main() -> None:
@@ -34,7 +35,8 @@ def main() -> None:
             misses = [abs(factor + mode.coupling) if mode.glides and mode.coupling else np.inf for mode in modes]
             place = int(np.argmin(np.round(misses, 6)))
             print(f'Cu {plane}: {factor:.6f} against {-modes[place].coupling:.6f}, place {place + 1}')
-    for name, (crystal, plane, line, shear, step) in TWINS.items():
+    for name, (crystal, plane, line, shear, height) in TWINS.items():
+        step = A * height
         modes = disconnection_modes(orient(crystal, Interface(twin=plane), line), relaxed=False)
         misses = [np.hypot(abs(mode.burgers[0]) - shear * step, mode.step - step) for mode in modes]
         mode = modes[place := int(np.argmin(np.round(misses, 6)))]

@@ -90,7 +90,7 @@ def finding_gamma_surface(green: GreenFunction, settings: GammaSurfaceSettings) 
 
     energies = (yield from energies_at(shifts.reshape(-1, 2))).reshape(shifts.shape[:-1])
     faults = []
-    for found in stationary_shifts(shifts, energies):
+    for found in stationary_shifts(shifts, energies, ends_level=energies.ndim == 1 and slab.is_level(shifts[-1])):
         found = slab.apart(found, settings.spacing / 2, wrap=energies.ndim == 2)
         table = np.column_stack([found, (yield from energies_at(found))])
         faults.append(table[table[:, 2].argsort(kind='stable')])

@@ -72,7 +72,7 @@ def disconnection_modes(
     *,
     relaxed: bool = True,
 ) -> list[DisconnectionMode]:
-    """Return the modes in the order of their likely energy, b·K b ln(R / r₀) + γ |h|.
+    """Return the modes in the order of their likely energy, ``b·K b ln(R / r₀) + γ |h|``.
 
     Left out are a mode plus a pure step, the multiples of a mode that glides, and the
     mirror image of a mode if y = 0 is a mirror plane of both crystals.

@@ -112,6 +112,12 @@ class Slab:
         _, first, kinds = np.unique((cells @ [steps[1], 1]).min(axis=0), return_index=True, return_inverse=True)
         return first, kinds
 
+    def is_level(self, shift: Array) -> bool:
+        """Whether the symmetries that keep a shift (2,) forbid a slope of the energy along it."""
+        gaps = minimum_image(np.pad(self.rotations @ shift - shift, [(0, 0), (0, 1)]), self.atoms.cell.array)
+        kept = self.rotations[np.linalg.norm(gaps, axis=1) < 10 * SYMMETRY_TOLERANCE]
+        return bool(np.linalg.norm(kept.mean(axis=0) @ shift) < SYMMETRY_TOLERANCE)
+
     def apart(self, shifts: Array, distance: float, *, wrap: bool) -> Array:
         """Return those of some shifts that lie a distance from the unshifted state and from all images of each other.
 

@@ -12,22 +12,22 @@ _RING = ((1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1))
 """The six neighbors of a point of the grid in their order around it, if the grid is cut into triangles."""
 
 
-def stationary_shifts(shifts: Array, energies: Array) -> tuple[Array, Array]:
-    """Return the minima (M, 2), and the saddles of a surface or the maxima of a line (S, 2), in Å."""
-    return (_of_line if energies.ndim == 1 else _of_surface)(shifts, energies)
+def stationary_shifts(shifts: Array, energies: Array, *, ends_level: bool = False) -> tuple[Array, Array]:
+    """Return the minima (M, 2), and the saddles of a surface or the maxima of a line (S, 2), in Å.
+
+    ``ends_level`` tells that symmetry makes the end of a line a fault.
+    """
+    return _of_line(shifts, energies, ends_level) if energies.ndim == 1 else _of_surface(shifts, energies)
 
 
-def _of_line(shifts: Array, energies: Array) -> tuple[Array, Array]:
+def _of_line(shifts: Array, energies: Array, ends_level: bool) -> tuple[Array, Array]:
     """Find the points that lie below or above both neighbors, and move each to the extremum of a cubic spline."""
-    points = np.arange(len(energies))
-    spline = CubicSpline(points, energies)
-    roots = spline.derivative().roots().real
-    rises = np.diff(energies) > 0
-    turns = list(1 + np.flatnonzero(rises[:-1] != rises[1:]))
-    # The line may end on a fault. The spline then turns within half a step of the end.
-    ends = [points[-1]] * bool((np.abs(roots - points[-1]) < 1 / 2).any() and points[-1] - 1 not in turns)
-    places = np.array([*(roots[np.abs(roots - turn).argmin()] for turn in turns), *ends])
-    found, is_maximum = np.outer(places, shifts[1]), rises[np.array([*turns, *ends], dtype=int) - 1]
+    last, level = len(energies) - 1, (1, 0.0)
+    spline = CubicSpline(np.arange(last + 1), energies, bc_type=(level, level if ends_level else 'not-a-knot'))
+    roots, rises = spline.derivative().roots(), np.diff(energies) > 0
+    turns = 1 + np.flatnonzero(rises[:-1] != rises[1:])
+    places = [roots[np.abs(roots - turn).argmin()] for turn in turns] + [last] * ends_level
+    found, is_maximum = np.outer(places, shifts[1]), rises[np.append(turns, last)[: len(places)] - 1]
     return found[~is_maximum], found[is_maximum]
 
 

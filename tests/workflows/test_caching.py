@@ -216,7 +216,7 @@ OWN = {'engine': {'settings': {'calculator': 'own_emt:Calculator'}}}
 
 def own_core():
     inputs = {**SMALL, **OWN, 'dislocation': {'step': '1d'}, 'given': {'green_function': green_node()}, 'reuse': True}
-    inputs['relaxation'] = {'max_force': 5.0, **chain.PLAIN}
+    inputs |= {'relaxation': {'max_force': 5.0, **chain.PLAIN}, 'core_energy': {'skip': True}}
     with enable_caching():
         return run_get_node(StudyWorkChain.get_builder_from_protocol(find_code('ase'), None, 'fast', inputs)).node
 

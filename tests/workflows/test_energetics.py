@@ -10,7 +10,9 @@ from aiida.plugins import WorkflowFactory
 from aiida_ilgf import solve_study
 from aiida_ilgf.campaign.members import Member
 from aiida_ilgf.campaign.table import results_csv
+from aiida_ilgf.launch.profile import find_code
 from aiida_ilgf.workflows.queries import cost_of, find_cores
+from aiida_ilgf.workflows.study import StudyWorkChain
 from tests.commands import invoke, write_study
 from tests.fixtures.answers import Page
 from tests.workflows import chain
@@ -48,3 +50,24 @@ def test_both_are_those_of_solve_study_and_reach_every_output(tmp_path):
     again = chain.finished(chain.builder(WorkflowFactory('ilgf.core_energy'), core, code=code))
     assert again.outputs.core_energy.get_result().energy == pytest.approx(energy, abs=1e-6)
     assert len(chain.runs_in(tmp_path)) == 1
+
+
+@pytest.mark.slow
+def test_dft_gives_the_prefactor_for_nothing_and_a_screws_energy_for_three_force_calls():
+    def study(**ports):
+        settings = {'calculator': 'ase.calculators.emt:EMT', 'dft': True}
+        ports |= {
+            'dislocation': {'burgers': '1/2 [1 -1 0]', 'center': [1.2, 1.1]},
+            'regions': [4, 7, 13],
+            'reuse': True,
+        }
+        ports |= {'given': {'green_function': chain.green_node()}, 'engine': {'settings': settings}}
+        ports['relaxation'] = {'max_force': 5.0, 'subtract_surface_forces': False, **chain.PLAIN}
+        return chain.finished(StudyWorkChain.get_builder_from_protocol(find_code('ase'), None, 'fast', ports))
+
+    unasked, asked = study(), study(core_energy={})
+    first, second = (run.outputs.core_energy.get_result() for run in (unasked, asked))
+    assert (first.energy, first.prefactor, 'core_energy: {}' in first.reason) == (None, second.prefactor, True)
+    assert 'core_energy' not in chain.stages_of(unasked)
+    assert sum(job.outputs.results.count for job in chain.jobs_of(asked)) == second.force_calls == 3
+    assert second.energy is not None
