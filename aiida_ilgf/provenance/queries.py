@@ -162,8 +162,8 @@ def _records(rows: Iterable[Sequence[Any]]) -> list[CoreRecord]:
 
     def completed(record: CoreRecord) -> CoreRecord:
         study, engine = origins.get(record.pk, ('', None))
-        known = {'study': study, 'engine_description': engine.description if engine else ''}
-        return replace(record, properties=summaries.get(record.pk, {}), **known)
+        words = engine.description if engine else ''
+        return replace(record, properties=summaries.get(record.pk, {}), study=study, engine_description=words)
 
     return [*map(completed, records)]
 
