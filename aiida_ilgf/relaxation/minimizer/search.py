@@ -81,7 +81,8 @@ class Search:
         """Return the model's minimum within the trust radius, found by L-BFGS from ``start`` or the lowest state."""
         model, origin = self.model(problem), self.state.move
         trial = start or Trial(origin, self.state.forces)
-        stride, secants = STRIDE, list[Secant]()
+        # The start of a core is often a saddle. Short strides follow its forces into the valley to which they lead.
+        stride, secants = STRIDE if self.knowledge.calls > 1 else STRIDE / 4, list[Secant]()
         scale = largest(problem.free(self.state.forces))
         # Forces below the model's own error, or below the noise, would only lead soft modes astray.
         goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3, self.blur or 0.0)
