@@ -116,7 +116,7 @@ class Response:
 
     constants: BicrystalForceConstants
     phases: Array
-    """kx a0, in (0, π]."""
+    """kx a0, between −π and π."""
     lower: HalfCrystal
     upper: HalfCrystal
 
@@ -136,7 +136,7 @@ class Response:
             HalfCrystal(up, adjoint(high_contact), surfaces[1]),
         )
 
-    @cached_property
+    @property
     def effective(self) -> Array:
         """D_II − Σ₊ − Σ₋ of the window, (K, w, w). It is positive definite if the interface is stable."""
         window = self.constants.window

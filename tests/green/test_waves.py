@@ -10,7 +10,8 @@ from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
 from aiida_ilgf.green.exact import ExactGreenFunction
-from aiida_ilgf.green.waves import line_matrix, line_operator, wave_constants
+from aiida_ilgf.green.wave_constants import wave_constants
+from aiida_ilgf.green.waves import line_matrix, line_operator
 from aiida_ilgf.lattice.build.grains import orient
 from aiida_ilgf.lattice.harmonic.joining import join
 from aiida_ilgf.lattice.identify.locate import perfect_bicrystal
