@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
 
-.PHONY: demo test test-slow lint docs qe
+.PHONY: demo test test-slow lint docs reference qe
 
 demo: $(VENV)/.installed  ## Relax a screw dislocation at the Ti twin; the results go to out/ti_twin_screw
 	$(BIN)/aiida-ilgf run workflows/ti_twin_screw.yaml --out out/ti_twin_screw
@@ -25,6 +25,9 @@ lint: $(VENV)/.developing  ## Check style, types and the direction of imports
 
 docs: $(VENV)/.developing  ## Build the manual in docs/_build
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --quiet docs docs/_build
+
+reference: $(VENV)/.installed  ## Write the reference of study keys again, after a key or its docstring has changed
+	$(BIN)/python -X utf8 -c 'import aiida_ilgf.study.schema as s; print(s.reference_page(), end="")' > docs/reference/study.md
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,10 +1,10 @@
-"""Sphinx settings. The reference of study keys and the JSON Schemas are generated from the models."""
+"""Sphinx settings. The JSON Schemas are generated from the models."""
 
 import json
 from pathlib import Path
 
 import aiida_ilgf
-from aiida_ilgf.study.schema import json_schema, reference_page
+from aiida_ilgf.study.schema import json_schema
 
 project = 'aiida-ilgf'
 author = copyright = 'The aiida-ilgf developers'
@@ -29,7 +29,6 @@ html_title = 'aiida-ilgf'
 html_extra_path = ['_schemas']
 
 _HERE = Path(__file__).parent
-(_HERE / 'reference' / 'study.md').write_text(reference_page(), 'utf-8')
 (_HERE / '_schemas').mkdir(exist_ok=True)
 for _kind in ('study', 'campaign'):
     (_HERE / '_schemas' / f'{_kind}.schema.json').write_text(json.dumps(json_schema(_kind), indent=1), 'utf-8')

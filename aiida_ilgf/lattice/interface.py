@@ -41,7 +41,7 @@ class Interface(Model):
     shift: Vector | None = None
     """Displacement of the upper crystal at a stacking fault. A component along the normal adds or removes planes."""
     plane: Plane | None = None
-    """Plane z = 0 in the lower crystal of a two-phase interface, of a given bicrystal, or of a perfect crystal."""
+    """The plane z = 0 in indices of the lower crystal, for two phases, a given bicrystal or a perfect crystal."""
     upper_plane: Plane | None = None
     """The interface plane in the upper crystal. For two phases, the default is the same indices as in the lower
     crystal."""

@@ -138,7 +138,7 @@ class _Radii(Model):
 
 
 class Study(Model):
-    """One interface or perfect crystal, its Green's function, and optionally one dislocation."""
+    """One interface or perfect crystal, its Green's function, and optionally one dislocation or crack."""
 
     name: Label = 'study'
     """A name for reports and AiiDA labels. In a file, it defaults to the file's name."""

@@ -24,10 +24,13 @@ _SIGNS = {'exclusiveMinimum': '>', 'minimum': '≥', 'exclusiveMaximum': '<', 'm
 _TYPES = {'string': 'text', 'boolean': 'true or false', 'object': 'mapping'}
 
 _INTRODUCTION = """\
+<!-- `make reference` writes this page from the docstrings of the models. Do not edit it. -->
+
 # Study and campaign files
 
-Both are YAML files, in UTF-8 or UTF-16. Keys and enumerated values may be in any letter case, and `centre` stands
-for `center`. A key with no value takes its default. An unknown or repeated key is an error.
+Studies and campaigns are YAML files, in UTF-8 or UTF-16. Keys and enumerated values may be in any letter case, and
+`centre` stands for `center`. A key with no value takes its default. An unknown or repeated key is an error. Lengths
+without a unit are in Å. The defect line is the y axis, and z is normal to the interface.
 
 ## Types
 
@@ -37,8 +40,8 @@ for `center`. A key with no value takes its default. An unknown or repeated key 
 | direction | `[1 -2 1 0]`, `[1,-2,1,0]`, `<1-210>`, `[110]`, or a list of numbers |
 | vector | A direction whose length matters: `1/3[1-210]`, `a/2[110]`, `[0.5, 0.5, 0]` |
 | length | `35`, `35 Å`, `3.5 nm`; also `pm` and `bohr` |
-| radius | A length, or Burgers vectors: `12b` |
-| height | A length, or spacings of the lattice planes: `2d` |
+| radius | A length, or a multiple of the Burgers vector: `12b` |
+| height | A length, or a multiple of the spacing of the lattice planes: `2d` |
 | path | Absolute, or relative to the study or campaign file |
 
 Write a negative index with a minus sign or an overbar. If the indices are not separated by spaces or commas, each is

@@ -14,15 +14,15 @@ class TransferSettings(Model):
     """The dislocation glides to the interface, and the stress rises until it is transmitted, absorbed or reflected."""
 
     glide_plane: Plane
-    """The plane on which it arrives, in the axes of its grain. It must contain the line and the Burgers vector."""
+    """The incoming glide plane, in the axes of the dislocation's grain. It must contain the line and b."""
     grain: Literal['lower', 'upper'] = 'lower'
-    """The grain from which it comes."""
+    """The grain in which the dislocation starts."""
     distance: Length = Field(default=25.0, gt=0, le=1000)
-    """How far from the interface it starts, measured along z."""
+    """The initial distance of the dislocation from the interface, measured along z."""
     max_stress: float = Field(default=1.0, gt=0, le=50)
     """The largest resolved shear stress on the glide plane, in GPa."""
     impact: Length = Field(default=0.0, ge=-1000, le=1000)
-    """The x at which the glide plane meets the interface. The nearest plane of the lattice is taken."""
+    """The x coordinate at which the glide plane meets the interface. The nearest lattice plane is used."""
     stress_tolerance: float = Field(default=0.02, ge=1e-3, le=0.5)
     """Relative tolerance of the critical stress."""
     max_steps: int = Field(default=600, ge=1, le=100_000)

@@ -1,6 +1,7 @@
 """The JSON Schema, the reference page and the template all agree with the models."""
 
 import re
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -63,3 +64,8 @@ def test_reference_page_describes_every_key_and_links_every_section():
     headings = re.findall(r'^### (.*)', re.sub('[`.,]', '', page), re.MULTILINE)
     assert set(re.findall(r'\(#([\w-]+)\)', page)) == {heading.replace(' ', '-') for heading in headings}
     assert '| `thickness` | length ≥ 4, ≤ 500 | `40.0` |' in page
+
+
+def test_the_reference_page_in_the_repository_is_current():
+    page = Path(__file__).parents[2] / 'docs' / 'reference' / 'study.md'
+    assert page.read_text('utf-8') == reference_page(), 'Run `make reference`, and commit the page.'
