@@ -34,6 +34,7 @@ CASES: dict[str, dict[str, Any] | str] = {
     'image_force': {
         'upper_crystal': {'element': 'Ni'},
         'interface': {'plane': '(1 1 1)', 'candidates': 2},
+        'regions': [18, 36, 48],
         'slip_transfer': GLIDE | {'distance': 80, 'max_stress': 0.06},
         'engine': {'lammps': {'pair_style': 'eam/alloy', 'potential': 'CuNi.eam.alloy'}},
     },

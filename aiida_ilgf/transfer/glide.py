@@ -41,11 +41,18 @@ class Glide:
 
     @classmethod
     def starting(
-        cls, plain: Problem, shear: Shear, stress: float, settings: RelaxationSettings, knowledge: Knowledge, note: str
+        cls,
+        plain: Problem,
+        shear: Shear,
+        stress: float,
+        settings: RelaxationSettings,
+        knowledge: Knowledge,
+        note: str = 'Slip transfer, first forces',
     ) -> Procedure[Glide]:
         """Evaluate a cluster that is under a resolved ``stress``, in GPa."""
         loaded = yield from Loaded.of(plain, shear, stress, settings)
         state = yield from evaluating(loaded.problem, loaded.problem.shift(), note)
+        loaded = yield from loaded.calibrated(state)
         return cls(loaded, _held(loaded, settings, Search.at(loaded.problem, state, knowledge, settings.max_step)))
 
     @property
@@ -89,6 +96,8 @@ class Glide:
         for _ in range(3):
             start = search.moved(descent.problem, descent.trial, slip * self.loaded.force * descent.problem.across)
             ahead = _held(self.loaded, descent.settings, search, start, 2 * limit)
+            if not ahead.trial.cut:  # the forces n have moved along with the core
+                ahead = _held(self.loaded, descent.settings, search, ahead.trial, 2 * limit)
             if (change := abs(ahead.trial.move.drive - descent.trial.move.drive)) < 1.5 * limit and not ahead.trial.cut:
                 break
             slip *= min(limit / change, 1 / 2)
@@ -118,14 +127,9 @@ class Glide:
         """Evaluate the trial, and find the next. With ``keep``, the new state counts even if it is higher."""
         loaded, before = self.loaded, self.descent.state
         search = yield from self.descent.learning(note, keep=keep)
-        after, model = search.state, search.model(self.descent.problem)
-        # Simpson's rule, with the middle from the model, gives the work that is lost where the core jumps.
-        step, miss = after.move - before.move, before.forces - model.forces(before.move)
-        middle = model.forces(before.move + 1 / 2 * step) + miss / 2
-        lost, slip = step.work(before.forces + 4 * middle + after.forces) / 6, loaded.slip(after) - loaded.slip(before)
-        work = (loaded.stress + after.move.drive - step.drive / 2) * loaded.force * slip
-        descent = _held(loaded, self.descent.settings, search)
-        return Glide(loaded, descent, self.slip_at_state + slip, self.energy_at_state + work - lost)
+        slip = self.slip_at_state + loaded.slip(search.state) - loaded.slip(before)
+        energy = self.energy_at_state + loaded.energy_change(before, search.state)
+        return Glide(loaded, _held(loaded, self.descent.settings, search), slip, energy)
 
     def redrawn(self, outline: Cluster, note: str) -> Procedure[Glide]:
         """Go on within the regions of ``outline``. The load that they leave behind carries the far field along."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from ase.units import GPa
+from numpy.polynomial import Polynomial
 
 from aiida_ilgf.defects.cluster import Cluster, shared_atoms
 from aiida_ilgf.defects.dislocation.continuum import uniform_gradients
@@ -14,10 +15,11 @@ from aiida_ilgf.green.elastic import ElasticBicrystal
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
-from aiida_ilgf.relaxation.minimizer.descent import surface_forces
+from aiida_ilgf.relaxation.minimizer.descent import evaluating, surface_forces
 from aiida_ilgf.relaxation.minimizer.problem import Drive, Problem
 from aiida_ilgf.relaxation.minimizer.search import Trial
-from aiida_ilgf.relaxation.minimizer.state import Move, State
+from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change
+from aiida_ilgf.relaxation.model.fit import SMALL
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.transfer.systems import SlipSystem
 
@@ -72,6 +74,8 @@ class Loaded:
     """The resolved shear in GPa under which the cluster's own positions are."""
     gauge: Array
     """How far one GPa displaces the sites of the sources in the bicrystal without the dislocation, (M, 3) in Å."""
+    stretching: Polynomial = field(default_factory=lambda: Polynomial([0.0]))
+    """The work in eV that stretches the cluster along the line, against the change of the stress."""
 
     @classmethod
     def of(cls, plain: Problem, shear: Shear, stress: float, settings: RelaxationSettings) -> Procedure[Loaded]:
@@ -95,6 +99,17 @@ class Loaded:
         gauge[:, 1] -= cluster.reference[: plain.count, 1] % (period / cluster.periods) * stretch / period / step
         return cls(replace(plain, surface=surfaces[0], drive=drive), shear, stress, gauge - gauge.mean(axis=0))
 
+    def calibrated(self, state: State) -> Procedure[Loaded]:
+        """Measure ``stretching``, which no force on an atom shows. It takes two force calls if the period changes."""
+        problem, changes, works = self.problem, self.shear.step * np.array([-1, 1]), []
+        if abs(problem.period(problem.driven(1.0)) / problem.period(state.move) - 1) < SMALL / 10:
+            return self
+        for change in changes:
+            other = yield from evaluating(problem, problem.driven(change), 'Slip transfer, stretch of the line')
+            work = np.vdot(state.forces + other.forces, other.move.shifts[: problem.count]) / 2
+            works.append(energy_change(state, other) + work)
+        return replace(self, stretching=Polynomial.fit([*changes, 0], [*works, 0], 2))
+
     @property
     def force(self) -> float:
         """The Peach-Koehler force on the cluster's length of line, in eV/Å for each GPa."""
@@ -108,6 +123,18 @@ class Loaded:
         stress is τ b s, which defines s for any core, however it has split.
         """
         return float(np.vdot(point.move.load + point.forces, self.gauge)) / self.force
+
+    def energy_change(self, start: State, end: State) -> float:
+        """Return by how much the energy without the work of the stress changes between two nearby states, in eV.
+
+        That is ∫ τ b ds − ∫ f · du. Integration by parts leaves the engine's energy, and terms that are exact for a
+        load that changes linearly.
+        """
+        before, after = (self.stress + state.move.drive for state in (start, end))
+        work = (after * self.slip(end) - before * self.slip(start)) * self.force
+        work -= (after - before) * np.vdot(start.move.load + end.move.load, self.gauge) / 2
+        stretching = self.stretching(end.move.drive) - self.stretching(start.move.drive)
+        return float(energy_change(start, end) - stretching + work)
 
     def reached(self, move: Move) -> Cluster:
         """Return the cluster after a move, with its stress."""

@@ -103,15 +103,16 @@ class Sighting:
         """
         grains, places, found = self.bicrystal.grains, self.places, []
         left, rise = self.cluster.burgers.copy(), -character_of(self.cluster.dislocation, grains).offset[2]
-        inside = sorted(np.flatnonzero(places == INTERFACE), key=lambda part: np.linalg.norm(self.vectors[part]))
+        sizes = np.linalg.norm(self.vectors, axis=1)
+        inside = [part for part in sizes.argsort().tolist() if places[part] == INTERFACE]
         for grain in np.unique(places[places != INTERFACE]):
             burgers, plane = self._in_grain(grain, impact)
             found.append(self._product(places == grain, GRAINS[grain], burgers, 0.0, plane))
             left, rise = left - burgers, rise + (grain - 1 / 2) * burgers[2]
         for part in inside:
             burgers, step = (left, rise) if part == inside[-1] else self._in_interface(part)
-            plane = 'interface' if abs(burgers[2]) < SQUARE * np.linalg.norm(self.cluster.burgers) else None
-            found.append(self._product([part], 'interface', burgers, step, plane))
+            glides = abs(burgers[2]) < SQUARE * np.linalg.norm(self.cluster.burgers)
+            found.append(self._product([part], 'interface', burgers, step, 'interface' if glides else None))
             left, rise = left - burgers, rise - step
         if not inside and impact is not None and np.linalg.norm(left) + abs(rise) > SQUARE:
             found.append(self._product([], 'interface', left, rise, None) | {'position': impact.tolist()})

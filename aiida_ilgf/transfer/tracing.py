@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
@@ -14,7 +15,7 @@ from aiida_ilgf.relaxation.minimizer.branch import Branch
 from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS, STRIDE
 from aiida_ilgf.relaxation.progress import PATIENCE
 from aiida_ilgf.transfer.glide import Glide
-from aiida_ilgf.transfer.products import CLEAR, INTERFACE
+from aiida_ilgf.transfer.products import CLEAR, INTERFACE, Sighting
 from aiida_ilgf.transfer.settings import TransferSettings
 
 _ROUGH = STRIDE / 4
@@ -80,23 +81,24 @@ class Tracer:
         while self.outcome is None:
             self.points.append(glide)
             if glide.stress >= self.settings.max_stress:
-                self.outcome = 'blocked'
+                self._end_at_the_largest_stress()
                 return
-            if past_the_top and glide.stress < self.record - ATTEMPTS * self.tolerance(glide):
+            may_stop = past_the_top and self.record > 0 and not glide.sighting.is_at_home
+            if may_stop and glide.stress < self.record - ATTEMPTS * self.tolerance(glide):
                 return
             unit = packing_distance(glide.sighting.bicrystal)
             if np.abs(glide.sighting.points[:, 1]).min() < 2 * CLEAR * unit:
                 slip = min(slip, unit / 3)  # from here on each valley of the lattice may hold the critical stress
             before, ahead = self.calls, glide.pushed(slip)
-            self.widths[glide] = made = abs(ahead.slip - glide.slip)
+            self.widths[glide] = made = min(abs(ahead.slip - glide.slip), slip)
             stride = (ahead.descent.trial.move - glide.descent.trial.move).stride
             ahead = yield from ahead.stepping(self.note(ahead), keep=True)
-            if past_the_top and ahead.jumps:
+            if may_stop and ahead.jumps:
                 return
             glide = yield from self._arriving(ahead)
             # The next step aims at the longest one that is safe, unless this one has needed many corrections.
             aim = 3 / 4 * glide.descent.settings.max_step if self.calls - before < ATTEMPTS else STRIDE
-            slip = float(np.clip(aim / stride * min(made, slip), slip / 4, 2 * slip))
+            slip = float(np.clip(aim / stride * made, slip / 4, 2 * slip))
 
     def _arriving(self, glide: Glide) -> Procedure[Glide]:
         """Relax a held dislocation, with regions that follow it, until it rests or the outcome is known.
@@ -138,17 +140,37 @@ class Tracer:
         core = Whereabouts(seen.cluster, seen.bicrystal, seen.points)
         # Products that only a rising stress can draw apart are still bound.
         is_free = not self.points or glide.stress < self.record + self.tolerance(glide)
-        if is_free and (outcome := seen.outcome(self.impact, self.direction)):
+        if is_free and (outcome := self._outcome_of(glide)):
             self.outcome = outcome
             return glide
+        # The energy is carried from one set of regions to the next at an equilibrium, unless the core cannot wait.
+        if not (self._is_settled(glide, _ROUGH) or glide.jumps or core.outside):
+            return glide
         grows = core.too_wide and relaxation.max_atoms
-        if outline := (core.grown(relaxation.max_atoms or 0) if grows else None) or core.moved():
+        if outline := (core.grown(relaxation.max_atoms or 0) if grows else None) or self._leading(core.moved(), seen):
             return (yield from glide.redrawn(outline, self.note(glide)))
         if core.outside:
             self.last, self.outcome = glide, seen.outcome(self.impact, self.direction, final=True) if is_free else None
             if self.outcome is None:
                 raise StoppedError('The partials do not fit into region 1. Enlarge it, or raise relaxation.max_atoms.')
         return glide
+
+    def _leading(self, outline: Cluster | None, seen: Sighting) -> Cluster | None:
+        """Move the outline of new regions ahead of a dislocation that is still on its way to the interface.
+
+        A harmonic exterior raises the energy of a core that is off center. That error cancels if the core enters the
+        regions about as far behind the center as it leaves them ahead of it.
+        """
+        if outline is None or not seen.is_at_home:
+            return outline
+        moved, left = np.array([outline.center - seen.cluster.center, self.impact - outline.center]) @ self.direction
+        lead = min(2 / 3 * moved, left - CLEAR * packing_distance(seen.bicrystal))
+        return replace(outline, center=outline.center + max(lead, 0) * self.direction)
+
+    def _outcome_of(self, glide: Glide) -> str | None:
+        """Return the outcome if the products are known to separate: they are far apart, or they repel and need room."""
+        core = Whereabouts((seen := glide.sighting).cluster, seen.bicrystal, seen.points)
+        return seen.outcome(self.impact, self.direction, final=core.too_wide and core.repel())
 
     def excess(self) -> tuple[float, int]:
         """Return by how much the branch may rise above its highest point, in GPa, and after which point it may.
@@ -184,11 +206,11 @@ class Tracer:
                 return
             here = self.points[index]
             ahead = here.pushed(self.widths[here] / 2)
-            rest, self.widths[here] = self.widths[here] - (made := abs(ahead.slip - here.slip)), made
+            rest = self.widths[here] = self.widths[here] / 2
             point = yield from self.settling((yield from ahead.stepping(self.note(ahead), keep=True)))
-            if not point.jumps:
+            if not (point.jumps or self._outcome_of(point)):
                 self.points.insert(index + 1, point)
-                self.widths[point] = abs(rest)
+                self.widths[point] = rest
 
     def descending(self) -> Procedure[None]:
         """Follow the unstable branch from the last point down to zero stress, which gives the barriers.
@@ -221,7 +243,10 @@ class Tracer:
         self.points.insert(0, point := (yield from self.settling(glide)))
         self.widths[point] = abs(first.slip - point.slip)
 
-    def held_in_interface(self) -> int | None:
-        """Return the first point at which the whole dislocation lies in the interface and needs no stress to stay."""
-        inside = (point.stress <= 0 and (point.sighting.places == INTERFACE).all() for point in self.points)
-        return next((index for index, found in enumerate(inside) if found), None)
+    def _end_at_the_largest_stress(self) -> None:
+        """Call the dislocation absorbed if it has needed no stress to stay in the interface, and else blocked."""
+        for index, point in enumerate(self.points):
+            if point.stress <= 0 and (point.sighting.places == INTERFACE).all():
+                self.outcome, self.last, self.points = 'absorbed', point, self.points[: index + 1]
+                return
+        self.outcome = 'blocked'
