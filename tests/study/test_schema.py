@@ -1,6 +1,8 @@
 """The JSON Schema, the reference page and the template all agree with the models."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jsonschema
@@ -68,4 +70,7 @@ def test_reference_page_describes_every_key_and_links_every_section():
 
 def test_the_reference_page_in_the_repository_is_current():
     page = Path(__file__).parents[2] / 'docs' / 'reference' / 'study.md'
-    assert page.read_text('utf-8') == reference_page(), 'Run `make reference`, and commit the page.'
+    script = 'import aiida_ilgf.study.schema as s; print(s.reference_page(), end="")'
+    # An isolated process does not see the engine that the tests add as a plugin.
+    current = subprocess.check_output([sys.executable, '-I', '-X', 'utf8', '-c', script], encoding='utf-8')
+    assert page.read_text('utf-8') == current, 'Run `make reference`, and commit the page.'
