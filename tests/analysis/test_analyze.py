@@ -104,7 +104,8 @@ def test_the_circuit_is_right_handed_and_the_result_is_plain_arrays():
     x, z = (analysis.points[analysis.circuit] - analysis.core).T
     angles = np.unwrap(np.arctan2(np.append(x, x[0]), np.append(z, z[0])))
     assert angles[-1] - angles[0] == pytest.approx(2 * np.pi)
-    assert all(getattr(analysis, field.name).dtype.kind in 'if' for field in fields(analysis))
+    assert analysis.fate is None
+    assert all(getattr(analysis, field.name).dtype.kind in 'if' for field in fields(analysis) if field.name != 'fate')
 
 
 def test_a_cluster_in_two_pieces_has_no_circuit():

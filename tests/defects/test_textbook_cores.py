@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from ase.build import bulk
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from aiida_ilgf import solve_study
+from aiida_ilgf import load_study, solve_study
 from aiida_ilgf.analysis import analyze
 from aiida_ilgf.defects import Dislocation, build_cluster
 from aiida_ilgf.defects.cluster import recentered, repeated
@@ -17,10 +18,12 @@ from aiida_ilgf.defects.columns import column_tree
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.preflight import preview_core
 from aiida_ilgf.errors import IlgfWarning, InputError
+from aiida_ilgf.formats import LammpsCalculator
 from aiida_ilgf.lattice.build.grains import orient
 from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.procedure import Request
+from aiida_ilgf.relaxation import RelaxationSettings, relax
 from aiida_ilgf.relaxation.ranking import group_cores, straight_moves
 from aiida_ilgf.study.file import Study
 from tests import harmonic, systems
@@ -94,6 +97,18 @@ def test_a_bcc_screw_starts_and_stays_on_an_easy_site(burgers):
     heights = np.sort(cluster.atoms.positions[:3, 1] / cluster.atoms.cell[1, 1] % 1)
     assert np.diff(heights) == pytest.approx([1 / 3, 1 / 3], abs=0.01)
     assert not solution.warnings
+
+
+@pytest.mark.slow
+def test_a_core_that_starts_on_a_saddle_ends_where_short_steps_lead():
+    screw = load_study(Path(__file__).parents[2] / 'benchmarks/cores/nial_screw.yaml')
+    solution = solve_study(screw)
+    green, found = solution.green, solution.core.cluster
+    atoms = build_cluster(green, screw.dislocation, screw.regions)
+    calculator = LammpsCalculator('eam/alloy', 'NiAlH_jea.eam.alloy')
+    slow = relax(green, atoms, calculator, RelaxationSettings(max_step=0.03, estimate_error=False))
+    assert slow.converged
+    assert list(group_cores(green, [found, slow.cluster])) == [0, 0]
 
 
 @pytest.mark.slow
