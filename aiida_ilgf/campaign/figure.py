@@ -45,6 +45,7 @@ def _draw_ranking(panels: Sequence[Axes], group: list[Row]) -> None:
         bars = axes.barh(places, np.nan_to_num(values), xerr=np.nan_to_num(error), color=color, ecolor=INK, height=0.6)
         axes.bar_label(bars, [f'{value:.3g}' if np.isfinite(value) else '–' for value in values], padding=3, fontsize=8)
         axes.margins(x=0.15)
+        axes.locator_params(axis='x', nbins=5)
     labels = [
         'b = ({:z.2f}, {:z.2f}, {:z.2f}), h = {:z.2f} Å'.format(*row['burgers_xyz'], row['step']) for row in group
     ]
