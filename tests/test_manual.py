@@ -15,8 +15,10 @@ import yaml
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.study.file import load_study
 from aiida_ilgf.study.preview import preview_study
+from tests.commands import invoke
 
 ROOT = Path(__file__).parents[1]
+DEMO = 'aiida-ilgf run workflows/ti_twin_screw.yaml --out out/ti_twin_screw'
 POTENTIALS = {
     'Al': {'pair_style': 'eam/fs', 'potential': 'Al_mm.eam.fs'},
     'Mg': {'pair_style': 'eam/fs', 'potential': 'Mg_mm.eam.fs'},
@@ -31,7 +33,14 @@ POTENTIALS = {
 
 def blocks(page, *languages):
     found = re.findall(r'^```(\w+)\n(.*?)^```', (ROOT / 'docs' / page).read_text(), re.S | re.M)
-    return [(language, text) for language, text in found if language in languages]
+    return [(language, text) for language, text in found if re.fullmatch('|'.join(languages), language)]
+
+
+def commands(page):
+    """The lines of a page's shell blocks, and the commands in its text."""
+    lines = [line for _, text in blocks(page, 'bash', 'console') for line in text.splitlines()]
+    lines += re.findall(r'`((?:make|pip|conda|python3?|verdi|aiida-ilgf) [^`]*)`', (ROOT / 'docs' / page).read_text())
+    return {line.removeprefix('$ ').partition('#')[0].strip() for line in lines}
 
 
 def execute(language, text, folder):
@@ -58,6 +67,36 @@ def test_the_tutorial_shows_the_study_that_it_runs(tutorial):
     assert 'Set up the AiiDA profile' in output
     assert '174.0 mJ/m²' in output
     assert all((folder / name).stat().st_size for name in ('geometry.png', 'titanium/report.html', 'titanium/core.png'))
+
+
+@pytest.mark.slow
+def test_make_demo_gives_the_core_of_the_tutorial(tutorial):
+    """In the tutorial's profile, the demo reuses every stage. The tests' own environment stands in for .venv."""
+    folder = tutorial[0]
+    (folder / '.venv').mkdir()
+    (folder / '.venv' / 'bin').symlink_to(Path(sys.executable).parent)
+    for name in ('Makefile', 'setup.cfg', 'workflows'):
+        (folder / name).symlink_to(ROOT / name)
+    (folder / '.venv' / '.installed').touch()
+    assert DEMO in execute('bash', 'unset MAKEFLAGS VENV; make demo', folder)
+    first, demo = (json.loads((folder / out / 'summary.json').read_text()) for out in ('titanium', 'out/ti_twin_screw'))
+    assert (demo['converged'], demo['core']) == (True, first['core'])
+    assert (folder / 'out' / 'ti_twin_screw' / 'report.html').stat().st_size
+
+
+def test_the_readme_shows_the_study_of_the_demo():
+    ((language, shown),) = [block for block in blocks('../README.md', r'\w+') if block[0] != 'bash']
+    assert language == 'yaml'
+    assert yaml.safe_load(shown) == yaml.safe_load((ROOT / 'workflows' / 'ti_twin_screw.yaml').read_text())
+
+
+def test_ci_runs_every_command_of_the_readme_and_the_tutorial():
+    script = [line.strip() for line in (ROOT / '.ci' / 'run').read_text().splitlines()]
+    targets = {f'make {word}' for line in script if line.startswith('make ') for word in line.split()[1:]}
+    tested = {'make demo', DEMO, *(line for _, text in blocks('tutorial.md', 'bash') for line in text.splitlines())}
+    shown = commands('../README.md') | commands('tutorial.md')
+    assert {'make test', 'python3 -m venv .venv'} < shown
+    assert shown - {*script, *targets, *tested} == set()
 
 
 @pytest.mark.slow
@@ -101,3 +140,19 @@ def test_the_campaign_of_the_guide_can_be_planned(tmp_path):
     ((_, text),) = blocks('howto/campaigns.md', 'yaml')
     (tmp_path / 'twins.yaml').write_text(text)
     assert re.search(r'\b8 studies', execute('bash', 'aiida-ilgf campaign plan twins.yaml', tmp_path))
+
+
+def test_the_worked_example_lists_the_modes_that_it_shows(tmp_path, monkeypatch):
+    (_, study), (_, session), *_ = blocks('examples/boundary.md', 'yaml', 'console')
+    command, shown = session.split('\n', 1)
+    monkeypatch.chdir(tmp_path)
+    Path('twin.yaml').write_text(study)
+    assert shown in invoke(*command.split()[2:])
+
+
+def test_the_inclined_plane_passes_the_check_and_a_wrong_one_gets_the_quoted_error(tmp_path):
+    (_, study), (_, error) = blocks('examples/inclined_plane.md', 'yaml', 'text')
+    (path := tmp_path / 'inclined.yaml').write_text(study)
+    assert 'is valid' in invoke('check', path)
+    path.write_text(study.replace('(1 1 -1)', '(1 -1 1)'))
+    assert error in invoke('check', path, status=1)
