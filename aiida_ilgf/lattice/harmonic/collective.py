@@ -53,6 +53,7 @@ def fitting(
     amplitude: float | str,
     lower: ForceConstants,
     upper: ForceConstants | None = None,
+    line_size: float | str | None = None,
 ) -> Procedure[CollectiveFit]:
     """Ask for randomly displaced supercells of an interface, until a fit predicts the forces on new ones.
 
@@ -62,13 +63,14 @@ def fitting(
     :param amplitude: The length of each atom's displacement, in Å.
     :param lower: The force constants of the lower crystal. The fit is of the difference from the crystals'.
     :param upper: Those of the upper crystal, unless ``lower`` serves for both.
+    :param line_size: The least length of the supercell along the line, in Å. The default is one period.
     """
-    plan = Displacements(cell, interface_supercell(cell, size), as_length(amplitude, 'amplitude'))
+    plan = Displacements(cell, interface_supercell(cell, size, line_size), as_length(amplitude, 'amplitude'))
     supercell = plan.undisplaced()
     if len(supercell) > MAX_ATOMS:
         raise InputError(
             f'The supercell of the interface has {len(supercell):,} atoms, and collective displacements allow at most '
-            f'{MAX_ATOMS:,}. Choose single, or a smaller interface_size or thickness.',
+            f'{MAX_ATOMS:,}. Choose single, or a smaller interface_size, line_size or thickness.',
             'force_constants.displacements',
         )
     regression = Regression(supercell, prior := prior_of(supercell, bicrystal, lower, upper or lower))

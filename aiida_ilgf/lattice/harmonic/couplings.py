@@ -15,10 +15,13 @@ from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants
 
 @dataclass(frozen=True, eq=False)
 class Couplings:
-    """A list of blocks in eV/Å². Key (i, j, n) couples the site (i, 0) to the site (j, n)."""
+    """A list of blocks in eV/Å². Key (i, j, n) couples the site (i, 0) to the site (j, n).
+
+    Couplings that are not summed along the line have keys (i, j, n, m), for the atoms n t1 + m t2 from row j's own.
+    """
 
     keys: Array
-    """(P, 3) integers."""
+    """(P, 3) or (P, 4) integers."""
     blocks: Array
     """(P, 3, 3), with the first site's component first."""
 
@@ -64,6 +67,13 @@ class BicrystalForceConstants:
     crystals: tuple[ForceConstants, ...] = ()
     """The force constants of the lower and upper crystal in the frame, not summed along the line. They are needed for
     waves along the line."""
+    unsummed: Couplings | None = None
+    """``interface`` before the sum along the line, if it was measured in a supercell of several periods."""
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the force constants are known atom by atom along the line, so that no wave needs an estimate."""
+        return bool(self.crystals) and (self.bicrystal.is_perfect or self.unsummed is not None)
 
     @property
     def block_sizes(self) -> tuple[int, int]:
@@ -85,10 +95,10 @@ class BicrystalForceConstants:
         return Couplings(np.vstack([part.keys for part in parts]), np.vstack([part.blocks for part in parts]))
 
     def vectors(self, couplings: Couplings) -> Array:
-        """Return the vector (P, 3) between the two sites of each coupling. Its y part has no meaning."""
-        i, j, n = couplings.keys.T
+        """Return the vector (P, 3) between the two sites of each coupling. For a sum, its y part has no meaning."""
+        (i, j), cells = couplings.keys[:, :2].T, couplings.keys[:, 2:]
         positions = self.bicrystal.row_positions
-        return positions(j) - positions(i) + np.outer(n, self.bicrystal.periods[0])
+        return positions(j) - positions(i) + cells @ self.bicrystal.periods[: cells.shape[1]]
 
     def dynamical_matrix(self, kx: Array, rows: range, columns: range) -> Array:
         """Return D(kx) = Σ Φ exp(i kx (x' − x)) between rows, (K, 3 rows, 3 columns). This is the paper's Eq. 4."""

@@ -49,16 +49,17 @@ def bulk_supercell(crystal: Atoms, size: float | str) -> Array:
     return np.rint(counts[:, None] * axes).astype(int)
 
 
-def interface_supercell(cell: Atoms, size: float | str) -> Array:
+def interface_supercell(cell: Atoms, size: float | str, line_size: float | str | None = None) -> Array:
     """Return the supercell matrix (3, 3) that makes an interface cell wide enough.
-
-    One period along the line is enough, since only sums of force constants along it are ever used.
 
     :param cell: The periodic cell of an interface. Its first two vectors span the plane, and the second is the line.
     :param size: The least width across the line, in Å or as text such as ``'1.2 nm'``.
+    :param line_size: The least length along the line, likewise. Without it the supercell is one period long, which
+        gives the sums along the line that a straight defect needs.
     """
-    width = area(cell.cell.array) / np.linalg.norm(cell.cell[1])
-    return np.diag([int(np.ceil(as_length(size, 'size') / width - 1e-2)), 1, 1])
+    period = np.linalg.norm(cell.cell[1])
+    periods = int(np.ceil(as_length(line_size, 'line_size') / period - 1e-2)) if line_size else 1
+    return np.diag([int(np.ceil(as_length(size, 'size') * period / area(cell.cell.array) - 1e-2)), max(periods, 1), 1])
 
 
 def to_phonopy_atoms(atoms: Atoms) -> PhonopyAtoms:

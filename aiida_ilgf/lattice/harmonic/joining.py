@@ -71,7 +71,8 @@ def join(
     :param bicrystal: The relaxed interface, or a perfect crystal.
     :param lower: The force constants of the lower crystal, in any cell and orientation.
     :param upper: Those of the upper crystal, unless ``lower`` serves for both.
-    :param interface: Those of the structure in which the bicrystal was found. A perfect crystal needs none.
+    :param interface: Those of the structure in which the bicrystal was found. A perfect crystal needs none. If
+        their supercell is several periods long, they also give the response to waves along the line.
     :param tolerance: The interface zone ends where its rows match the bulk within this fraction of the strongest bond,
         and their positions match within the same number of Å.
     :param clamped: For each crystal, clamped-ion elastic constants to impose: a Voigt matrix (6, 6) in GPa, in the
@@ -102,13 +103,16 @@ def join(
         window = range(constants.block_sizes[1])  # just enough to keep the two half-crystals apart
         constants = replace(constants, interface=_placed_couplings(bicrystal, turned[0], window), window=window)
     else:
-        measured = _placed_couplings(bicrystal, _in_frame(interface, bicrystal), bicrystal.measured)
+        atomic = _placed_couplings(bicrystal, _in_frame(interface, bicrystal), bicrystal.measured, summed=False)
         if bulk_tail:
-            measured = _within_bulk_range(constants, measured)
+            atomic = _within_bulk_range(constants, atomic)
+        measured = Couplings(*summed_pairs(atomic.keys[:, :3], atomic.blocks))
         mismatch = _mismatch(constants, measured)
         tail = interface.tail(bicrystal.source_rotation[0])
         region, edge = _region(bicrystal, mismatch, tolerance)
         constants, correction = _merged(replace(constants, region=region), measured)
+        if _spans_periods(interface, bicrystal):
+            constants = replace(constants, unsummed=_unsummed(constants, atomic))
     elastic, stiff = (np.array([elastic_constants(bulk, clamped=flag) for bulk in bulks]) for flag in (False, True))
     standard = np.array([standard_constants(*pair) for pair in zip(turned, grains.axes, strict=True)])
     measures = max(corrections), correction, mismatch, edge, elastic, stiff, bulk_tail, tail, max(constraints)
@@ -120,6 +124,26 @@ def _bulk(raw: ForceConstants, clamped: Array | None) -> tuple[ForceConstants, f
     constants, correction = sum_rules.projected(raw)
     constants, constraint = (constants, 0.0) if clamped is None else sum_rules.projected(constants, clamped)
     return constants, correction, constraint
+
+
+def _spans_periods(interface: ForceConstants, bicrystal: Bicrystal) -> bool:
+    """Tell whether the force constants come from a supercell that does not repeat after one period along the line."""
+    if interface.supercell is None:
+        return False
+    cells = bicrystal.periods[1] @ bicrystal.source_rotation @ np.linalg.inv(interface.supercell)
+    return bool(np.linalg.norm((cells - np.rint(cells)) @ interface.supercell) > _SAME_SITE)
+
+
+def _unsummed(constants: BicrystalForceConstants, measured: Couplings) -> Couplings:
+    """Return the couplings between single atoms of the window, joined in the same way as their sums."""
+    bicrystal, (lower, upper) = constants.bicrystal, constants.crystals
+    parts = replace(
+        constants,
+        lower=layer_couplings(bicrystal, lower, bicrystal.below, -len(bicrystal.below), summed=False),
+        upper=layer_couplings(bicrystal, upper, bicrystal.above, len(bicrystal.junction), summed=False),
+        interface=measured.select(np.zeros(0, dtype=int)),
+    )
+    return _merged(parts, measured)[0].interface
 
 
 def _within_bulk_range(constants: BicrystalForceConstants, measured: Couplings) -> Couplings:
@@ -140,25 +164,31 @@ def _in_frame(constants: ForceConstants, bicrystal: Bicrystal) -> ForceConstants
     return replace(constants, crystal=cell, blocks=turn @ constants.blocks @ turn.T)
 
 
-def _placed_couplings(bicrystal: Bicrystal, constants: ForceConstants, rows: range) -> Couplings:
-    """Return the couplings of rows, summed along the line, from a periodic structure that holds them."""
+def _placed_couplings(bicrystal: Bicrystal, constants: ForceConstants, rows: range, summed: bool = True) -> Couplings:
+    """Return the couplings of rows, ``summed`` along the line or not, from a periodic structure that holds them."""
     crystal, origins = constants.crystal, bicrystal.row_positions(np.asarray(rows))
     gaps = minimum_image(origins[:, None] - crystal.positions, reduced_cell(crystal.cell.array))
     distances = np.linalg.norm(gaps, axis=2)
     if distances.min(axis=1).max() > _SAME_SITE:
         raise InputError('The force constants belong to another structure than the bicrystal. Give matching ones.')
     row, pair = np.nonzero(distances.argmin(axis=1)[:, None] == constants.pairs[:, 0])
-    sites, residuals = bicrystal.nearest_sites(origins[row] + constants.vectors[pair])
+    sites, residuals = bicrystal.nearest_sites(ends := origins[row] + constants.vectors[pair])
     found = np.linalg.norm(residuals, axis=1) < _SAME_SITE  # the others lie beyond the cell's second interface
     keys = np.column_stack([row + rows.start, sites])
+    if not summed:
+        along = ends[:, 1] - bicrystal.row_positions(sites[:, 0])[:, 1] - sites[:, 1] * bicrystal.periods[0, 1]
+        keys = np.column_stack([keys, np.rint(along / bicrystal.periods[1, 1]).astype(int)])
     return Couplings(*summed_pairs(keys[found], constants.blocks[pair[found]]))
 
 
-def layer_couplings(bicrystal: Bicrystal, constants: ForceConstants, layer: Atoms, start: int) -> Couplings:
+def layer_couplings(
+    bicrystal: Bicrystal, constants: ForceConstants, layer: Atoms, start: int, summed: bool = True
+) -> Couplings:
     """Return the couplings of a layer, whose first row is ``start``, in its own infinite crystal."""
     crystal = Bicrystal(bicrystal.grains, placed(layer, layer.positions - layer.cell[2]), layer[:0], layer)
-    couplings = _placed_couplings(crystal, constants, range(len(layer)))
-    return Couplings(couplings.keys + np.array([start, start, 0]), couplings.blocks)
+    couplings = _placed_couplings(crystal, constants, range(len(layer)), summed)
+    couplings.keys[:, :2] += start
+    return couplings
 
 
 def _bulk_couplings(constants: BicrystalForceConstants, rows: range) -> Couplings:
@@ -239,7 +269,8 @@ def _merged(constants: BicrystalForceConstants, measured: Couplings) -> tuple[Bi
     before = np.vstack([own.keys, apart.keys]), np.vstack([own.blocks, apart.blocks])
 
     translation = sum_rules.translation_rules(keys)
-    rotation = sum_rules.rotation_rules(keys, constants.vectors(Couplings(keys, blocks)), np.array([[0, 1.0, 0]]))
+    axes = np.eye(3) if keys.shape[1] == 4 else np.eye(3)[1:2]  # a column can only turn about the line
+    rotation = sum_rules.rotation_rules(keys, constants.vectors(Couplings(keys, blocks)), axes)
     blocks = sum_rules.least_change(keys, blocks, sparse.vstack([translation, rotation], format='csr'))
     # The rules can conflict by the offsets of rows outside the window. Translation invariance then takes precedence.
     after = Couplings(*sum_rules.with_on_site(keys, sum_rules.least_change(keys, blocks, translation)))
