@@ -25,7 +25,12 @@ def constants_of(node: Any, keep_cell: bool) -> ForceConstants:
 
 
 @calcfunction
-def displace(structure: orm.StructureData | BicrystalData, size: orm.Float, amplitude: orm.Float) -> StructuresData:
+def displace(
+    structure: orm.StructureData | BicrystalData,
+    size: orm.Float,
+    amplitude: orm.Float,
+    line_size: orm.Float | None = None,
+) -> StructuresData:
     """Return the supercell of a crystal or an interface, followed by its symmetry-distinct displacements."""
     return perform(steps.displace, locals())
 
@@ -43,6 +48,7 @@ def collect_force_constants(
     amplitude: orm.Float,
     results: ForcesData,
     strained: ForcesData | None = None,
+    line_size: orm.Float | None = None,
 ) -> ForceConstantsData:
     """Return the force constants from the results of ``displace``, and elastic constants from those of ``strain``."""
     return perform(steps.collect_force_constants, locals())

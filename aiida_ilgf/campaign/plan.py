@@ -9,7 +9,7 @@ from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.study.campaign import Campaign
 from aiida_ilgf.study.file import PROPERTIES, SOURCES, Study
 from aiida_ilgf.study.identity import digest, physical_inputs
-from aiida_ilgf.study.plan import plan_study
+from aiida_ilgf.study.plan import plan_study, planned_inputs
 from aiida_ilgf.study.preview import preview_study, start_centers
 
 _STAGES = {
@@ -44,9 +44,10 @@ def plan_campaign(campaign: Campaign) -> tuple[list[StagePlan], dict[str, str]]:
     for study in campaign.studies():
         inputs = physical_inputs(study)
         shared = (*SOURCES, 'interface', 'line', 'force_constants', 'green', 'engine.bulk', 'engine.interface')
-        green = digest(*(inputs[key] for key in shared))
         try:
             preview = preview_study(study)
+            inputs['force_constants'] |= {'line_size': planned_inputs(study)['force_constants'].line_size}
+            green = digest(*(inputs[key] for key in shared))
             if green not in interfaces:
                 interfaces[green] = list(_shared_work(study, inputs))
             work = [*interfaces[green], ('green', green, 0, None), *_core_work(study, inputs, preview.counts[-1])]

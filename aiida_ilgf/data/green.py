@@ -23,6 +23,8 @@ _recent: dict[str, GreenFunction] = {}
 class GreenFunctionData(RecordData):
     """A lattice Green's function in reciprocal space, from which real-space blocks are made on demand."""
 
+    _version = 2
+
     def __init__(self, green: GreenFunction, diagnostics: dict[str, Any] | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._write(

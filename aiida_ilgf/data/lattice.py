@@ -111,6 +111,8 @@ class ForceConstantsData(RecordData):
 class JoinedData(RecordData):
     """Force constants of an infinite bicrystal, joined and projected onto the sum rules."""
 
+    _version = 2
+
     def __init__(
         self, joined: Joined, stress_strain: tuple[Array | None, Array | None] = (None, None), **kwargs: Any
     ) -> None:

@@ -13,6 +13,7 @@ from aiida_ilgf.green.exact import ExactGreenFunction
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.green.paper.function import PaperGreenFunction
 from aiida_ilgf.green.stability import check_stability
+from aiida_ilgf.green.waves import unstable_length
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.force_constants import is_polar
 from aiida_ilgf.lattice.harmonic.joining import Joined, edge_warning
@@ -92,6 +93,10 @@ def diagnose(
         'region': _region(joined),
         'elastic': {name: _elastic(joined, side, stress_strain[side]) for side, name in enumerate(_SIDES)},
         'polar': any(is_polar(crystal) for crystal in (constants.bicrystal.below, constants.bicrystal.above)),
+        'waves': {
+            'resolved': constants.is_resolved,
+            'unstable_length': None if constants.unsummed is None else unstable_length(constants),
+        },
     }
     return {**diagnostics, 'warnings': list(dict.fromkeys(_warnings(diagnostics, given)))}
 
@@ -117,6 +122,8 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
         lines[1] = (lines[1][0], f'{lines[1][1]} and {rules["interface_correction"]:.1e} at the interface')
         text = '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å, edges {edge_mismatch:.2%} from the bulk'
         lines.append(('Interface zone', text.format(**region)))
+    if region and diagnostics.get('waves', {}).get('resolved'):
+        lines.append(('Along the line', 'force constants measured over several periods'))
     if change := rules['constraint_correction']:
         lines.append(('Imposed elasticity', f'changed the bulk force constants by up to {change:.1e} eV/Å²'))
     # Release 1.0 stored no matrix in the standard axes.
@@ -183,6 +190,16 @@ def _enlarge(name: str, given: Collection[str]) -> str:
     return again if all(fixed) else f'{again}, and raise {setting} for the other crystal'
 
 
+def line_tail_warning(size: float) -> str | None:
+    """Return the warning for the largest force constant at the end of a supercell along the line, if it is large."""
+    if size <= _LARGE_TAIL:
+        return None
+    return (
+        f'The interface force constants have not decayed along the line: at the end of the supercell they are still '
+        f'{size:.0%} of the strongest bond. Raise force_constants.line_size, or choose collective displacements.'
+    )
+
+
 def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[str]:
     # Dipole forces reach the edge of any supercell, so an engine whose forces vanish before the edge has no dipole
     # forces.
@@ -211,6 +228,12 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
         )
     if diagnostics['region'] and (text := edge_warning(diagnostics['region']['edge_mismatch'])):
         yield text
+    if length := diagnostics.get('waves', {}).get('unstable_length'):
+        yield (
+            f'The bicrystal is unstable against a wave of {length:.1f} Å along the line, so a cell of several periods '
+            'may reconstruct. The response to such waves is stiffened by springs. If the force constants are not '
+            'noisy, relax the interface in a cell of that length and give it as bicrystal.'
+        )
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
             yield (

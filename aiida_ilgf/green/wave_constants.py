@@ -1,8 +1,8 @@
 """The force constants of a wave exp(i ky y) along the line.
 
-They follow from force constants that are not summed along the line. Those of the crystals are known, and so are those of
-an interface whose supercell was several periods long. Otherwise the change due to the interface is known only as a sum
-over each pair of columns, and is assigned to the nearest atoms of that pair.
+They follow from force constants that are not summed along the line. Those of the crystals are known, and so are those
+of an interface whose supercell was several periods long. Otherwise the change due to the interface is known only as a
+sum over each pair of columns, and is assigned to the nearest atoms of that pair.
 """
 
 from __future__ import annotations

@@ -9,6 +9,7 @@ rest. The time to apply G is then proportional to N, and the time to prepare it 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -30,7 +31,9 @@ Operator = Callable[[Array], Array]
 _DECAYS = 16
 """How far a uniform mesh over kx keeps the images of a force from any site, in units of 1 / ky."""
 _SPRINGS = 0.0, 0.03, 0.1, 0.3, 1.0
-"""Springs along the line that are tried until a wave is stable, in units of a column's own stiffness."""
+"""Springs along the line that are tried until all waves are stable, in units of a column's own stiffness."""
+_PROBED_PERIODS = 2, 3, 4, 5, 7, 10, 20, 50
+"""The lengths of the waves, in periods, whose stability is checked."""
 _RATIO, _STEP = 0.2, 0.08
 """Solved waves are at most this fraction of ky apart, and at most this many 1/Å. The error is then about 10⁻⁴."""
 _STENCIL = 4
@@ -129,7 +132,7 @@ def _waves(constants: BicrystalForceConstants, here: _Columns, there: _Columns) 
     spacing = 2 * np.pi / (here.periods * constants.bicrystal.periods[1, 1])
     width = _WIDTH_STEP * (max(here.x.max() - there.x.min(), there.x.max() - here.x.min()) // _WIDTH_STEP + 1)
     orders, shares = interpolation(here.periods // 2, spacing)
-    solvers = [_wave(constants, here, there, order * spacing, width) for order in orders]
+    solvers = [_wave(here, there, *solved) for solved in _responses(constants, orders * spacing, width)]
 
     def respond(load: Array) -> Array:
         moves = np.zeros((len(here.sites), *load.shape[1:]), dtype=complex)
@@ -160,9 +163,8 @@ def interpolation(count: int, spacing: float) -> tuple[Array, Array]:
     return orders, shares
 
 
-def _wave(constants: BicrystalForceConstants, here: _Columns, there: _Columns, ky: float, width: float) -> Operator:
+def _wave(here: _Columns, there: _Columns, response: Response, weights: Array) -> Operator:
     """Return the response (S, 3, ...) of the columns ``here`` to waves of force (S', 3, ...) on those ``there``."""
-    response, weights = _response(constants, ky, width)
     (outgoing, shifts), (incoming, source_shifts) = here.across(response.phases), there.across(response.phases)
     incoming, source_shifts = incoming.conj(), source_shifts.conj() * weights[:, None, None]
     targets, sources = ((part.cell - part.cell.min(), part.row) for part in (here, there))
@@ -201,17 +203,35 @@ def mesh(decay: float, cells: float) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=48)
-def _response(constants: BicrystalForceConstants, ky: float, width: float) -> tuple[Response, Array]:
-    """Return the response of a wave, stiffened along the line if it would be unstable, and the weights of its mesh."""
-    own, a0 = constants.interface.blocks[is_on_site(constants.interface.keys)], constants.bicrystal.periods[0, 0]
+def _response(constants: BicrystalForceConstants, ky: float, width: float, spring: float) -> tuple[Response, Array]:
+    """Return the response of a wave, and the weights of its mesh. Raises ``LinAlgError`` if the wave is unstable."""
+    a0 = constants.bicrystal.periods[0, 0]
     angles, weights = mesh(ky * a0, width / a0)
+    response = Response.at(wave_constants(constants, ky, spring), angles)
+    _ = response.factor
+    return response, weights
+
+
+def _responses(constants: BicrystalForceConstants, waves: Array, width: float) -> list[tuple[Response, Array]]:
+    """Return `_response` for each ky, all with the same springs so that they can be interpolated."""
+    own = constants.interface.blocks[is_on_site(constants.interface.keys)]
     for spring in np.multiply(_SPRINGS if constants.crystals else _SPRINGS[2:], np.einsum('pii', own).mean() / 3):
-        try:
-            response = Response.at(wave_constants(constants, ky, spring), angles)
-            _ = response.factor
-        except np.linalg.LinAlgError:
-            continue
-        return response, weights
+        responses = []
+        with suppress(np.linalg.LinAlgError):
+            for ky in waves:
+                responses.append(_response(constants, ky, width, spring))
+            return responses
     raise ConvergenceError(
-        f'The bicrystal is unstable against a wave of {2 * np.pi / ky:.1f} Å along the line. Check its force constants.'
+        f'The bicrystal is unstable against a wave of {2 * np.pi / waves[len(responses)]:.1f} Å along the line. Check '
+        'its force constants.'
     )
+
+
+def unstable_length(constants: BicrystalForceConstants) -> float | None:
+    """Return the length in Å of the shortest wave along the line that lowers the energy, if a search finds one."""
+    for length in constants.bicrystal.periods[1, 1] * np.array(_PROBED_PERIODS):
+        try:
+            _response.__wrapped__(constants, 2 * np.pi / length, _WIDTH_STEP, 0.0)
+        except np.linalg.LinAlgError:
+            return float(length)
+    return None

@@ -15,12 +15,15 @@ from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Request, Result
 from aiida_ilgf.study.chain import steps
 from aiida_ilgf.study.chain.inputs import study_inputs
-from aiida_ilgf.study.chain.orders import Call, Inputs, Iterate, Outcome
+from aiida_ilgf.study.chain.orders import Call, Inputs, Iterate, Outcome, some
+from aiida_ilgf.study.chain.to_green import with_line_size
 from aiida_ilgf.study.chain.values import LocatedInterface, MeasuredConstants
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.local import LocalChain, LocalEngine
 
 _COLLECTIVE_SAVING, _FEWEST_SUPERCELLS = 4, 7
+_SEVERAL_PERIODS = 1.4
+"""How many times as many collective supercells a fit needs if it resolves the force constants along the line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +80,10 @@ class _Planner(LocalChain):
             request, self._shaken = Request(self._shaken or cells, 'interface', 'stress'), []
             self._open[-1].requests.extend([request] * counts.INTERFACE_CALLS)
             return {'results': [Result(0.0, np.zeros((len(atoms), 3))) for atoms in cells], 'structures': cells}
-        structure, size = order.inputs['structure'], order.inputs['size']
-        supercell, *single = steps.displace(structure, size, order.inputs['amplitude'])
+        supercell, *single = steps.displace(**some(order.inputs, 'structure', 'size', 'amplitude', 'line_size'))
         # How many collective supercells a fit needs depends on the forces. This is what it has taken so far.
         count = max(len(single) // _COLLECTIVE_SAVING, _FEWEST_SUPERCELLS)
+        count = round(count * _SEVERAL_PERIODS) if 'line_size' in order.inputs else count
         rng = np.random.default_rng(0)
         moved = [
             placed(supercell, supercell.positions + rng.normal(0, 0.01, (len(supercell), 3))) for _ in range(count - 1)
@@ -95,13 +98,19 @@ class _Planner(LocalChain):
         return {'results': results, 'structures': list(request.structures)}
 
 
-def plan_study(study: Study) -> Plan:
-    """Return the work of a study up to its Green's function. A relaxation may lower a symmetry, and so add work."""
+def planned_inputs(study: Study) -> dict[str, Any]:
+    """Return the inputs from which a study computes its Green's function."""
     inputs = study_inputs(study)
-    planner = _Planner(inputs['interface'].shake)
-    inputs['interface'] = inputs['interface'].model_copy(update={'shake': 0.0})
     if study.engine is not None:
         inputs['engine'] = LocalEngine(study.engine.name, study.engine.settings)
+    return dict(with_line_size(inputs))
+
+
+def plan_study(study: Study) -> Plan:
+    """Return the work of a study up to its Green's function. A relaxation may lower a symmetry, and so add work."""
+    inputs = planned_inputs(study)
+    planner = _Planner(inputs['interface'].shake)
+    inputs['interface'] = inputs['interface'].model_copy(update={'shake': 0.0})
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', IlgfWarning)  # each stage warns, about the relaxed structure
         outputs = planner.run('green', inputs).checked()

@@ -33,6 +33,10 @@ class ForceConstantSettings(Model):
     displacements: Literal['single', 'collective'] | None = None
     """Whether the atoms of the interface are displaced one at a time or all at once (collective), which takes far fewer
     jobs. The default with DFT is collective."""
+    line_size: Length | None = Field(default=None, ge=0, le=200)
+    """Smallest length of the interface supercell along the line. With 0 the supercell is one period long, and the
+    response to forces that vary along the line is estimated. The default is interface_size for kinks, solutes or a core
+    of several periods with an engine other than DFT, and otherwise 0."""
 
 
 class GreenSettings(Model):

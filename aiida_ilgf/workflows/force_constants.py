@@ -19,7 +19,8 @@ from aiida_ilgf.workflows.engines import define_engine
 class ForceConstantsWorkChain(StageWorkChain):
     """Displace the atoms of a crystal or of a relaxed interface, and collect the force constants.
 
-    A crystal is also strained, for its elastic constants. An interface's supercell is one period thick along the line.
+    A crystal is also strained, for its elastic constants. An interface's supercell is one period thick along the line,
+    unless the settings give a ``line_size``.
     """
 
     _subject = 'structure'

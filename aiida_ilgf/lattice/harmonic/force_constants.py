@@ -46,10 +46,11 @@ class ForceConstants:
         first, second = self.crystal.positions[self.pairs.T]
         return second - first + self.shifts @ self.crystal.cell.array
 
-    def tail(self, axis: Array | None = None) -> float:
+    def tail(self, axis: Array | None = None, width: float | None = None) -> float:
         """Return the largest force constant at the edge of the supercell, relative to the largest bond.
 
-        If a unit vector ``axis`` is given, only the distance along that axis is considered.
+        If a unit vector ``axis`` is given, only the distance along that axis is considered. The supercell's ``width``
+        along it defaults to the extent of its shortest vector that has one.
         """
         if self.supercell is None:
             return 0.0
@@ -59,7 +60,7 @@ class ForceConstants:
         if axis is None:
             far = lengths > _EDGE * np.linalg.norm(images[0])
         else:
-            width = next((abs(image @ axis) for image in images if abs(image @ axis) > 0.1), np.inf)
+            width = width or next((abs(image @ axis) for image in images if abs(image @ axis) > 0.1), np.inf)
             far = np.abs(self.vectors @ axis) > _EDGE * width
         return float(sizes[far].max(initial=0) / sizes.max())
 

@@ -16,7 +16,7 @@ import numpy as np
 from ase import Atoms, units
 
 from aiida_ilgf.errors import ConvergenceError, IlgfWarning, InputError
-from aiida_ilgf.green.diagnostics import diagnose, solve_green
+from aiida_ilgf.green.diagnostics import diagnose, line_tail_warning, solve_green
 from aiida_ilgf.green.follow import followed
 from aiida_ilgf.green.stability import UnstableError
 from aiida_ilgf.lattice.bicrystal import Grains
@@ -175,16 +175,20 @@ def grain_of(bicrystal: LocatedInterface, side: str) -> Atoms:
     return getattr(bicrystal.bicrystal.grains, side)
 
 
-def _displacements(structure: Atoms | LocatedInterface, size: float, amplitude: float) -> Displacements:
+def _displacements(
+    structure: Atoms | LocatedInterface, size: float, amplitude: float, line_size: float | None
+) -> Displacements:
     if isinstance(structure, LocatedInterface):
-        return Displacements(structure.cell, interface_supercell(structure.cell, size), amplitude)
+        return Displacements(structure.cell, interface_supercell(structure.cell, size, line_size), amplitude)
     crystal = primitive(structure)
     return Displacements(crystal, bulk_supercell(crystal, size), amplitude)
 
 
-def displace(structure: Atoms | LocatedInterface, size: float, amplitude: float) -> list[Atoms]:
+def displace(
+    structure: Atoms | LocatedInterface, size: float, amplitude: float, line_size: float | None = None
+) -> list[Atoms]:
     """Return the supercell of a crystal or an interface, followed by its symmetry-distinct displacements."""
-    plan = _displacements(structure, size, amplitude)
+    plan = _displacements(structure, size, amplitude, line_size)
     return [plan.undisplaced(), *plan.structures()]
 
 
@@ -199,12 +203,17 @@ def collect_force_constants(
     amplitude: float,
     results: list[Result],
     strained: list[Result] | None = None,
+    line_size: float | None = None,
 ) -> MeasuredConstants:
     """Return the force constants from the results of `displace`, and elastic constants from those of `strain`."""
     rest, *moved = results
-    plan = _displacements(structure, size, amplitude)
+    plan = _displacements(structure, size, amplitude, line_size)
     warn_of_changes(zip(repeat(plan.undisplaced()), results))
     constants = plan.force_constants([result.forces - rest.forces for result in moved], rest.stress)
+    if line_size and isinstance(structure, LocatedInterface):
+        length = plan.supercell[1, 1] * structure.bicrystal.periods[1, 1]
+        if text := line_tail_warning(constants.tail(structure.bicrystal.source_rotation[1], length)):
+            _warn(text)
     measured = MeasuredConstants(constants, None, structure.system if isinstance(structure, LocatedInterface) else {})
     return add_stress_strain(measured, strained) if strained else measured
 
@@ -215,13 +224,19 @@ def fit_collective(
     amplitude: float,
     lower: MeasuredConstants,
     upper: MeasuredConstants | None = None,
+    line_size: float | None = None,
 ) -> Procedure[MeasuredConstants]:
     """Displace all atoms of an interface at once, and fit how its force constants differ from its crystals'."""
-    crystals = {'lower': lower.constants, 'upper': (upper or lower).constants}
-    fit = yield from keeping_moments(
-        fitting(bicrystal=structure.bicrystal, cell=structure.cell, size=size, amplitude=amplitude, **crystals),
-        'interface',
+    procedure = fitting(
+        bicrystal=structure.bicrystal,
+        cell=structure.cell,
+        size=size,
+        amplitude=amplitude,
+        lower=lower.constants,
+        upper=(upper or lower).constants,
+        line_size=line_size,
     )
+    fit = yield from keeping_moments(procedure, 'interface')
     if fit.warning:
         _warn(fit.warning)
     return MeasuredConstants(fit.constants, None, {**structure.system, 'fit_error': float(fit.error)})

@@ -18,7 +18,7 @@ from aiida_ilgf.study.chain.orders import (
     some,
     substage,
 )
-from aiida_ilgf.study.chain.to_green import CONSTANTS
+from aiida_ilgf.study.chain.to_green import CONSTANTS, with_line_size
 from aiida_ilgf.transfer.fate import fate_text
 
 GREEN_PORTS = (*CONSTANTS, 'interface', 'line', 'force_constants', 'green', 'keep', 'given', 'engine')
@@ -114,7 +114,9 @@ def study(inputs: Inputs) -> Orders[None]:
     """Compute the Green's function of an interface, relax its dislocation or crack, and go on from that core."""
     given = inputs.get('given', {})
     if (green := given.get('green_function')) is None:
-        green = (yield from _published('green', 'green', **some(inputs, *GREEN_PORTS)))['green_function']
+        green = (yield from _published('green', 'green', **some(with_line_size(inputs), *GREEN_PORTS)))[
+            'green_function'
+        ]
     else:
         yield Publish({'green_function': green})
     inputs = yield from energetics.surface_and_start(inputs, green)

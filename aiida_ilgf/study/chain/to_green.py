@@ -89,11 +89,39 @@ def constant_settings(inputs: Inputs) -> ForceConstantSettings:
     return settings.model_copy(update={key: size for key, size in defaults.items() if getattr(settings, key) is None})
 
 
+def with_line_size(inputs: Inputs) -> Inputs:
+    """Return the inputs of a whole study, with the length along the line over which its force constants are measured.
+
+    A study that needs no length, or asks for none, shares its Green's function with the study of a straight defect.
+    """
+    settings = inputs.get('force_constants') or ForceConstantSettings()
+    if settings.line_size is None and _needs_waves(inputs):
+        size = constant_settings(inputs).interface_size
+    elif settings.line_size == 0:
+        size = None
+    else:
+        return inputs
+    return {**inputs, 'force_constants': settings.model_copy(update={'line_size': size})}
+
+
+def _needs_waves(inputs: Inputs) -> bool:
+    """Tell whether a study has forces that vary along the line, at an interface that a cheap engine measures."""
+    given, interface = inputs.get('given', {}), inputs.get('interface') or Interface()
+    if not inputs.get('engine') or inputs['engine'].program.is_dft or 'interface_constants' in given:
+        return False
+    is_named = any((interface.twin, interface.tilt, interface.twist, interface.fault, interface.lower))
+    has_interface = is_named or {'structure', 'upper_crystal', 'upper_constants', 'bicrystal'} & {*inputs, *given}
+    is_long = any(part.periods != 1 for part in some(inputs, 'dislocation', 'solutes').values())
+    return bool(has_interface) and (is_long or bool(some(inputs, 'kinks')))
+
+
 def force_constants(inputs: Inputs) -> Orders[None]:
     """Displace the atoms of a crystal or of a relaxed interface. A crystal is also strained."""
     structure, settings = inputs['structure'], constant_settings(inputs)
     stage: Stage = 'interface' if isinstance(structure, LocatedInterface) else 'bulk'
     plan = {'structure': structure, 'size': getattr(settings, f'{stage}_size'), 'amplitude': settings.amplitude}
+    if stage == 'interface' and settings.line_size:
+        plan['line_size'] = settings.line_size
     if stage == 'interface' and settings.displacements == 'collective':
         crystals = {side: inputs.get(f'{side}_constants') for side in _SIDES}
         yield Publish({'constants': (yield Iterate('collective', steps.fit_collective, **plan, **crystals))})
@@ -208,7 +236,8 @@ def _measured(label: str, inputs: Inputs, structure: Any, crystals: Inputs | Non
         own |= {'bulk_size': settings.bulk_size, 'elastic': 'skip' if settings.elastic == 'skip' else None}
     else:
         cell, own['interface_size'] = structure.cell, settings.interface_size
-        atoms = len(cell) * interface_supercell(cell, settings.interface_size or 0)[0, 0]
+        across, along, _ = interface_supercell(cell, settings.interface_size or 0, settings.line_size).diagonal()
+        atoms, own['line_size'] = len(cell) * across * along, settings.line_size if along > 1 else None
         by_default = inputs['engine'].program.is_dft and atoms <= collective.MAX_ATOMS and not is_slab(cell)
         if settings.displacements == 'collective' or (settings.displacements is None and by_default):
             own['displacements'] = 'collective'
