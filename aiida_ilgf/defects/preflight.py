@@ -11,6 +11,7 @@ from ase import Atoms
 from aiida_ilgf.defects.dislocation.burgers import Character, character_of
 from aiida_ilgf.defects.dislocation.defect import check_partials
 from aiida_ilgf.defects.dislocation.description import Dislocation
+from aiida_ilgf.defects.memory import check_cluster_memory
 from aiida_ilgf.defects.regions import atom_counts, check_buffer, radii_of
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice.bicrystal import Grains
@@ -77,6 +78,7 @@ def preview_core(
     character = character_of(dislocation, grains, relaxed=False)
     radii = radii_of(regions, character.burgers)
     counts = atom_counts(grains, radii, dislocation.periods)
+    check_cluster_memory(counts[1], dislocation.periods)
     check_partials(dislocation, radii)
     check_buffer(radii, interaction_range)
     return CorePreview(character, radii, counts)

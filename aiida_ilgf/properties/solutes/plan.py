@@ -15,6 +15,7 @@ from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.distortion import packing_distance
+from aiida_ilgf.defects.memory import check_cluster_memory
 from aiida_ilgf.defects.regions import atom_counts, radii_of
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.function import GreenFunction
@@ -115,7 +116,8 @@ def check_solutes(
             'regions, or give a smaller radius.',
             'solutes.radius',
         )
-    atom_counts(grains, radii, _periods(settings, grains, dislocation.periods if dislocation else 1))
+    periods = _periods(settings, grains, dislocation.periods if dislocation else 1)
+    check_cluster_memory(atom_counts(grains, radii, periods)[1], periods)
 
 
 def planned(
