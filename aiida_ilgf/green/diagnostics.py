@@ -195,8 +195,8 @@ def line_tail_warning(size: float) -> str | None:
     if size <= _LARGE_TAIL:
         return None
     return (
-        f'The interface force constants have not decayed along the line: at the end of the supercell they are still '
-        f'{size:.0%} of the strongest bond. Raise force_constants.line_size, or choose collective displacements.'
+        'The interface force constants have not decayed along the line: at the end of the supercell they are still '
+        f'{size:.0%} of the strongest bond. Raise force_constants.line_size to about interface_size.'
     )
 
 

@@ -22,8 +22,7 @@ from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.local import LocalChain, LocalEngine
 
 _COLLECTIVE_SAVING, _FEWEST_SUPERCELLS = 4, 7
-_SEVERAL_PERIODS = 1.4
-"""How many times as many collective supercells a fit needs if it resolves the force constants along the line."""
+_FEWEST_LONG_SUPERCELLS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class _Planner(LocalChain):
         supercell, *single = steps.displace(**some(order.inputs, 'structure', 'size', 'amplitude', 'line_size'))
         # How many collective supercells a fit needs depends on the forces. This is what it has taken so far.
         count = max(len(single) // _COLLECTIVE_SAVING, _FEWEST_SUPERCELLS)
-        count = round(count * _SEVERAL_PERIODS) if 'line_size' in order.inputs else count
+        count = max(count, _FEWEST_LONG_SUPERCELLS) if 'line_size' in order.inputs else count
         rng = np.random.default_rng(0)
         moved = [
             placed(supercell, supercell.positions + rng.normal(0, 0.01, (len(supercell), 3))) for _ in range(count - 1)

@@ -26,6 +26,7 @@ from aiida_ilgf.lattice.crystal import primitive, restored, transformed
 from aiida_ilgf.lattice.harmonic.collective import fitting
 from aiida_ilgf.lattice.harmonic.displacements import Displacements, bulk_supercell, interface_supercell
 from aiida_ilgf.lattice.harmonic.elasticity import strained_cells, stress_strain_constants
+from aiida_ilgf.lattice.harmonic.force_constants import ForceConstants
 from aiida_ilgf.lattice.harmonic.joining import join
 from aiida_ilgf.lattice.identify.given import read_bicrystal, smallest_periods
 from aiida_ilgf.lattice.identify.locate import perfect_bicrystal
@@ -210,12 +211,19 @@ def collect_force_constants(
     plan = _displacements(structure, size, amplitude, line_size)
     warn_of_changes(zip(repeat(plan.undisplaced()), results))
     constants = plan.force_constants([result.forces - rest.forces for result in moved], rest.stress)
-    if line_size and isinstance(structure, LocatedInterface):
-        length = plan.supercell[1, 1] * structure.bicrystal.periods[1, 1]
-        if text := line_tail_warning(constants.tail(structure.bicrystal.source_rotation[1], length)):
-            _warn(text)
+    if isinstance(structure, LocatedInterface):
+        _check_length(structure, constants, size, line_size)
     measured = MeasuredConstants(constants, None, structure.system if isinstance(structure, LocatedInterface) else {})
     return add_stress_strain(measured, strained) if strained else measured
+
+
+def _check_length(structure: LocatedInterface, constants: ForceConstants, size: float, line_size: float | None) -> None:
+    """Warn if a supercell of several periods is too short for the force constants to decay along the line."""
+    periods, bicrystal = interface_supercell(structure.cell, size, line_size)[1, 1], structure.bicrystal
+    if periods == 1:
+        return
+    if text := line_tail_warning(constants.tail(bicrystal.source_rotation[1], periods * bicrystal.periods[1, 1])):
+        _warn(text)
 
 
 def fit_collective(
@@ -239,6 +247,7 @@ def fit_collective(
     fit = yield from keeping_moments(procedure, 'interface')
     if fit.warning:
         _warn(fit.warning)
+    _check_length(structure, fit.constants, size, line_size)
     return MeasuredConstants(fit.constants, None, {**structure.system, 'fit_error': float(fit.error)})
 
 
