@@ -68,6 +68,7 @@ def vacancies() -> None:
         'line': '[1 -2 1 0]',
         'protocol': 'fast',
         'regions': [5, 10, 21],
+        'relaxation': {'max_force': 0.005},
         'solutes': {'elements': ['vacancy'], 'radius': 2.5, 'periods': 3},
         'engine': {'lammps': {'pair_style': 'meam/spline', 'potential': 'Ti.meam.spline'}},
     }
