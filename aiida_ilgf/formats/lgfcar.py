@@ -53,7 +53,9 @@ def write_lgfcar(
     order = np.lexsort((atoms.get_chemical_symbols(), regions))
     loaded = np.flatnonzero(regions[order] == 2)
     if not len(loaded) or not set(order[loaded]) <= set(column):
-        raise InputError('LGFCAR needs a region 2, and the columns of all its atoms. Add them to sources.', 'sources')
+        raise InputError(
+            'LGFCAR needs a region 2, and G for a force on each of its atoms. Add them to sources.', 'sources'
+        )
     width, _, height = np.ptp(atoms.positions, axis=0) + vacuum
     poscar = Atoms(atoms.numbers[order], atoms.positions[order], cell=[width, _period(atoms), height], pbc=True)
     poscar.set_constraint(FixAtoms(mask=regions[order] != 1))

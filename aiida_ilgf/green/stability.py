@@ -64,7 +64,7 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         for side in (-1, 1):  # a narrow pocket of unstable waves slipped through the grid
             _check_crystal(constants, phases, side, count=1024)
         raise IlgfError(
-            'A crystal has a wave of zero frequency. Check that its force constants hold all its atoms together.'
+            'A crystal has a phonon of zero frequency. Check that its force constants hold all its atoms together.'
         ) from None
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:

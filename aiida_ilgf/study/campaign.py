@@ -82,7 +82,7 @@ class Campaign(Model):
                     continue
                 name = _name(study, 'name' in defaults, case, values, folder) or self.name
                 if name in studies:
-                    raise InputError(f'Two studies are both {name}. Remove the repeat, or rename the case.', where)
+                    raise InputError(f'Two studies have the name {name}. Remove the repeat, or rename the case.', where)
                 studies[name] = study.model_copy(update={'name': name})
         self._studies = tuple(studies.values())
         return self

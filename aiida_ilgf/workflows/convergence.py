@@ -66,7 +66,7 @@ class ConvergenceWorkChain(StageWorkChain):
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         if engine_of(inputs['engine']).program.convergence() is None:
-            raise InputError('This engine has no settings that can be converged. Give pw.', 'engine')
+            raise InputError('Only the settings of the engine pw can be converged. Give pw.', 'engine')
         for name in _TOLERANCES:
             if not 0 < inputs[name].value < 1:
                 raise InputError('This is a relative error. Give a number between 0 and 1.', name)

@@ -192,7 +192,9 @@ class PwSettings(PwStageSettings, Program):
         if self.pseudos is not None:
             files = self.files()
         elif self.pseudo_family not in (None, SSSP_FAMILY):
-            raise InputError('Only an AiiDA profile knows this family. Without one, give pseudos.', 'pseudo_family')
+            raise InputError(
+                'This family needs an AiiDA profile. Without one, list the files in pseudos.', 'pseudo_family'
+            )
         elif not (files := sssp_files()):
             raise InputError('No pseudopotentials were found. Install the conda package sssp, or give them.', 'pseudos')
         found = {}

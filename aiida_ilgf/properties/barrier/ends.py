@@ -54,7 +54,7 @@ def check_barrier(
     :param regions: The three outer radii, in Å or as in ``'12b'``.
     """
     if dislocation is None:
-        raise InputError('A barrier needs a core that moves. Add a dislocation.', 'barrier')
+        raise InputError('A barrier needs a dislocation. Add a dislocation to the study.', 'barrier')
     burgers = character_of(dislocation, grains).burgers
     if settings.to == 'next':
         length = grains.periods[0, 0]

@@ -101,9 +101,7 @@ def check_solutes(
     if dislocation is None and perfect:
         raise InputError('A perfect crystal has no defect for solutes to bind to. Add a dislocation.', 'solutes')
     if settings.rank_by and settings.best is None:
-        raise InputError(
-            'Sites are ranked only to choose the best. Give their number in solutes.best.', 'solutes.rank_by'
-        )
+        raise InputError('rank_by only selects the best sites. Give their number in solutes.best.', 'solutes.rank_by')
     if settings.rank_by == 'surrogate' and not surrogate:
         raise InputError('There is no surrogate to rank the sites. Add one, or rank by misfit.', 'solutes.rank_by')
     hosts = {*grains.lower.symbols, *grains.upper.symbols}

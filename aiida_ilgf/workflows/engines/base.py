@@ -253,7 +253,7 @@ def check_task(task: Mapping[str, Any], structures: StructuresData) -> None:
             if not atoms.pbc.all():
                 raise InputError("Only a fully periodic cell can relax. Use the mode 'atoms'.", 'mode')
             if task['mode'] == 'normal' and abs(atoms.cell.array[:2, 2]).max() > 1e-6:
-                raise InputError('The first two cell vectors leave the xy plane. Rotate the structure.', 'mode')
+                raise InputError('The first two cell vectors must lie in the xy plane. Rotate the structure.', 'mode')
 
 
 def _stored_file(path: Path) -> orm.SinglefileData:
