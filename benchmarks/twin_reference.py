@@ -5,7 +5,7 @@ shell is fixed at the Stroh field of a dislocation in the twin plane, plus the s
 dislocation starts as two partials on (1 1 -1) of the lower grain. The stress rises in steps, with conjugate gradients
 after each, and the last step is bisected. Common neighbor analysis tells where the cores have gone.
 
-    python benchmarks/twin_reference.py Cu eam/alloy Cu_mishin1.eam.alloy --burgers 1 -1 0 --radii 60 100 150
+    python benchmarks/twin_reference.py Cu eam/alloy Cu_mishin1.eam.alloy --radii 100 200 --stresses 0.27 0.005 1
 """
 
 from __future__ import annotations
@@ -193,7 +193,10 @@ class Cylinder:
 
 
 def critical(cylinder: Cylinder, first: float, step: float, highest: float, tolerance: float) -> dict[str, object]:
-    """Raise the stress until a product leaves, and bisect the last step to 2% of the stress, or to 2 MPa."""
+    """Raise the stress until a product leaves, and bisect the last step to 2% of the stress, or to 2 MPa.
+
+    A first stress near the expected one saves most of the time. If it is too high, the search steps down from it.
+    """
     positions, held, lost, outcome, stress = cylinder.start, 0.0, np.inf, 'blocked', first
     while held < highest - 1e-9 and lost - held > max(0.02 * held, 0.002):
         relaxed, fate = cylinder.relaxed(positions, held, stress, tolerance)
@@ -201,7 +204,7 @@ def critical(cylinder: Cylinder, first: float, step: float, highest: float, tole
             lost, outcome = stress, fate
         else:
             positions, held = relaxed, stress
-        stress = min(held + step, (held + lost) / 2)
+        stress = max(lost - 2 * step, lost / 2) if fate and not held else min(held + step, (held + lost) / 2)
     found = {'outcome': outcome, 'held': held, 'lost': lost, 'force_calls': cylinder.calls}
     return {'radius': cylinder.radius, 'atoms': len(positions), **found}
 
@@ -211,8 +214,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument('potential', nargs=3, metavar=('ELEMENT', 'STYLE', 'FILE')[0])
     parser.add_argument('--burgers', nargs=3, type=int, default=[1, -1, 0], help='twice b, in cubic axes')
-    parser.add_argument('--radii', nargs='+', type=float, default=[60, 100, 150], help='of the free atoms, in Å')
-    parser.add_argument('--distance', type=float, default=25, help='from the twin at the start, in Å')
+    parser.add_argument('--radii', nargs='+', type=float, default=[50, 100], help='of the free atoms, in Å')
+    parser.add_argument('--distance', type=float, default=12, help='from the twin at the start, in Å')
     parser.add_argument('--stresses', nargs=3, type=float, default=[0.1, 0.1, 1], help='first, step and last, in GPa')
     parser.add_argument('--tolerance', type=float, default=1e-4, help='largest force in eV/Å')
     options = parser.parse_args()

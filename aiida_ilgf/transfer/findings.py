@@ -33,7 +33,8 @@ def findings(system: SlipSystem, tracer: Tracer, guide: Tracer) -> SlipTransfer:
     :param guide: The whole branch, which is either the same or the surrogate's.
     """
     assert tracer.last is not None
-    points, outcome, last = guide.points, tracer.outcome, tracer.last
+    outcome, last, cut = tracer.outcome, tracer.last, guide.unbroken + 1 if guide.points else 0
+    points = [*guide.points[:cut], *guide.unstable, *guide.points[cut:]]
     grains, shear = last.sighting.bicrystal.grains, last.loaded.shear
     stress, errors, events = None, dict[str, float](), {'start': (points or [last])[0]}
     if arrivals := [point for point in points if not point.sighting.is_at_home]:
@@ -81,6 +82,7 @@ def findings(system: SlipSystem, tracer: Tracer, guide: Tracer) -> SlipTransfer:
         [_image(point, first) for point in dict.fromkeys([*points, tracer.last])],
         {name: point.sighting.cluster for name, point in events.items()},
         guide.base,
+        len(guide.points) - cut,
     )
 
 

@@ -61,6 +61,11 @@ class Sighting:
         return bool((self.places == self.source).all())
 
     @property
+    def is_in_interface(self) -> bool:
+        """Whether all parts lie in the interface."""
+        return bool((self.places == INTERFACE).all())
+
+    @property
     def center(self) -> Array:
         """x and z of the whole. Each part counts with its share of the Burgers vector."""
         return np.average(self.points, axis=0, weights=np.abs(self.vectors @ self.cluster.burgers))
@@ -91,9 +96,8 @@ class Sighting:
             return 'transmitted'
         if (back & gone).any():
             return 'reflected'
-        inside = places == INTERFACE
-        has_left = gone[inside].any() or np.ptp(self.points[:, 0]) > _APART * unit
-        return 'absorbed' if inside.all() and has_left else None
+        has_left = gone.any() or np.ptp(self.points[:, 0]) > _APART * unit
+        return 'absorbed' if self.is_in_interface and has_left else None
 
     def products(self, impact: Array | None = None) -> list[dict[str, Any]]:
         """Return the dislocations that there are, as in ``summary.json``. The partials within a grain count as one.

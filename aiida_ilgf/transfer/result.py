@@ -13,7 +13,7 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.lattice.crystal import Array
 
 _BARRIERS = 10
-"""The number of stresses, from zero up to the critical one, for which the summary gives the barrier."""
+"""The number of stresses below the critical one for which the summary gives the barrier."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,8 @@ class SlipTransfer:
     """The cluster at the ``start``, on ``arrival`` at the interface, at the ``critical`` point, and at the ``end``."""
     base: int = 0
     """The index of the last point before the interface that needs no stress. The critical stress counts from there."""
+    detached: int = 0
+    """The number of points at the end that the dislocation has reached by a jump. They give no barrier."""
     force_calls: int = 0
     """All evaluations by the engine."""
     failure: str | None = None
@@ -57,37 +59,43 @@ class SlipTransfer:
         return float(np.linalg.norm(list(self.errors.values()))) if self.errors else None
 
     @property
-    def _top(self) -> int:
-        return self.base + int(self.stresses[self.base :].argmax())
+    def _branch(self) -> slice:
+        return slice(self.base, len(self.stresses) - self.detached)
+
+    @property
+    def _lowest(self) -> float:
+        """The lowest stress under which the branch has a saddle."""
+        stresses = self.stresses[self._branch]
+        return float(stresses[stresses.argmax() :].min())
 
     def barrier(self, stress: float) -> float:
-        """Return the barrier under a resolved shear stress in GPa.
+        """Return the barrier under a resolved shear stress τ in GPa.
 
-        It is the largest rise of E − τ b s along the branch, up to the saddle at which the branch has come down to τ.
+        The enthalpy E − τ b s is stationary wherever the branch crosses τ. The barrier is its largest rise from one
+        such point to another, up to the first after the top. If the branch has not come down to τ, the barrier under
+        its lowest stress is returned, which is a lower bound.
         """
-        force = np.linalg.norm(self.incoming['burgers']) * self.incoming['period'] * GPa
-        below = self._top + np.flatnonzero(self.stresses[self._top :] < stress)
-        end = below[0] if len(below) else len(self.stresses)
-        if end == self._top:
-            return 0.0
-        enthalpies = (self.energies - stress * force * self.slips)[self.base : end]
-        if len(below):  # the saddle lies between two points
-            above, under = self.stresses[end - 1 : end + 1] - stress
-            way = (self.slips[end] - self.slips[end - 1]) * above / (above - under)
-            enthalpies = np.append(enthalpies, enthalpies[-1] + force * above * way / 2)
-        return float((enthalpies - np.minimum.accumulate(enthalpies)).max())
+        stress, force = max(stress, self._lowest), np.linalg.norm(self.incoming['burgers']) * self.incoming['period']
+        over, slips = self.stresses[self._branch] - stress, self.slips[self._branch] * force * GPa
+        enthalpies = self.energies[self._branch] - stress * slips
+        before = np.flatnonzero(np.diff(over > 0))
+        before = before[: np.searchsorted(before, over.argmax()) + 1]
+        ways = np.diff(slips)[before] * over[before] / -np.diff(over)[before]
+        stationary = np.r_[enthalpies[0], enthalpies[before] + over[before] * ways / 2]
+        return float((stationary - np.minimum.accumulate(stationary)).max())
 
     def barriers(self) -> list[dict[str, Any]]:
-        """Return the barrier for some stresses below the critical one.
+        """Return the barrier without stress, and under some stresses up to the critical one.
 
-        It is a lower bound under a stress that the branch has not come down to after its top.
+        It is a lower bound if the branch has no saddle under that stress, or no stable point.
         """
-        if not (self.critical_stress and self.stresses[self._top] > 0):
+        if not (self.critical_stress and (top := self.stresses[self._branch].max()) > 0):
             return []
-        least = self.stresses[self._top :].min()
+        least = max(self._lowest, self.stresses[self.base], 0)
+        stresses = np.linspace(least, top, _BARRIERS, endpoint=False).tolist() if least < top else []
         return [
             {'stress': stress, 'energy': self.barrier(stress), 'is_lower_bound': bool(stress < least)}
-            for stress in np.linspace(0, self.stresses[self._top], _BARRIERS, endpoint=False).tolist()
+            for stress in sorted({0.0, *stresses})
         ]
 
     def summary(self) -> dict[str, Any]:

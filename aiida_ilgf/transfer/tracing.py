@@ -40,6 +40,8 @@ class Tracer:
     points: list[Glide] = field(default_factory=list)
     widths: dict[Glide, float] = field(default_factory=dict)
     """For each point, the slip in Å of the shortest step that has been taken from it."""
+    unstable: list[Glide] = field(default_factory=list)
+    """How the branch goes on after the point `unbroken`, where a core that is held at its slip jumps."""
     last: Glide | None = None
     """The latest state on the way to the outcome. It need not be an equilibrium."""
     outcome: str | None = None
@@ -58,6 +60,19 @@ class Tracer:
     def top(self) -> int:
         """The index of the point with the highest stress from there on."""
         return self.base + int(np.argmax([point.stress for point in self.points[self.base :]]))
+
+    @property
+    def unbroken(self) -> int:
+        """The index of the last point that follows the highest one without a jump."""
+        ends = (index for index in range(self.top, len(self.points) - 1) if self._jumps_after(index))
+        return next(ends, len(self.points) - 1)
+
+    def _jumps_after(self, index: int) -> bool:
+        """Whether energy is lost on the way to the next point, or the stress falls by more than a step can aim at."""
+        one, two = self.points[index : index + 2]
+        least = min(one.stress, two.stress) - ATTEMPTS * self.tolerance(self.points[self.top])
+        is_lossy = two.energy - one.energy < least * one.loaded.force * (two.slip - one.slip)
+        return is_lossy or one.stress - two.stress > 2 * one.loaded.shear.step
 
     @property
     def record(self) -> float:
@@ -81,7 +96,7 @@ class Tracer:
         while self.outcome is None:
             self.points.append(glide)
             if glide.stress >= self.settings.max_stress:
-                self._end_at_the_largest_stress()
+                yield from self._unloading()
                 return
             may_stop = past_the_top and self.record > 0 and not glide.sighting.is_at_home
             if may_stop and glide.stress < self.record - ATTEMPTS * self.tolerance(glide):
@@ -213,13 +228,13 @@ class Tracer:
                 self.widths[point] = rest
 
     def descending(self) -> Procedure[None]:
-        """Follow the unstable branch from the last point down to zero stress, which gives the barriers.
+        """Follow the unstable branch from where it breaks off down to zero stress, which gives the barriers.
 
         A core that jumps at a fixed slip does so where the branch turns back in the slip. So each point is now held
         across the step that has led to the last one.
         """
-        here = self.points[-1]
-        if here.stress <= 0 or self.points[self.top].stress <= 0:
+        here = self.points[self.unbroken]
+        if min(point.stress for point in self.points[self.top : self.unbroken + 1]) <= 0:
             return
         step, last_call = here.tangent(), min(self.calls + PATIENCE, self.settings.max_steps - ATTEMPTS)
         longest, stride = here.loaded.shear.step, _ROUGH
@@ -231,9 +246,9 @@ class Tracer:
                 stride /= 2
                 continue
             step, ahead = descent.trial.move - here.descent.trial.move, here.followed_by(descent)
-            if ahead.stress > here.stress and len(self.points) > self.top + 1:
+            if ahead.stress > here.stress and here is not self.points[self.top]:
                 return  # the next valley
-            self.points.append(here := ahead)
+            self.unstable.append(here := ahead)
 
     def going_back(self) -> Procedure[None]:
         """Add a point one step before the first."""
@@ -243,10 +258,21 @@ class Tracer:
         self.points.insert(0, point := (yield from self.settling(glide)))
         self.widths[point] = abs(first.slip - point.slip)
 
-    def _end_at_the_largest_stress(self) -> None:
-        """Call the dislocation absorbed if it has needed no stress to stay in the interface, and else blocked."""
-        for index, point in enumerate(self.points):
-            if point.stress <= 0 and (point.sighting.places == INTERFACE).all():
+    def _unloading(self) -> Procedure[None]:
+        """End at the largest stress: the dislocation is absorbed if it stays in the interface without stress.
+
+        A branch that only rises is retraced when the stress is removed. So only the valleys are tried, in their order.
+        """
+        stresses = [point.stress for point in self.points]
+        for index, point in enumerate(self.points[:-1]):
+            has_yielded = index and (stresses[index] < stresses[index - 1] or self._jumps_after(index - 1))
+            if point.stress > 0 and not (has_yielded and stresses[index + 1] > stresses[index]):
+                continue
+            for _ in range(PATIENCE + int(point.stress / point.loaded.shear.step) if point.stress > 0 else 0):
+                if not point.sighting.is_in_interface or self._is_settled(point := point.released(0.0), _ROUGH):
+                    break
+                point = yield from point.stepping(self.note(point))
+            if point.sighting.is_in_interface:
                 self.outcome, self.last, self.points = 'absorbed', point, self.points[: index + 1]
                 return
         self.outcome = 'blocked'

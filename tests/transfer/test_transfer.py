@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from ase.units import GPa
+from hypothesis import given
+from hypothesis import strategies as st
 
 from aiida_ilgf.defects import Dislocation, build_cluster
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.relaxation import RelaxationSettings, relax
-from aiida_ilgf.transfer import TransferSettings, find_transfer
+from aiida_ilgf.transfer import SlipTransfer, TransferSettings, find_transfer
 from aiida_ilgf.transfer.fate import fate_of
 from aiida_ilgf.transfer.loading import Shear
 from aiida_ilgf.transfer.placement import incoming_system, placed_dislocation
@@ -57,6 +60,24 @@ def test_the_start_is_split_on_its_plane_and_sheared_toward_the_twin(grain):
     rows = criteria(bicrystal.grains, system, shear.stresses, shear.bias)
     mirrored = next(row for row in rows if row['glide_plane'] == '(1 1 -1)')
     assert (mirrored['residual'], mirrored['m_prime']) == pytest.approx((0, 7 / 9), abs=1e-3)
+
+
+@given(compliance=st.floats(0, 5), share=st.floats(0.01, 0.95), end=st.floats(0.6, 1))
+def test_the_barrier_of_a_sinusoidal_obstacle_holds_where_the_branch_turns_back(compliance, share, end):
+    """A spring in series adds to the slip and to the energy, but changes no barrier."""
+    x, force = np.linspace(0, end * np.pi, 400), 6 * GPa
+    stresses, incoming = np.sin(x), {'burgers': [0, 2, 0], 'period': 3}
+    curve = x + compliance * stresses, stresses, force * (1 - np.cos(x) + compliance * stresses**2 / 2)
+    found = SlipTransfer('absorbed', 1.0, {}, [], [], incoming, -x, *curve, [], {})
+
+    def exact(stress):
+        return 2 * force * (np.sqrt(1 - stress**2) - stress * np.arccos(stress))
+
+    assert found.barrier(share) == pytest.approx(exact(max(share, stresses[-1])), rel=1e-2)
+    assert found.barrier(1.1) == 0
+    for row in found.barriers():
+        assert row['is_lower_bound'] == (row['stress'] < stresses[-1])
+        assert row['energy'] <= exact(row['stress']) + 1e-5
 
 
 @pytest.mark.slow
