@@ -53,6 +53,9 @@ class Request:
     """
     notes: Sequence[str] = ()
     """The purpose of each structure, if they belong to different images or sites. It is filled by `together`."""
+    is_kept: bool = True
+    """Whether a job that runs the whole procedure stores the results. Those of a very large cluster are not worth their
+    room, and are computed again after a stop."""
 
     @property
     def labels(self) -> list[str]:

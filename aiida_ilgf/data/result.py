@@ -8,7 +8,7 @@ from typing import Any
 
 from aiida_ilgf.data.record import RecordData
 
-NAMES = ('core_energy', 'gamma_surface', 'barrier', 'solutes', 'crack', 'slip_transfer')
+NAMES = ('core_energy', 'gamma_surface', 'barrier', 'kinks', 'solutes', 'crack', 'slip_transfer')
 """The results that a study can have besides its core."""
 
 

@@ -21,11 +21,12 @@ from aiida_ilgf.provenance.steps import cluster_of, maker_of
 from aiida_ilgf.study import job
 from aiida_ilgf.study.calls import is_training_call, read_call
 
-_FOLLOWED = ('step', 'core', 'end', 'crack', 'previous', 'start_')
+_FOLLOWED = ('step', 'core', 'end', 'path', 'crack', 'previous', 'start_')
 """The inputs that belong to the same result. A ``model`` or the ``regions`` may come from any other."""
 _STAGES = {
     job.CORE: 'core',
     'follow_path': 'barrier',
+    'bend_line': 'kinks',
     'place_solutes': 'solutes',
     'load_crack': 'crack',
     'push_dislocation': 'slip_transfer',

@@ -24,6 +24,7 @@ _OWN = (
     'core energy',
     'gamma surface',
     'barrier',
+    'kinks',
     'solutes',
     'slip transfer',
 )
@@ -37,6 +38,7 @@ _STAGE_OF = {
     **dict.fromkeys(('core', 'load_crack'), 'core'),
     'try_regions': 'regions',
     'follow_path': 'barrier',
+    'bend_line': 'kinks',
     'place_solutes': 'solutes',
     'measure_core_energy': 'core energy',
     'shift_planes': 'gamma surface',

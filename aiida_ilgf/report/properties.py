@@ -17,6 +17,7 @@ from aiida_ilgf.energetics.core_energy import CONVENTION
 from aiida_ilgf.energetics.plots import plot_gamma
 from aiida_ilgf.errors import caught_warnings
 from aiida_ilgf.formats.cluster_files import write_extxyz
+from aiida_ilgf.kinks.plots import plot_kinks
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.properties import plots
 from aiida_ilgf.properties.crack import plots as crack_plots
@@ -37,6 +38,8 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
     """Yield the name of each figure's file, the figure, and its caption."""
     if name == 'barrier':
         yield 'barrier.png', plots.plot_barrier(result), 'The energy along the path, for each shortest period.'
+    elif name == 'kinks':
+        yield 'kinks.png', plot_kinks(result), 'The shapes of the line, and the enthalpy of its saddle under a stress.'
     elif name == 'solutes':
         yield 'solutes.png', plots.plot_solutes(result), 'The binding energy on each site. A negative one attracts.'
     elif name == 'gamma_surface':
@@ -86,6 +89,8 @@ def write_properties(nodes: Mapping[str, Any], bicrystal: Bicrystal, folder: Pat
         if name == 'barrier':
             ase.io.write(folder / 'path.extxyz', result.images)
             write_extxyz(folder / 'saddle.extxyz', result.saddle)
+        elif name == 'kinks' and result.structures:
+            ase.io.write(folder / 'kinks.extxyz', result.images)
         elif name == 'slip_transfer':
             ase.io.write(folder / 'transfer.extxyz', result.images)
         elif name == 'gamma_surface':

@@ -31,11 +31,15 @@ PROPERTY_COLUMNS = {
     'unstable_fault': ('gamma_surface', 'unstable_energy'),
     'critical_stress': ('slip_transfer', 'critical_stress'),
     'critical_stress_error': ('slip_transfer', 'error'),
+    'kink_pair': ('kinks', 'pair_energy'),
+    'kink_pair_error': ('kinks', 'error'),
+    'kocks_p': ('kocks', 'p'),
+    'kocks_q': ('kocks', 'q'),
 }
 """For each column, where its value is in ``summary.json``. ``strongest`` is the most strongly bound solute."""
 _UNITS = {
     'eV per period': ('barrier', 'barrier_error'),
-    'eV': ('binding_energy', 'binding_error'),
+    'eV': ('binding_energy', 'binding_error', 'kink_pair', 'kink_pair_error'),
     'GPa': ('peierls_stress', 'peierls_error', 'critical_stress', 'critical_stress_error'),
     'mJ/m²': ('work_of_separation', 'stable_fault', 'unstable_fault'),
     'MPa√m': ('k_griffith', 'k_minus', 'k_plus', 'k_error'),
@@ -107,6 +111,8 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if search := summary.get('peierls'):
         stress = f'{summary["peierls_stress"]:.3g} ± {search["error"]:.2g} GPa'
         lines.append(('Peierls stress', f'{stress}; the steepest slope gives {search["from_slope"]:.3g} GPa'))
+    if kinks := summary.get('kinks'):
+        lines += _kink_lines(kinks)
     if solutes := summary.get('solutes'):
         counts = f'{solutes["sites"]} sites, {solutes["computed"]} computed, in {solutes["force_calls"]} force calls'
         lines.append(('Solutes', f'{counts}; {solutes["periods"]} periods apart'))
@@ -134,6 +140,22 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             lines.append(('Lattice trapping', f'K₋ = {low}, K₊ = {high} ± {crack["k_error"]:.2g} MPa√m'))
             lines.append(('Above K₊', f'the tip {crack["outcome"]}'))
         lines += [('Emitted', f'{one["burgers"]} in the {one["crystal"]} crystal') for one in crack['emitted']]
+    return lines
+
+
+def _kink_lines(kinks: Mapping[str, Any]) -> list[tuple[str, str]]:
+    how = f'by the {kinks["method"].replace("_", " ").replace("atomistic", "atomistic method")}'
+    size = f'{kinks["pair_energy"]:.3f} ± {max(kinks["error"], 1e-3):.3f} eV'
+    lines = [
+        ('Kink pair', f'{size} {how}, after {kinks["force_calls"]} force calls'),
+        ('Kink widths', '{:.1f} and {:.1f} Å'.format(*kinks['widths'])),
+    ]
+    for stress, enthalpy, error in zip(kinks['stresses'], kinks['enthalpies'], kinks['enthalpy_errors'], strict=True):
+        size = f'{enthalpy:.4f} ± {max(error, 1e-4):.4f} eV' if enthalpy else 'none: the straight line moves'
+        lines.append((f'Enthalpy at {stress:g} GPa', size))
+    if fit := kinks['kocks']:
+        law = f'p = {fit["p"]:.2f}, q = {fit["q"]:.2f} with a Peierls stress of {kinks["peierls_stress"]:.3g} GPa'
+        lines.append(("Kocks's law", f'{law}; largest misfit {fit["misfit"]:.3f} eV'))
     return lines
 
 
@@ -166,6 +188,7 @@ def property_columns(summary: Mapping[str, Any]) -> dict[str, Any]:
     strongest = summary.get('solutes', {}).get('strongest', {})
     element = min(strongest, key=lambda name: strongest[name]['binding_energy'], default=None)
     values = {**summary, 'strongest': {'element': element, **strongest.get(element, {})}}
+    values['kocks'] = summary.get('kinks', {}).get('kocks') or {}
     values['crack'] = {'outcome': summary.get('slip_transfer', {}).get('outcome'), **summary.get('crack', {})}
     return {
         column: values.get(key, {}).get(name) if name else values.get(key)

@@ -23,7 +23,7 @@ def is_training_call(request: Request, atoms: Atoms, result: Result) -> bool:
     """Return whether a result is a sound evaluation of a cluster by the engine itself."""
     on_cluster = request.stage == 'core' and request.mode is None and not atoms.pbc[::2].any()
     is_wanted = request.role == 'engine' and request.purpose != 'energies'  # those repeat the core in a huge cylinder
-    return on_cluster and is_wanted and result.is_finite and result.converged
+    return on_cluster and is_wanted and request.is_kept and result.is_finite and result.converged
 
 
 def keep_calls(folder: Path, request: Request, results: Sequence[Result], step: int | None = None) -> None:

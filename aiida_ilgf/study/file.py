@@ -33,6 +33,7 @@ from aiida_ilgf.inputs.model import Model, under_key
 from aiida_ilgf.inputs.notation import Direction, Length, Radius, in_angstrom
 from aiida_ilgf.inputs.text import FilePath, read_text
 from aiida_ilgf.inputs.yaml_file import parse_yaml
+from aiida_ilgf.kinks.settings import KinkSettings
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.properties.settings import BarrierSettings, SoluteSettings
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -44,7 +45,7 @@ from aiida_ilgf.transfer.settings import TransferSettings
 
 SOURCES = ('crystal', 'upper_crystal', 'bicrystal')
 ENGINES = ('engine', 'surrogate')
-PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface', 'slip_transfer')
+PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface', 'slip_transfer', 'kinks')
 """The sections that ask for a result besides the core. Each has a stage, a port and an output of its name."""
 
 
@@ -170,6 +171,8 @@ class Study(Model):
     """With regions: auto, the largest expected error in the position of an atom of region 1. The default is 0.002 Å."""
     barrier: BarrierSettings | None = None
     """The minimum-energy path from the relaxed core, and its Peierls stress. Write {} for the defaults."""
+    kinks: KinkSettings | None = None
+    """The kink pair by which the line crosses that barrier, which is then computed too. Write {} for the defaults."""
     solutes: SoluteSettings | None = None
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
     core_energy: CoreEnergySettings | None = None
@@ -246,7 +249,7 @@ class Study(Model):
             keys = {key for key, value in self if value is not None and not getattr(value, 'skip', False)}
             refuse_beside(keys | ({'accuracy'} if self.regions == 'auto' else set()))
         if self.crack is not None:
-            for key in ('dislocation', 'starts', 'barrier', 'solutes'):
+            for key in ('dislocation', 'starts', 'barrier', 'kinks', 'solutes'):
                 if getattr(self, key) is not None:
                     raise InputError(f'A study with a crack takes no {key}. Keep one of the two.', key)
             if (self.periods or 1) > 1:
@@ -254,7 +257,8 @@ class Study(Model):
             if self.regions is None:
                 raise InputError('A crack needs three outer radii. Add them, such as [14, 28, 40].', 'regions')
         if self.dislocation is None:
-            for key in ('starts', 'barrier', 'slip_transfer', *['surrogate'] * (not self.crack and not self.solutes)):
+            needy = ('starts', 'barrier', 'kinks', 'slip_transfer')
+            for key in (*needy, *['surrogate'] * (not self.crack and not self.solutes)):
                 if getattr(self, key):
                     raise InputError('This key needs a dislocation. Add one, or remove the key.', key)
             if self.core_energy and not self.core_energy.skip:

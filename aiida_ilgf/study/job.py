@@ -41,6 +41,7 @@ _TITLES = {
     'fit_collective': 'Force constants',
     'try_regions': 'Regions',
     'follow_path': 'Barrier',
+    'bend_line': 'Kinks',
     'place_solutes': 'Solutes',
     'load_crack': 'Crack',
     'measure_core_energy': 'Core energy',

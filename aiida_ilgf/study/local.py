@@ -15,7 +15,7 @@ from aiida_ilgf.errors import IlgfError
 from aiida_ilgf.lattice.crystal import kinds
 from aiida_ilgf.procedure import Answer, Request, Result, drive
 from aiida_ilgf.relaxation import machine
-from aiida_ilgf.study.chain import core_steps, energetics, properties, to_core, to_green, transfer
+from aiida_ilgf.study.chain import core_steps, energetics, kinks, properties, to_core, to_green, transfer
 from aiida_ilgf.study.chain.exits import Exit, StageError, stage_error
 from aiida_ilgf.study.chain.orders import (
     Batch,
@@ -87,6 +87,7 @@ STAGES: dict[str, Callable[[Inputs], Orders[None]]] = {
         to_core.core,
         to_core.starts,
         properties.barrier,
+        kinks.kinks,
         properties.solutes,
         properties.crack,
         energetics.core_energy,

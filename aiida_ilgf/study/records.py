@@ -41,6 +41,8 @@ _MODULES = {
     'Hold': 'relaxation.holding',
     'Interface': 'lattice.interface',
     'Joined': 'lattice.harmonic.joining',
+    'KinkSettings': 'kinks.settings',
+    'Kinks': 'kinks.result',
     'Knowledge': 'relaxation.model.fit',
     'LocatedInterface': 'study.chain.values',
     'MeasuredConstants': 'study.chain.values',

@@ -86,7 +86,7 @@ def journaled(answer: Answer, folder: Path) -> Answer:
         if (path := folder / f'{name}_{asked[name]}.npz').exists():
             return read_record(path)['results']
         results = answer(part)
-        if all(result.is_finite for result in results):
+        if part.is_kept and all(result.is_finite for result in results):
             write_record(path, results=results)
         return results
 

@@ -14,6 +14,7 @@ from aiida_ilgf.energetics import CoreEnergy, GammaSurface
 from aiida_ilgf.errors import IlgfWarning, caught_warnings
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.inputs.text import FilePath
+from aiida_ilgf.kinks.result import Kinks
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.properties.barrier.path import Barrier
 from aiida_ilgf.properties.crack.toughness import Toughness
@@ -62,6 +63,8 @@ class Solution:
     """The energy as a function of the shift of the upper side, with the stable and the unstable faults."""
     slip_transfer: SlipTransfer | None = None
     """What the dislocation does at the interface, and at what stress."""
+    kinks: Kinks | None = None
+    """The energy of a kink pair, and its activation enthalpy against the stress."""
 
     @property
     def bicrystal(self) -> Bicrystal:

@@ -32,6 +32,7 @@ regions: [4b, 8b, 12b]  # outer radii, in Å or in Burgers vectors; or auto, wit
 # starts: {count: 8, radius: 3, seed: 0}
 
 # barrier: {to: next, images: 9, peierls_stress: true}
+# kinks: {method: atomistic, stresses: [0.1, 0.2]}  # GPa
 # slip_transfer: {glide_plane: (1 0 -1 0), distance: 25, max_stress: 1}  # in place of center
 # solutes: {elements: [vacancy], radius: 5}
 # protocol: balanced  # or fast, or stringent; it sets whatever the next three keys leave out

@@ -72,7 +72,7 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
 
 def refuse_beside(keys: Container[str]) -> None:
     """Refuse those among the keys of a study that need a core, which slip transfer does not give."""
-    for key in ('crack', 'starts', 'barrier', 'solutes', 'core_energy', 'accuracy'):
+    for key in ('crack', 'starts', 'barrier', 'kinks', 'solutes', 'core_energy', 'accuracy'):
         if key in keys:
             fix = 'Give three radii.' if key == 'accuracy' else 'Put it in a study of its own.'
             name = 'regions: auto' if key == 'accuracy' else key

@@ -9,7 +9,7 @@ from aiida_ilgf.data.core import CoreData
 from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.study.chain import checks, energetics, properties, transfer
+from aiida_ilgf.study.chain import checks, energetics, kinks, properties, transfer
 from aiida_ilgf.workflows.base.ports import define_ports, values_of
 from aiida_ilgf.workflows.base.stage import StageWorkChain
 from aiida_ilgf.workflows.core import define_surrogate
@@ -17,6 +17,7 @@ from aiida_ilgf.workflows.engines import define_engine
 
 OUTPUTS = {
     'barrier': 'The minimum-energy path, with the Peierls stress if that was asked for.',
+    'kinks': 'The energy of a kink pair, and its activation enthalpy against the stress.',
     'solutes': 'The binding energy of each solute on each site.',
     'crack': "Griffith's K, the tip, and its range of lattice trapping.",
     'core_energy': 'The elastic prefactor and the core energy of the dislocation.',
@@ -79,6 +80,25 @@ class BarrierWorkChain(_PropertyWorkChain):
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         checks.check_path(values_of(with_green(inputs)))
+
+
+class KinksWorkChain(_PropertyWorkChain):
+    """Find the kink pair that takes a line over its barrier, and the enthalpy of its saddle under each stress."""
+
+    _subject = 'core'
+    _stage = staticmethod(kinks.kinks)
+
+    @classmethod
+    def define(cls: Any, spec: Any) -> None:
+        """Define the ports."""
+        super().define(spec)
+        spec.input('core', valid_type=CoreData, help='The relaxed core.')
+        spec.input('path', valid_type=ResultData, help='The barrier of that core, from ilgf.barrier.')
+        define_ports(spec, 'kinks', required=False)
+
+    @classmethod
+    def _check(cls, inputs: Mapping[str, Any]) -> None:
+        checks.check_bending(values_of(with_green(inputs)))
 
 
 class SolutesWorkChain(_PropertyWorkChain):

@@ -115,6 +115,12 @@ def _warn(found: PeierlsStress) -> None:
     warnings.warn(text, IlgfWarning, stacklevel=2)
 
 
+def under_stress(green: GreenFunction, cluster: Cluster, stress: Array) -> tuple[Cluster, Drive]:
+    """Return the cluster with a further stress (6,) in its description, and the drive whose unit applies that."""
+    stressed = _stressed(cluster, stress)
+    return stressed, Drive(*_response(green, cluster, stressed))
+
+
 def _stressed(cluster: Cluster, stress: Array) -> Cluster:
     """Return the cluster with a further stress (6,) in its description. Its atoms stay as they are."""
     total = np.add(cluster.dislocation.stress or 0.0, stress)

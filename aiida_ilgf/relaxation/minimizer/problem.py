@@ -53,6 +53,9 @@ class Problem:
     """The factor by which all lengths are scaled when the surrogate computes the forces. It is None for the engine."""
     may_fail: bool = False
     """Whether the study goes on if the engine fails on this cluster."""
+    learns: bool = True
+    """Whether steps are taken on the learned potential. If not, they are taken on the harmonic crystal, which suits a
+    cluster so large that the potential would cost more than the engine."""
 
     @property
     def count(self) -> int:
@@ -130,7 +133,7 @@ class Problem:
     def request(self, atoms: Atoms, note: str = '') -> Request:
         """Return the request for the forces on some atoms."""
         if self.scale is None:
-            return Request([atoms], note=note, may_fail=self.may_fail)
+            return Request([atoms], note=note, may_fail=self.may_fail, is_kept=self.learns)
         return Request([scaled(atoms, self.scale)], role='surrogate', may_fail=self.may_fail)
 
     def state(self, move: Move, result: Result) -> State:

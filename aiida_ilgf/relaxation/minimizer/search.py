@@ -13,6 +13,7 @@ from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, is_white, largest, spread
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
+from aiida_ilgf.relaxation.model.harmonic import HarmonicModel
 
 _SAFE_ERROR = 0.006
 """A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps allows
@@ -70,6 +71,9 @@ class Search:
         """Return the model around the lowest state."""
         return _model(Keyed(problem, self.state), self.knowledge, self.states)
 
+    def _predictor(self, problem: Problem) -> Model | HarmonicModel:
+        return self.model(problem) if problem.learns else _harmonic(problem, self.states)
+
     def tolerance(self, max_force: float) -> float:
         """Return ``max_force``, or the largest force that the noise alone is expected to leave, if that is larger.
 
@@ -79,10 +83,11 @@ class Search:
 
     def step(self, problem: Problem, max_force: float, start: Trial | None = None) -> Trial:
         """Return the model's minimum within the trust radius, found by L-BFGS from ``start`` or the lowest state."""
-        model, origin = self.model(problem), self.state.move
+        model, origin = self._predictor(problem), self.state.move
         trial = start or Trial(origin, self.state.forces)
         # The start of a core is often a saddle. Short strides follow its forces into the valley to which they lead.
-        stride, secants = STRIDE if self.knowledge.calls > 1 else STRIDE / 4, list[Secant]()
+        stride = STRIDE if self.knowledge.calls > 1 else STRIDE / 4
+        secants = list[Secant](model.secants if isinstance(model, HarmonicModel) else ())
         scale = largest(problem.free(self.state.forces))
         # Forces below the model's own error, or below the noise, would only lead soft modes astray.
         goal = max(min(3 * model.misfit, 1 / 10) * scale, min(max_force, scale) / 3, self.blur or 0.0)
@@ -107,7 +112,7 @@ class Search:
     def moved(self, problem: Problem, trial: Trial | None, step: Move) -> Trial:
         """Return the model's prediction for a further move from a trial, or from the lowest state."""
         trial = trial or Trial(self.state.move, self.state.forces)
-        forces = self.model(problem).forces(move := trial.move + step)
+        forces = self._predictor(problem).forces(move := trial.move + step)
         return Trial(move, forces, trial.gain + step.work(trial.forces + forces) / 2, trial.cut)
 
     def learning(self, problem: Problem, other: State) -> Search:
@@ -132,15 +137,19 @@ class Search:
         longest = min(max(4 * step.stride, _SAFE_ERROR / knowledge.agreement[1]), max_step)
         radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), longest)
         search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
+        memory = MEMORY if problem.learns else ITERATIONS // 2  # the harmonic model knows nothing else
         if trial.gain + error < 0 and not (keep or noise):
-            return replace(search, states=(*self.states[:-1], state, self.state)[-MEMORY:])
+            return replace(search, states=(*self.states[:-1], state, self.state)[-memory:])
         energy = self.energy + energy_change(self.state, state)
-        return replace(search, states=(*self.states, state)[-MEMORY:], energy=energy)
+        return replace(search, states=(*self.states, state)[-memory:], energy=energy)
 
 
 @lru_cache(maxsize=32)
 def _model(key: Keyed, knowledge: Knowledge, states: tuple[State, ...]) -> Model:
     return Model(key.problem, knowledge, states[-1], states[:-1])
+
+
+_harmonic = lru_cache(maxsize=1)(HarmonicModel)
 
 
 def _is_noise(miss: Array, predicted: Array) -> bool:

@@ -86,6 +86,8 @@ def taught(problem: Problem, knowledge: Knowledge, state: State, before: State |
     matters. The first forces of a run have no earlier ones to be compared with, so they get full weight only if they
     are large.
     """
+    if not problem.learns:
+        return knowledge
     rows, stiffness = _rows(problem, knowledge, state), problem.stiffness
     if before is None:
         return knowledge.learning(rows * (np.arange(rows.shape[1]) != 1), STRIDE * stiffness)

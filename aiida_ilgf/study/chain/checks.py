@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from aiida_ilgf.defects.crack.description import check_crack
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.preflight import check_bulk_size, preview_core, preview_grains
@@ -12,14 +14,18 @@ from aiida_ilgf.energetics.core_energy import check_core_energy
 from aiida_ilgf.energetics.settings import CoreEnergySettings, GammaSurfaceSettings
 from aiida_ilgf.energetics.shifts import shifts_of
 from aiida_ilgf.errors import InputError
+from aiida_ilgf.kinks.checks import check_hop, check_kinks, check_start
+from aiida_ilgf.kinks.hop import Hop
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.grains import is_perfect
 from aiida_ilgf.lattice.identify.given import is_slab
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.properties.barrier.ends import check_barrier, check_ends
+from aiida_ilgf.properties.barrier.path import Barrier
 from aiida_ilgf.properties.settings import BarrierSettings
 from aiida_ilgf.properties.solutes.plan import check_solutes
 from aiida_ilgf.study.chain.core_steps import relaxation_of
+from aiida_ilgf.study.chain.kinks import kink_settings
 from aiida_ilgf.study.chain.orders import Inputs
 from aiida_ilgf.study.chain.to_green import CONSTANTS, missing_constants
 from aiida_ilgf.study.settings import USUAL_RADII, ForceConstantSettings
@@ -119,6 +125,17 @@ def check_path(inputs: Inputs) -> None:
         check_barrier(settings, placed, green.constants.bicrystal.grains, core.cluster.radii.tolist())
 
 
+def check_bending(inputs: Inputs) -> None:
+    """Refuse a stored barrier that has no kinks, and a line that is too long."""
+    green, path = inputs['green_function'].green, inputs['path']
+    check_converged(inputs, 'core')
+    if not isinstance(path, Barrier) or not np.allclose(path.saddle.burgers, inputs['core'].cluster.burgers):
+        raise InputError('This is not a barrier of the core. Give the output of ilgf.barrier.', 'path')
+    cluster, grains, is_dft = path.saddle, green.constants.bicrystal.grains, inputs['engine'].program.is_dft
+    check_kinks(kink_settings(inputs), cluster.dislocation, grains, cluster.radii.tolist(), is_dft=is_dft)
+    check_hop(Hop(green, path))
+
+
 def check_tip(inputs: Inputs, grains: Grains) -> None:
     """Refuse a crack that the grains do not allow, and regions that do not fit."""
     for name in ('regions', 'engine'):
@@ -146,7 +163,9 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         check_accuracy(inputs)
         inputs = {**inputs, 'regions': USUAL_RADII}
     if 'crack' in inputs:
-        if other := next((name for name in ('dislocation', 'starts', 'barrier', 'solutes') if name in inputs), None):
+        if other := next(
+            (name for name in ('dislocation', 'starts', 'barrier', 'kinks', 'solutes') if name in inputs), None
+        ):
             raise InputError(f'A study with a crack takes no {other}. Keep one of the two.', other)
         check_tip(inputs, grains)
     elif 'slip_transfer' in inputs:
@@ -157,7 +176,11 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         (name for name in ('starts', *['surrogate'] * ('solutes' not in inputs)) if inputs.get(name)), None
     ):
         raise InputError('This input needs a dislocation. Add one, or remove the input.', name)
-    if 'barrier' in inputs:
+    if 'kinks' in inputs:
+        is_dft = 'dislocation' in inputs and inputs['engine'].program.is_dft
+        check_kinks(inputs['kinks'], inputs.get('dislocation'), grains, inputs.get('regions', ()), is_dft=is_dft)
+        check_start(inputs.get('barrier'), inputs['dislocation'], grains, inputs['regions'])
+    elif 'barrier' in inputs:
         check_barrier(inputs['barrier'], inputs.get('dislocation'), grains, inputs.get('regions', ()))
     if 'solutes' in inputs:
         check_sites(inputs, grains, inputs.get('dislocation'), inputs.get('regions'))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from aiida_ilgf.procedure import Request
-from aiida_ilgf.study.chain import core_steps, energetics
+from aiida_ilgf.study.chain import core_steps, energetics, kinks
 from aiida_ilgf.study.chain.exits import Exit, StageError
 from aiida_ilgf.study.chain.orders import (
     Batch,
@@ -134,16 +134,19 @@ def study(inputs: Inputs) -> Orders[None]:
         parts = {'restart': given.get('step'), **some(inputs, 'dislocation', 'starts', 'model')}
         outputs = yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts)
         if not (core := outputs['core']).converged:
-            if later := next((name for name in ('barrier', 'solutes') if name in inputs), None):
+            if later := next((name for name in ('barrier', 'kinks', 'solutes') if name in inputs), None):
                 text = f'The dislocation is {fate_text(outputs["analysis"].fate)}. So there is no core for the {later}.'
                 raise StageError(Exit.ERROR_CORE_ESCAPED, f'{text} Start it elsewhere, or use slip_transfer.')
             return
         yield from energetics.energy_of_core(inputs, green, core)
-    if 'barrier' in inputs:
+    if 'barrier' in inputs or 'kinks' in inputs:
         parts = some(shared, 'green_function', 'relaxation', 'engine')
-        yield from _published('barrier', 'barrier', **parts, core=core, barrier=inputs['barrier'])
+        settings = inputs.get('barrier') or kinks.barrier_for(kinks.kink_settings(inputs))
+        path = (yield from _published('barrier', 'barrier', **parts, core=core, barrier=settings))['barrier']
     if 'solutes' in inputs:
         yield from _published('solutes', 'solutes', **shared, core=core, solutes=inputs['solutes'])
+    if 'kinks' in inputs:  # last, since they are refused if the barrier proves too low
+        yield from _published('kinks', 'kinks', **parts, core=core, path=path, kinks=inputs['kinks'])
 
 
 def _published(label: str, name: str, /, **inputs: object) -> Orders[Inputs]:

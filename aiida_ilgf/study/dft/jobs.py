@@ -17,6 +17,7 @@ from aiida_ilgf.energetics import cluster_sums, gamma
 from aiida_ilgf.energetics.settings import GammaSurfaceSettings
 from aiida_ilgf.energetics.shifts import Slab, shifts_of
 from aiida_ilgf.engines import counts
+from aiida_ilgf.kinks import stiffness
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, kinds, transformed
 from aiida_ilgf.procedure import Request, Result, drive
@@ -66,8 +67,11 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
         yield Jobs('core', request, calls, f'A core is counted as {core_calls} force calls.')
         if study.core_energy is not None and not study.core_energy.skip:
             yield Jobs('core energy', request, cluster_sums.CALLS)
-        if study.barrier is not None:
-            yield _barrier(study.barrier, request, core_calls)
+        if study.barrier is not None or study.kinks is not None:
+            yield _barrier(study.barrier or BarrierSettings(), request, core_calls)
+        if study.kinks is not None:
+            text = f'Kinks are counted as {stiffness.CALLS} force calls on a cluster of twice the length.'
+            yield Jobs('kinks', Request([request.structures[0].repeat((1, 2, 1))]), stiffness.CALLS, text)
     if study.solutes is not None:
         yield from _solutes(study, study.solutes, bicrystal, preview)
 

@@ -18,6 +18,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.limits import MAX_STARTS
 from aiida_ilgf.inputs.model import Model, under_key
 from aiida_ilgf.inputs.notation import Direction, Length, Radius
+from aiida_ilgf.kinks.settings import KinkSettings
 from aiida_ilgf.lattice.interface import Interface
 from aiida_ilgf.properties.settings import BarrierSettings, SoluteSettings
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -39,6 +40,7 @@ MODELS: dict[str, type[Model]] = {
     'dislocation': Dislocation,
     'relaxation': RelaxationSettings,
     'barrier': BarrierSettings,
+    'kinks': KinkSettings,
     'solutes': SoluteSettings,
     'crack': Crack,
     'slip_transfer': TransferSettings,
@@ -62,6 +64,7 @@ _HELP = {
     'regions': 'The outer radii of regions 1, 2 and 3, in Å or in Burgers vectors as in 4b.',
     'relaxation': 'Method, tolerance and limits of the relaxation, as in a study file.',
     'barrier': 'The end of the path, its images and the Peierls stress, as in a study file.',
+    'kinks': 'The method and the stresses of the kink pair, as in a study file.',
     'solutes': 'The elements and their sites, as in a study file.',
     'crack': 'The crack and its K, as in a study file.',
     'core_energy': (

@@ -1,0 +1,140 @@
+"""The requests for kinks that are refused, each as early as it can be known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase.stress import voigt_6_to_full_3x3_stress
+from ase.units import kB
+
+from aiida_ilgf.defects.dislocation.burgers import character_of
+from aiida_ilgf.defects.dislocation.description import Dislocation
+from aiida_ilgf.defects.memory import machine_memory
+from aiida_ilgf.defects.regions import atom_counts, radii_of
+from aiida_ilgf.errors import InputError
+from aiida_ilgf.kinks.hop import Hop
+from aiida_ilgf.kinks.line import Line
+from aiida_ilgf.kinks.settings import KinkSettings
+from aiida_ilgf.lattice.bicrystal import Grains
+from aiida_ilgf.properties.barrier.ends import check_barrier
+from aiida_ilgf.properties.settings import BarrierSettings
+from aiida_ilgf.relaxation.scales import RESOLUTION
+
+SHORTEST = 24
+"""The cells of the shortest line that is chosen."""
+BYTES = 0.4e9, 5000
+"""The memory of the atomistic method with an EAM potential: a constant, and a part for each atom."""
+THERMAL = kB * 300
+"""A kink pair with less energy than this, in eV, is no rare event at room temperature."""
+_LEVEL = 0.05
+"""Two valleys are equally deep if they differ by less than this fraction of the barrier, or by its error."""
+_NO_STRESS = 1e-4
+"""In GPa."""
+_FREE = 'The line glides almost freely, and its mobility is not set by kink pairs. Remove the key kinks.'
+
+
+def check_kinks(
+    settings: KinkSettings,
+    dislocation: Dislocation | None,
+    grains: Grains,
+    regions: Sequence[float | str],
+    *,
+    is_dft: bool,
+) -> None:
+    """Refuse kinks that are bound to fail. This needs no forces."""
+    if dislocation is None:
+        raise InputError('Kinks need a line that moves. Add a dislocation.', 'kinks')
+    burgers = character_of(dislocation, grains).burgers
+    if settings._for_engine(is_dft=is_dft).method == 'line_model':
+        if settings.periods:
+            raise InputError('The line model needs no length. Remove this key.', 'kinks.periods')
+        return
+    if is_dft:
+        raise InputError(
+            'The atomistic method needs about a hundred force calls on ten thousand atoms or more, which DFT cannot '
+            'afford. Use line_model.',
+            'kinks.method',
+        )
+    if (settings.periods or 0) % dislocation.periods:
+        raise InputError(f"Give a multiple of the core's {dislocation.periods} periods.", 'kinks.periods')
+    atoms = atom_counts(grains, radii_of(regions, burgers))[2]
+    check_memory(settings, atoms, settings.periods or SHORTEST * dislocation.periods)
+
+
+def check_start(
+    barrier: BarrierSettings | None, dislocation: Dislocation, grains: Grains, regions: Sequence[float | str]
+) -> None:
+    """Refuse the barrier from which the kinks would start, if it is bound to fail or is tilted by a stress."""
+    check_barrier(barrier := barrier or BarrierSettings(), dislocation, grains, regions)
+    if barrier.to == 'next':
+        burgers = character_of(dislocation, grains).burgers
+        stress = voigt_6_to_full_3x3_stress(np.array(dislocation.stress or [0.0] * 6))
+        _check_stress(burgers @ stress[2] / np.linalg.norm(burgers))
+
+
+def check_memory(settings: KinkSettings, atoms: float, periods: int) -> None:
+    """Refuse a line that does not fit into memory, given its atoms in each period."""
+    needed, limit = (BYTES[0] + BYTES[1] * atoms * periods) / 1e9, settings.max_memory or machine_memory() / 1e9
+    if needed > limit:
+        whose = 'kinks.max_memory is' if settings.max_memory else 'this machine has'
+        raise InputError(
+            f'A line of {periods:,} periods has {atoms * periods:,.0f} atoms and needs about {needed:.3g} GB of '
+            f'memory, but {whose} {limit:.3g} GB. Use method: line_model, or give smaller regions'
+            f'{" or fewer kinks.periods" * bool(settings.periods)}.',
+            'kinks',
+        )
+
+
+def check_hop(hop: Hop) -> None:
+    """Refuse a barrier that does not lead from one valley to an equal one, or that is not resolved."""
+    barrier = hop.barrier
+    if not barrier.converged:
+        raise InputError('The barrier has not converged. Raise barrier.max_steps.', 'kinks')
+    if hop.height < RESOLUTION:
+        raise InputError('The core does not move along the barrier. Give barrier.to: next.', 'kinks')
+    _check_stress(hop.shear.applied)
+    if barrier.upper_bound is not None:
+        raise InputError(
+            f'The barrier is too low for kinks to be defined: it is below {1000 * barrier.upper_bound:.2g} meV for '
+            'each period, and within its own error. Resolve it with a lower relaxation.max_force and larger regions, '
+            'or remove the key kinks.',
+            'kinks',
+        )
+    level, energies = max(_LEVEL * barrier.energy, 2 * barrier.error), barrier.profile
+    dips = [n for n in range(1, len(energies) - 1) if energies[n] < min(energies[n - 1], energies[n + 1], level)]
+    if dips:
+        lowest = min(dips, key=energies.__getitem__)
+        key = 'dislocation.center' if energies[lowest] < -level else 'barrier.to'
+        place = '[{:z.1f}, {:z.1f}]'.format(*barrier.cores[lowest if energies[lowest] < -level else dips[0]])
+        raise InputError(
+            f'The path passes a valley that is as deep as its ends, or deeper. Kinks join two neighboring valleys of '
+            f'the lowest energy. Give {key}: {place}.',
+            'kinks',
+        )
+    if abs(energies[-1]) > level:
+        raise InputError(
+            f'The two ends of the barrier differ by {1000 * energies[-1]:.3g} meV for each period. Kinks join two '
+            'valleys of the same energy. Give barrier.to: next.',
+            'kinks',
+        )
+
+
+def check_line(line: Line) -> None:
+    """Refuse a line whose kinks would have no more than the thermal energy."""
+    if line.rough_energy < THERMAL:
+        raise InputError(
+            f'The barrier is too low for kinks to be defined. A kink would be about {line.rough_width * line.cell:.0f} '
+            f'Å wide, and a pair would cost about {1000 * line.rough_energy:.2g} meV, which is less than kT at room '
+            f'temperature. {_FREE}',
+            'kinks',
+        )
+
+
+def _check_stress(resolved: float) -> None:
+    if abs(resolved) > _NO_STRESS:
+        raise InputError(
+            f'This stress drives the line with a resolved shear of {resolved:.3g} GPa. Give the driving stress in '
+            'kinks.stresses, and keep only the other components here.',
+            'dislocation.stress',
+        )

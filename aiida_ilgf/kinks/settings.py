@@ -1,0 +1,36 @@
+"""What the user chooses about kinks."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator
+
+from aiida_ilgf.inputs.model import Model
+
+
+class KinkSettings(Model):
+    """The kink pair by which the line crosses its barrier, and its activation enthalpy under a shear stress."""
+
+    method: Literal['atomistic', 'line_model'] | None = None
+    """atomistic relaxes a long line with its kinks. line_model computes them from the barrier and four more force
+    calls. The default is line_model for DFT, and atomistic otherwise."""
+    stresses: tuple[Annotated[float, Field(ge=0, le=100)], ...] | None = Field(default=None, max_length=50)
+    """The resolved shear stresses in GPa at which the activation enthalpy is computed. They drive the line toward the
+    end of the barrier. The default is a quarter, a half and three quarters of the Peierls stress."""
+    periods: int | None = Field(default=None, ge=8, le=100_000)
+    """The length of the line for the atomistic method, as a multiple of the shortest period. By default it is chosen
+    for each stress, so that the kinks hardly interact with their periodic images."""
+    energy_tolerance: float = Field(default=0.001, gt=0, le=1)
+    """The energy in eV to which the atomistic method converges each kink pair."""
+    max_memory: float | None = Field(default=None, gt=0)
+    """The memory in GB that the atomistic method may use. The default is that of the machine."""
+
+    @field_validator('stresses', mode='before')
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
+    def _for_engine(self, *, is_dft: bool) -> Self:
+        """Return the settings with the method filled in."""
+        return self.model_copy(update={'method': self.method or ('line_model' if is_dft else 'atomistic')})
