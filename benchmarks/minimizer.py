@@ -19,6 +19,7 @@ from ase.calculators.emt import EMT
 
 from aiida_ilgf import solve_study
 from aiida_ilgf.defects.cluster import build_cluster
+from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.properties import BarrierSettings
 from aiida_ilgf.relaxation.driver import relax
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -73,11 +74,13 @@ def noise() -> None:
     green = solve_study(study.model_copy(update={'dislocation': None, 'regions': None})).green
     start, settings = build_cluster(green, study.dislocation, study.regions), RelaxationSettings(exterior='engine')
     reference = relax(green, start, EMT(), settings.model_copy(update={'max_force': 1e-5})).cluster
-    header('Noise of 1 meV/Å', 'Seed', 'Force calls', 'Noise found (meV/Å)', 'True error (Å)', 'Stated ÷ true')
+    header('Noise of 1 meV/Å', 'Seed', 'Force calls', 'Noise (meV/Å)', 'Glide (Å)', 'Error (Å)', 'Stated ÷ true')
     for seed in (None, *range(5)):
         core = relax(green, start, EMT() if seed is None else Noisy(seed), settings)
         true = error(core.cluster, reference)
-        row(seed, core.force_calls, f'{1000 * core.noise:.1f}', f'{true:.4f}', f'{core.error["positions"] / true:.2f}')
+        here, there = (core_position(one, green.constants.bicrystal)[0] for one in (core.cluster, reference))
+        sizes = f'{1000 * core.noise:.1f}', f'{here - there:.1f}', f'{true:.4f}'
+        row(seed, core.force_calls, *sizes, f'{core.error["positions"] / true:.2f}')
 
 
 def images() -> None:

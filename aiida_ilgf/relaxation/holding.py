@@ -14,7 +14,7 @@ from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.model.forces import SOFTEST
-from aiida_ilgf.relaxation.progress import MOVED
+from aiida_ilgf.relaxation.scales import MOVED
 
 
 @dataclass(frozen=True, eq=False)

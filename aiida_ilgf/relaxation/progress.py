@@ -12,13 +12,14 @@ import numpy as np
 from aiida_ilgf.errors import IlgfWarning
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search
-from aiida_ilgf.relaxation.minimizer.state import State, largest
+from aiida_ilgf.relaxation.minimizer.state import State, farthest, largest
 from aiida_ilgf.relaxation.model.forces import Model
+from aiida_ilgf.relaxation.scales import MOVED
 
-MOVED = 0.1
-"""Two structures are the same core, in the same place, if no atom differs by this many Å."""
 PATIENCE = 25
 """A run has stalled if it has made no progress in this many force calls: see `Watch.seeing`."""
+_STIFFNESS = 10.0
+"""The stiffness of a strong bond in eV/Å², which turns a step into the change of a smooth force."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,8 @@ class Watch:
 
         A force call counts as progress if the core has moved, if the largest force has halved, or if the energy has
         fallen by more than the work of ``max_force`` over such a move, as it does along a steep wall while the force
-        stays large. The core has paused if it came within twice ``max_force``, where a slightly different run could
-        have ended.
+        stays large. The force does not count once the steps are too short to change a smooth force by ``max_force``.
+        The core has paused if it came within twice ``max_force``, where a slightly different run could have ended.
         """
         state, least = search.state, self.least
         force = largest(state.forces)
@@ -53,7 +54,8 @@ class Watch:
             paused = self.paused or (pause if pause < 2 * max_force < force else None)
             return Watch(state, force, 0, paused, search.energy)
         watch = replace(self, least=min(least, state, key=lambda one: largest(one.forces)), calls=self.calls + 1)
-        if force < self.force / 2 or search.energy < self.energy - max_force * MOVED:
+        has_halved = force < self.force / 2 and _STIFFNESS * search.radius > max_force
+        if has_halved or search.energy < self.energy - max_force * MOVED:
             return replace(watch, force=min(force, self.force), calls=0, energy=search.energy)
         return watch
 
@@ -97,7 +99,7 @@ def diagnosis(problem: Problem, search: Search, least: float) -> str:
     x, _, z = problem.atoms(state.move).positions[np.abs(miss).max(axis=1).argmax()]
     return (
         f"The engine's forces are not continuous: the force on the atom at x = {x:.1f}, z = {z:.1f} Å jumps by "
-        f'{largest(miss):.2g} eV/Å within {(other.move - state.move).length:.1g} Å, as when a bond crosses a cutoff at '
-        "which the potential's slope is not zero. Use a smooth potential, or raise relaxation.max_force above "
+        f'{farthest(miss):.2g} eV/Å within {(other.move - state.move).length:.1g} Å, as when a bond crosses a cutoff '
+        "at which the potential's slope is not zero. Use a smooth potential, or raise relaxation.max_force above "
         f'{max(least, largest(miss) / 2):.2g} eV/Å.'
     )

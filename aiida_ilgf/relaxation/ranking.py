@@ -25,8 +25,7 @@ from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array, placed
 from aiida_ilgf.relaxation.minimizer.problem import boundary_errors
-from aiida_ilgf.relaxation.progress import MOVED
-from aiida_ilgf.relaxation.scales import OFF_SITE, RESOLUTION
+from aiida_ilgf.relaxation.scales import MOVED, OFF_SITE, RESOLUTION
 
 TOLERANCE = 0.005
 """An energy whose error is below this value, in eV per period, always counts as reliable."""

@@ -1,5 +1,7 @@
 """The lengths by which structures are compared."""
 
+MOVED = 0.1
+"""Two structures are the same core, in the same place, if no atom differs by this many Å."""
 RESOLUTION = 0.5
 """How well the position of a core is defined, in Å. It is found from whole bonds, and this is a fifth of one."""
 OFF_SITE = 0.4

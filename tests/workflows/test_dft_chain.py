@@ -50,7 +50,7 @@ def test_flexible_steps_lower_the_force_on_a_screw_at_the_aluminum_twin(pw_code,
         used = {(job.outputs.output_parameters['creator_version'], job.inputs.pseudos.Al.filename) for job in jobs}
         assert used == {('7.5', 'Al.pbe-n-kjpaw_psl.1.0.0.UPF')}
 
-    # The undislocated cluster comes first. Each step after the first starts from the last, in a later run too.
+    # The undislocated cluster goes with the first step. Each step after the first starts from the last, in a later run too.
     builder = CoreWorkChain.get_builder()
     builder.update({name: stages[-1].inputs[name] for name in ('green_function', 'engine')})
     builder.relaxation = orm.Dict(stages[-1].inputs.relaxation.get_dict() | {'max_steps': 1})
@@ -61,7 +61,7 @@ def test_flexible_steps_lower_the_force_on_a_screw_at_the_aluminum_twin(pw_code,
         assert [job.inputs.parameters['ELECTRONS'].get(name) for job in core_jobs] == [None, None, 'file']
     assert not moved.get_scheduler_stderr().count('Traceback')
     calls = [call for call in stages[-1].called + later.called if call.process_type.endswith('.advance_relaxation')]
-    _, before, after = (call.outputs.step for call in sorted(calls, key=lambda call: call.pk))
+    before, after = (call.outputs.step for call in sorted(calls, key=lambda call: call.pk))
     assert after.base.attributes.get('max_force') < before.base.attributes.get('max_force')
     moves = moved.inputs.structure.get_ase().positions - start.inputs.structure.get_ase().positions
     assert np.abs(moves[outputs['core'].get_relaxed().cluster.regions == 3]).max() > 1e-3

@@ -25,7 +25,7 @@ from aiida_ilgf.relaxation.minimizer.search import Search
 from aiida_ilgf.relaxation.minimizer.state import Move, energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import SOFTEST
-from aiida_ilgf.relaxation.progress import MOVED
+from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _TOLERANCE = 0.002

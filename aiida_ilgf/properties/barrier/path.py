@@ -26,8 +26,8 @@ from aiida_ilgf.relaxation.minimizer.descent import surface_forces
 from aiida_ilgf.relaxation.minimizer.problem import Problem, boundary_errors
 from aiida_ilgf.relaxation.minimizer.state import energy_change
 from aiida_ilgf.relaxation.model.fit import Knowledge
-from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.requests import counted
+from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Relaxed
 

@@ -21,8 +21,8 @@ from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.minimizer.state import State
 from aiida_ilgf.relaxation.model.fit import Knowledge
-from aiida_ilgf.relaxation.progress import MOVED
 from aiida_ilgf.relaxation.ranking import straight_moves
+from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_ilgf.defects.cluster import Cluster
@@ -32,11 +34,12 @@ FREE_MODE = (
 
 
 def error_of(
-    modes: Modes, search: Search, residual: Array, edge: Array | None, exterior_load: Array | float, fitted: bool
+    modes: Modes, search: Search, held: bool, edge: Array | None, exterior_load: Array | float, fitted: bool
 ) -> dict[str, float]:
     """Return the expected largest error in region 1 of the state that ``modes`` belong to, and its parts, in Å.
 
-    :param residual: The forces (M, 3) that are left, but for any that holds the core.
+    :param held: Whether the core is held along its softest mode. Its place there has then been chosen, and only the
+        noise, which may have moved it before it was held, adds an error along that mode.
     :param edge: By how much the forces (M, 3) change with another outer edge, if the surface's are subtracted.
     :param exterior_load: The load (E, 3) that would balance the exterior, or zero if that is left harmonic.
     :param fitted: Whether that load stems from the fitted potential.
@@ -44,7 +47,9 @@ def error_of(
     problem, forces, move = modes.model.problem, modes.model.state.forces, modes.model.state.move
     green, cluster, state = problem.green, problem.cluster, problem.reached(move)
     surface, balanced = 0 * forces if edge is None else edge, np.any(exterior_load)
-    fit = None
+    glide, fit = in_core(cluster, modes.moves[0].shifts) * modes.compliances[0], None
+    if held:
+        modes = replace(modes, curvatures=np.r_[np.inf, modes.curvatures[1:]])
     if has_planar_response(green, cluster):
         fit = anharmonic_fit(green, state, forces, search.knowledge, refit=fitted or not balanced)
 
@@ -69,11 +74,10 @@ def error_of(
             exterior = np.hypot(exterior, fit.error * from_afar(cylinder.move(whole[cylinder.outer])))
         else:
             constants /= (wide.radii[1] / cluster.radii[1]) ** 2
-    # The last step has answered the noise of one force call, and the forces that are left hold that of another.
-    scatters = modes.scatter(surface, np.sqrt(2) * search.noise)
-    gives = in_core(cluster, modes.moves[0].shifts) * modes.compliances[0]
-    seen = [in_core(cluster, modes.respond(push).shifts) for push in (surface, residual)]
-    from_surface, from_residual = np.hypot(seen, gives * np.array(scatters))
+    # The true forces differ from the residual ones by the noise of one force call.
+    scatters = modes.scatter(surface, search.noise)
+    seen = [in_core(cluster, modes.respond(push).shifts) for push in (surface, problem.free(forces))]
+    from_surface, from_residual = np.hypot(seen, glide * np.array(scatters) * [not held, 1])
     return combined(dict(zip(ADVICE, (from_surface, exterior, constants, from_residual), strict=True)))
 
 

@@ -62,10 +62,8 @@ class Ending(Stage):
             warn_of_anharmonic_exterior(self.green, self.reached(search.state.move), search.state.all_forces)
         if settings.method != 'lbfgs':  # the other methods have taught the model nothing
             search = Search.at(self.problem, search.state, search.knowledge, settings.max_step)
-        modes, forces = modes or self.having(search=search).modes(), self.problem.free(search.state.forces)
-        if run.hold:  # its place along the glide was chosen, and the error is that of the core in this place
-            modes = replace(modes, curvatures=np.r_[np.inf, modes.curvatures[1:]])
-        error = estimate.error_of(modes, search, forces, run.edge, run.balance.load, settings.exterior == 'fitted')
+        modes, is_held = modes or self.having(search=search).modes(), run.hold is not None
+        error = estimate.error_of(modes, search, is_held, run.edge, run.balance.load, settings.exterior == 'fitted')
         # A probe follows the softest mode only roughly, and so finds an upper bound on its curvature.
         least = min(modes.curvatures[0], np.inf if run.curvature is None else run.curvature)
         return self.having(error=error, advice=estimate.advice_on(error, least, run.hold)).end('converged')

@@ -26,7 +26,8 @@ from aiida_ilgf.relaxation.minimizer.search import Search, Trial
 from aiida_ilgf.relaxation.minimizer.state import Move, State, farthest, largest
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import SOFTEST
-from aiida_ilgf.relaxation.progress import MOVED, Watch
+from aiida_ilgf.relaxation.progress import Watch
+from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.step import Run
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up

@@ -14,6 +14,7 @@ from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, is
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 from aiida_ilgf.relaxation.model.harmonic import HarmonicModel
+from aiida_ilgf.relaxation.scales import MOVED
 
 _SAFE_ERROR = 0.006
 """A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps allows
@@ -134,7 +135,9 @@ class Search:
         noise = float(blur / np.sqrt(2)) * _is_noise(miss, trial.forces - self.state.forces)  # both ends have some
         overshot = error < -abs(trial.gain) * 3 / 4
         knowledge = taught(problem, self.knowledge, state, self.state, blur)
-        longest = min(max(4 * step.stride, _SAFE_ERROR / knowledge.agreement[1]), max_step)
+        misfit = knowledge.agreement[1]
+        # A step whose error is half the distance between two cores could pass over one of them.
+        longest = min(max(4 * step.stride, _SAFE_ERROR / misfit), MOVED / 2 / misfit, max_step)
         radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), longest)
         search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
         memory = MEMORY if problem.learns else ITERATIONS // 2  # the harmonic model knows nothing else
