@@ -34,6 +34,7 @@ class Study:
     def __init__(self, folder, profile, home, seed, **changes):
         values = yaml.safe_load(IRON) | {'barrier': {'images': 3}, 'relaxation': {'max_force': 0.05, 'seed': seed}}
         values['relaxation'] |= chain.PLAIN
+        values['core_energy'] = {'skip': True}
         values['regions'] = [6 + seed / 2, 11.5, 17.5]
         values['engine'] |= changes.pop('engine', {})
         values |= changes

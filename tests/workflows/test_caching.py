@@ -132,7 +132,7 @@ def test_another_calculator_argument_gets_its_own_core_in_the_boxes_of_solve_stu
         CoreWorkChain, find_code('ase'), 'ase', inputs(False), inputs(True)
     )
     assert_own_core(first, second, expected)
-    reference, cluster = (request.structures[0].cell.array for request in requests)
+    cluster, reference = (atoms.cell.array for request in requests for atoms in request.structures)
     assert np.linalg.det(reference) > 0
     for cell in (cluster, *(job.inputs.structures.get_atoms()[0].cell.array for job in jobs_of(second))):
         assert cell == pytest.approx(reference, abs=1e-9)

@@ -79,5 +79,5 @@ def test_a_job_for_each_force_call_gives_a_training_set(tmp_path):
     made = core_builder(code=chain.scripted_code(tmp_path), relaxation=relaxation)
     node = finished(made, Exit.ERROR_OUT_OF_STEPS)
     frames = training_set(node.pk, tmp_path / 'out', systems.calculator('al_twin'))['core']
-    assert [atoms.info['purpose'].partition(': ')[2] for atoms in frames] == ['the undislocated cluster', 'the core']
-    assert frames[1].arrays['region'].tolist() == node.outputs.core.get_cluster().regions.tolist()
+    assert [atoms.info['purpose'].partition(': ')[2] for atoms in frames] == ['the core', 'the undislocated cluster']
+    assert frames[0].arrays['region'].tolist() == node.outputs.core.get_cluster().regions.tolist()

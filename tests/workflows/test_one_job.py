@@ -93,7 +93,7 @@ def test_forces_that_were_not_finite_are_asked_for_again(toy, tmp_path):
 
 @pytest.mark.slow
 def test_a_worker_that_is_killed_during_the_job_loses_nothing(toy, daemon, tmp_path):
-    overrides = {'interface': TOY['interface'], 'line': '[1 -1 0]'}
+    overrides = {'interface': TOY['interface'], 'line': '[1 -1 0]', 'core_energy': {'skip': True}}
     overrides['force_constants'] = {'bulk_size': 11, 'elastic': 'skip'}
     (gate := tmp_path / 'hold_core').touch()
     try:
