@@ -52,6 +52,7 @@ VARIANTS = {
     'model.fit._NO_GAIN': (0.0, 0.06),
     'model.fit._SMOOTHNESS': (8.0, 30.0),
     'minimizer.search._SAFE_ERROR': (0.003, 0.012),
+    'minimizer.search._LARGEST_ERROR': (0.05, 0.1),
 }
 
 

@@ -50,7 +50,7 @@ def test_flexible_steps_lower_the_force_on_a_screw_at_the_aluminum_twin(pw_code,
         used = {(job.outputs.output_parameters['creator_version'], job.inputs.pseudos.Al.filename) for job in jobs}
         assert used == {('7.5', 'Al.pbe-n-kjpaw_psl.1.0.0.UPF')}
 
-    # The undislocated cluster goes with the first step. Each step after the first starts from the last, in a later run too.
+    # Each step after the first starts from the density of the last, in a later run too.
     builder = CoreWorkChain.get_builder()
     builder.update({name: stages[-1].inputs[name] for name in ('green_function', 'engine')})
     builder.relaxation = orm.Dict(stages[-1].inputs.relaxation.get_dict() | {'max_steps': 1})

@@ -14,11 +14,12 @@ from aiida_ilgf.relaxation.minimizer.state import Move, State, energy_change, is
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.model.forces import Keyed, Model, taught
 from aiida_ilgf.relaxation.model.harmonic import HarmonicModel
-from aiida_ilgf.relaxation.scales import MOVED
 
 _SAFE_ERROR = 0.006
 """A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps allows
 longer ones, since an inaccurate model could jump into a valley to which the forces do not lead."""
+_LARGEST_ERROR = 0.067
+"""No step may be wrong by more than this many Å. With 0.1 Å, the distance between two cores, it can pass over one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +137,7 @@ class Search:
         overshot = error < -abs(trial.gain) * 3 / 4
         knowledge = taught(problem, self.knowledge, state, self.state, blur)
         misfit = knowledge.agreement[1]
-        # A step whose error is half the distance between two cores could pass over one of them.
-        longest = min(max(4 * step.stride, _SAFE_ERROR / misfit), MOVED / 2 / misfit, max_step)
+        longest = min(max(4 * step.stride, _SAFE_ERROR / misfit), _LARGEST_ERROR / misfit, max_step)
         radius = step.stride / 2 if overshot else min(max(self.radius, 2 * step.stride), longest)
         search = replace(self, knowledge=knowledge, radius=radius, noise=noise, blur=blur, has_overshot=overshot)
         memory = MEMORY if problem.learns else ITERATIONS // 2  # the harmonic model knows nothing else
