@@ -48,6 +48,7 @@ def findings(system: SlipSystem, tracer: Tracer, guide: Tracer) -> SlipTransfer:
             _warn_of_friction(events['critical'])
             _warn_of_error(errors, max(stress, shear.step))
     events['end'] = last
+    applied = last.stress if outcome is None else tracer.settings.max_stress if stress is None else stress
 
     first, periods = events['start'], last.sighting.cluster.periods
     order = np.argsort(-first.sighting.points @ system.planes.direction)
@@ -59,15 +60,12 @@ def findings(system: SlipSystem, tracer: Tracer, guide: Tracer) -> SlipTransfer:
         'impact': float(tracer.impact[0]),
         'partials': first.sighting.vectors[order].tolist(),
         'period': float(grains.periods[1, 1]),
-        'stress': list(shear.lower(tracer.settings.max_stress if stress is None else stress)),
+        'stress': list(shear.lower(applied)),
         'traced_by': 'engine' if guide is tracer else 'surrogate',
     }
     rows = criteria(grains, system, shear.stresses, shear.bias)
     for row in rows:
-        offset = row.pop('stress_offset')
-        row['resolved_stress'] = offset + row['stress_ratio'] * (
-            tracer.settings.max_stress if stress is None else stress
-        )
+        row['resolved_stress'] = row.pop('stress_offset') + row['stress_ratio'] * applied
     return SlipTransfer(
         outcome,
         stress,

@@ -24,6 +24,10 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.transfer.loading import Loaded, Shear
 from aiida_ilgf.transfer.products import Sighting
 
+ROUGH = STRIDE / 4
+"""A point of the branch is taken from the model if no atom is farther than this from an evaluated state, in Å."""
+FINE = STRIDE / 20
+"""The same for the points that decide the critical stress."""
 NUDGE = 0.1
 """A slip in Å that is short against the width of any core, so that the branch is straight over it."""
 

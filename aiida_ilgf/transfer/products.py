@@ -88,16 +88,30 @@ class Sighting:
         """
         places, unit = self.places, packing_distance(self.bicrystal)
         offsets = self.points - (self.center if impact is None else impact)
-        gone = final | (np.linalg.norm(offsets, axis=1) > _APART * unit)
-        beyond, back = places == 1 - self.source, np.zeros(len(places), dtype=bool)
+        far, is_aside = np.linalg.norm(offsets, axis=1) > _APART * unit, np.zeros(len(places), dtype=bool)
         if direction is not None:
-            back = (places == self.source) & (np.abs(offsets @ [-direction[1], direction[0]]) > CLEAR * unit)
+            is_aside = np.abs(offsets @ [-direction[1], direction[0]]) > CLEAR * unit
+            far &= is_aside | (offsets @ direction > 0)  # a part that is still on its way has not left
+        beyond, gone = places == 1 - self.source, final | far
         if beyond.any() and (gone[beyond].any() or self._whole(1 - self.source) is not None):
             return 'transmitted'
-        if (back & gone).any():
+        if (gone & is_aside & (places == self.source)).any():
             return 'reflected'
-        has_left = gone.any() or np.ptp(self.points[:, 0]) > _APART * unit
-        return 'absorbed' if self.is_in_interface and has_left else None
+        if self.is_in_interface and (final or np.ptp(self.points[:, 0]) > _APART * unit):
+            return 'absorbed'
+        has_left = (far & (places == INTERFACE)).any()
+        return 'absorbed' if has_left and not beyond.any() and not self._is_intact else None
+
+    @property
+    def _is_intact(self) -> bool:
+        """Whether the parts within the first grain still add up to the incoming Burgers vector."""
+        burgers, total = self.cluster.burgers, self.vectors[self.places == self.source].sum(axis=0)
+        return bool(np.linalg.norm(total - burgers) < _MATCH * np.linalg.norm(burgers))
+
+    def interface_has_yielded(self, impact: Array) -> bool:
+        """Whether the interface has formed disconnections of its own, and one has left the point of impact."""
+        distances = np.abs(self.points[self.places == INTERFACE, 0] - impact[0])
+        return self._is_intact and bool((distances > _APART * packing_distance(self.bicrystal)).any())
 
     def products(self, impact: Array | None = None) -> list[dict[str, Any]]:
         """Return the dislocations that there are, as in ``summary.json``. The partials within a grain count as one.

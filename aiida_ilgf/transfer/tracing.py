@@ -11,17 +11,12 @@ from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.relaxation.following import Whereabouts
-from aiida_ilgf.relaxation.minimizer.branch import Branch
 from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS, STRIDE
 from aiida_ilgf.relaxation.progress import PATIENCE
-from aiida_ilgf.transfer.glide import Glide
+from aiida_ilgf.transfer.glide import FINE, ROUGH, Glide
 from aiida_ilgf.transfer.products import CLEAR, INTERFACE, Sighting
+from aiida_ilgf.transfer.saddles import descending
 from aiida_ilgf.transfer.settings import TransferSettings
-
-_ROUGH = STRIDE / 4
-"""A point of the branch is taken from the model if no atom is farther than this from an evaluated state, in Å."""
-_FINE = STRIDE / 20
-"""The same for the points that decide the critical stress."""
 
 
 class StoppedError(Exception):
@@ -96,7 +91,8 @@ class Tracer:
         while self.outcome is None:
             self.points.append(glide)
             if glide.stress >= self.settings.max_stress:
-                yield from self._unloading()
+                self.outcome = 'absorbed' if (yield from self._unloading(self._valleys())) else 'blocked'
+                self.last = self.points[-1]
                 return
             may_stop = past_the_top and self.record > 0 and not glide.sighting.is_at_home
             if may_stop and glide.stress < self.record - ATTEMPTS * self.tolerance(glide):
@@ -127,15 +123,15 @@ class Tracer:
             if self.outcome:
                 return glide
             is_loose |= bool(self.points) and glide.jumps and (glide.sighting.places == INTERFACE).any()
-            if is_loose and not self._is_settled(loose := glide.released(self.record), _ROUGH):
+            if is_loose and not self._is_settled(loose := glide.released(self.record), ROUGH):
                 glide = loose
-            elif self._is_settled(glide, _ROUGH) or waited == PATIENCE:
+            elif self._is_settled(glide, ROUGH) or waited == PATIENCE:
                 return glide
             else:
-                is_loose, waited = False, 0 if glide.left.stride > _ROUGH else waited + 1
+                is_loose, waited = False, 0 if glide.left.stride > ROUGH else waited + 1
             glide = yield from glide.stepping(self.note(glide))
 
-    def settling(self, glide: Glide, reach: float = _ROUGH) -> Procedure[Glide]:
+    def settling(self, glide: Glide, reach: float = ROUGH) -> Procedure[Glide]:
         """Relax a held dislocation in its regions until its equilibrium is within ``reach``, in Å, or it jumps."""
         for _ in range(PATIENCE):
             if self._is_settled(glide, reach) or glide.jumps:
@@ -146,7 +142,7 @@ class Tracer:
     def _is_settled(self, glide: Glide, reach: float) -> bool:
         descent, left = glide.descent, glide.left
         is_near = left.stride < reach and (not descent.trial.cut or descent.search.has_overshot)
-        is_known = abs(left.drive) < self.tolerance(glide) * reach / _FINE / 2
+        is_known = abs(left.drive) < self.tolerance(glide) * reach / FINE / 2
         return (is_near or (descent.is_at_rest and not glide.jumps)) and is_known
 
     def _following(self, glide: Glide) -> Procedure[Glide]:
@@ -158,14 +154,23 @@ class Tracer:
         if is_free and (outcome := self._outcome_of(glide)):
             self.outcome = outcome
             return glide
+        if seen.interface_has_yielded(self.impact):
+            self.last = glide
+            raise StoppedError(
+                f'The interface itself yields under {glide.stress:.2f} GPa: disconnections run along it while the '
+                'dislocation is still in its grain. Lower slip_transfer.max_stress, or use dislocation.stress to '
+                'cancel the shear on the interface.'
+            )
         # The energy is carried from one set of regions to the next at an equilibrium, unless the core cannot wait.
-        if not (self._is_settled(glide, _ROUGH) or glide.jumps or core.outside):
+        if not (self._is_settled(glide, ROUGH) or glide.jumps or core.outside):
             return glide
         grows = core.too_wide and relaxation.max_atoms
         if outline := (core.grown(relaxation.max_atoms or 0) if grows else None) or self._leading(core.moved(), seen):
             return (yield from glide.redrawn(outline, self.note(glide)))
         if core.outside:
             self.last, self.outcome = glide, seen.outcome(self.impact, self.direction, final=True) if is_free else None
+            if self.outcome is None and seen.is_in_interface and (yield from self._unloading(self._valleys()[-1:])):
+                self.outcome = 'absorbed'
             if self.outcome is None:
                 raise StoppedError('The partials do not fit into region 1. Enlarge it, or raise relaxation.max_atoms.')
         return glide
@@ -210,7 +215,7 @@ class Tracer:
             if self.points[top].stress <= 0:
                 return
             if self.points[top] not in fine:
-                point = yield from self.settling(rough := self.points[top], _FINE)
+                point = yield from self.settling(rough := self.points[top], FINE)
                 if point.jumps and top:  # it was no equilibrium after all
                     del self.points[top]
                 else:
@@ -228,27 +233,13 @@ class Tracer:
                 self.widths[point] = rest
 
     def descending(self) -> Procedure[None]:
-        """Follow the unstable branch from where it breaks off down to zero stress, which gives the barriers.
-
-        A core that jumps at a fixed slip does so where the branch turns back in the slip. So each point is now held
-        across the step that has led to the last one.
-        """
-        here = self.points[self.unbroken]
-        if min(point.stress for point in self.points[self.top : self.unbroken + 1]) <= 0:
-            return
-        step, last_call = here.tangent(), min(self.calls + PATIENCE, self.settings.max_steps - ATTEMPTS)
-        longest, stride = here.loaded.shear.step, _ROUGH
-        while here.stress > 0 and self.calls < last_call and stride > _FINE:
-            branch = Branch(self.tolerance(self.points[self.top]), longest, lambda _: self.note(here))
-            step = 1 / max(step.stride / stride, abs(step.drive) / longest) * step
-            descent, found = yield from branch.reaching(here.descent, step)
-            if not found:
-                stride /= 2
-                continue
-            step, ahead = descent.trial.move - here.descent.trial.move, here.followed_by(descent)
-            if ahead.stress > here.stress and here is not self.points[self.top]:
-                return  # the next valley
-            self.unstable.append(here := ahead)
+        """Follow the branch from where it breaks off down to zero stress, which gives the barriers."""
+        points = self.points[self.top : self.unbroken + 1]
+        last_call = min(self.calls + PATIENCE, self.settings.max_steps - ATTEMPTS)
+        if min(point.stress for point in points) > 0:
+            self.unstable = yield from descending(
+                points[-1], self.tolerance(points[0]), self.note, lambda: self.calls < last_call
+            )
 
     def going_back(self) -> Procedure[None]:
         """Add a point one step before the first."""
@@ -258,21 +249,28 @@ class Tracer:
         self.points.insert(0, point := (yield from self.settling(glide)))
         self.widths[point] = abs(first.slip - point.slip)
 
-    def _unloading(self) -> Procedure[None]:
-        """End at the largest stress: the dislocation is absorbed if it stays in the interface without stress.
+    def _valleys(self) -> list[int]:
+        """Return the points in the interface at which the dislocation may stay when the stress is removed.
 
-        A branch that only rises is retraced when the stress is removed. So only the valleys are tried, in their order.
+        A branch that only rises is retraced. So these are the points that need no stress, and the ends of each fall.
         """
-        stresses = [point.stress for point in self.points]
-        for index, point in enumerate(self.points[:-1]):
-            has_yielded = index and (stresses[index] < stresses[index - 1] or self._jumps_after(index - 1))
-            if point.stress > 0 and not (has_yielded and stresses[index + 1] > stresses[index]):
-                continue
+        stresses = [*(point.stress for point in self.points), np.inf]
+
+        def is_valley(index: int) -> bool:
+            has_yielded = index > 0 and (stresses[index] < stresses[index - 1] or self._jumps_after(index - 1))
+            return stresses[index] <= 0 or (has_yielded and stresses[index + 1] > stresses[index])
+
+        return [index for index, point in enumerate(self.points) if point.sighting.is_in_interface and is_valley(index)]
+
+    def _unloading(self, indices: list[int]) -> Procedure[bool]:
+        """End the branch at the first of some points that stays in the interface without stress, if there is one."""
+        for index in indices:
+            point = self.points[index]
             for _ in range(PATIENCE + int(point.stress / point.loaded.shear.step) if point.stress > 0 else 0):
-                if not point.sighting.is_in_interface or self._is_settled(point := point.released(0.0), _ROUGH):
+                if not point.sighting.is_in_interface or self._is_settled(point := point.released(0.0), ROUGH):
                     break
                 point = yield from point.stepping(self.note(point))
             if point.sighting.is_in_interface:
-                self.outcome, self.last, self.points = 'absorbed', point, self.points[: index + 1]
-                return
-        self.outcome = 'blocked'
+                self.points = [*self.points[:index], point]
+                return True
+        return False

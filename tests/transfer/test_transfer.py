@@ -62,6 +62,27 @@ def test_the_start_is_split_on_its_plane_and_sheared_toward_the_twin(grain):
     assert (mirrored['residual'], mirrored['m_prime']) == pytest.approx((0, 7 / 9), abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ('parts', 'outcome', 'has_yielded'),
+    [
+        ({(-1, -3): 'lead', (-4, -12): 'trail'}, None, False),
+        ({(30, 0): 'lead', (-4, -12): 'trail'}, 'absorbed', False),
+        ({(30, 0): 'lead', (2, 0): 'opposite', (-4, -12): 'whole'}, None, True),
+        ({(-8, 24): 'lead', (0, 0): 'trail'}, 'transmitted', False),
+        ({(25, -18): 'whole'}, 'reflected', False),
+    ],
+)
+def test_the_first_product_that_leaves_names_the_outcome(parts, outcome, has_yielded):
+    green = harmonic.green('cu_twin')
+    cluster = build_cluster(green, SCREW.moved_to((-3.7, -11.5)), [6, 12, 19])
+    whole, edge = cluster.burgers, np.array([0.74, 0, 0])
+    vectors = {'whole': whole, 'lead': whole / 2 + edge, 'trail': whole / 2 - edge, 'opposite': -whole / 2 - edge}
+    points, found = np.array(list(parts), dtype=float), np.array([vectors[name] for name in parts.values()])
+    seen, impact = Sighting(cluster, green.constants.bicrystal, points, found), np.zeros(2)
+    assert seen.outcome(impact, np.array([1, 8**0.5]) / 3) == outcome
+    assert seen.interface_has_yielded(impact) == has_yielded
+
+
 @given(compliance=st.floats(0, 5), share=st.floats(0.01, 0.95), end=st.floats(0.6, 1))
 def test_the_barrier_of_a_sinusoidal_obstacle_holds_where_the_branch_turns_back(compliance, share, end):
     """A spring in series adds to the slip and to the energy, but changes no barrier."""
@@ -85,7 +106,7 @@ def test_the_copper_twin_absorbs_a_screw_at_the_stress_of_a_large_cylinder():
     green, calculator = harmonic.green('cu_twin'), systems.calculator('cu_twin')
     found = find_transfer(green, SCREW, REGIONS, calculator, TransferSettings(**GLIDE), RelaxationSettings())
     assert (found.outcome, found.failure) == ('absorbed', None)
-    assert found.critical_stress == pytest.approx(0.277, rel=0.1)  # LAMMPS alone, with free atoms out to 100 Å
+    assert found.critical_stress == pytest.approx(0.2825, rel=0.1)  # LAMMPS alone, with free atoms out to 200 Å
     assert found.force_calls < 80
     a = np.linalg.norm(green.constants.bicrystal.grains.axes[0, 0])
     assert [np.linalg.norm(one['burgers']) for one in found.products] == pytest.approx(2 * [a / 6**0.5], abs=0.01)
@@ -94,6 +115,7 @@ def test_the_copper_twin_absorbs_a_screw_at_the_stress_of_a_large_cylinder():
     assert measured == pytest.approx(found.incoming['burgers'], abs=0.1)
     barriers = [row['energy'] for row in found.barriers()]
     assert (np.diff(barriers) < 0).all()
+    assert not found.barriers()[1]['is_lower_bound']
     assert barriers[-1] < 0.05 * barriers[0]
 
 
