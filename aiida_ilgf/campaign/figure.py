@@ -24,8 +24,8 @@ def plot_campaign(rows: Sequence[Row]) -> Figure:
     groups, fits = interfaces(rows), characters(rows)
     if not 0 < (count := len(groups) + len(fits)) <= _MOST:
         raise InputError(
-            f'The finished studies give {count} comparisons, but a figure can show 1 to {_MOST}. A comparison is '
-            'several cores in one interface, or one dislocation along lines from 0 to 180°, without stress.',
+            'A figure compares several cores in one interface, or one dislocation at character angles from 0 to 180°, '
+            f'without applied stress. The finished studies give {count} comparisons, but 1 to {_MOST} can be drawn.',
             '--figure',
         )
     figure = drawing.new_figure(2 * PANEL + 1, 3 * count)

@@ -90,7 +90,7 @@ def _builder(study: Study, tolerances: dict[str, float]) -> ProcessBuilder:
     from aiida_ilgf.study.preview import check_programs, preview_study
 
     if (engine := study.engine) is None or not engine.settings.is_dft:
-        raise InputError('Only DFT has settings to converge. Give pw.', 'engine')
+        raise InputError('Only the settings of the engine pw can be converged. Give pw.', 'engine')
     inputs = {STRUCTURE_PORTS[key]: atoms for key, atoms in preview_study(study).structures.items()}
     check_programs(study)
     open_profile()

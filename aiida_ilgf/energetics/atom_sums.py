@@ -95,8 +95,8 @@ def _warn_of_composition(added: Array, formula: Array) -> None:
     """Warn if the atoms of each element that a circle gains for each period are not in the crystal's proportions."""
     if (surplus := np.abs(added - added.sum() * formula / formula.sum()).sum()) > 1 / 2:
         warnings.warn(
-            f'The core departs from the composition of the crystal by {surplus:.1f} atoms for each period, so its '
-            "energy depends on the chemical potentials. The engine's energies of the crystal's atoms are taken.",
+            f'The core is nonstoichiometric by {surplus:.1f} atoms per period, so its energy depends on the chemical '
+            "potentials. These were set to the engine's per-atom energies in the perfect crystal.",
             IlgfWarning,
             stacklevel=2,
         )

@@ -27,7 +27,8 @@ class CharacterFit:
         angles = np.unique(np.asarray(characters).round(2) % 180)
         if np.diff(angles, append=angles[0] + 180).max() > _WIDEST_GAP + 0.01:
             raise InputError(
-                f'The characters leave a gap of more than {_WIDEST_GAP:.0f}°. Give lines all the way from 0 to 180°.',
+                f'The character angles have a gap of more than {_WIDEST_GAP:.0f}°. Add line directions so that the '
+                'angles cover 0 to 180°.',
                 'line',
             )
         terms = _terms(characters, (len(angles) - 1) // 2 * 2 + 1)[0]

@@ -57,8 +57,10 @@ def build_crystal(
     a = a or known['a']
     if c is None and lattice == known.get('symmetry') and 'c/a' in known:
         c = a * known['c/a']
-    if lattice == 'bct' and (c is None or known.get('basis')):
-        raise InputError(f'bct {formula} needs c, and one atom for each lattice point. Give c, or a file.', 'c')
+    if lattice == 'bct' and known.get('basis'):
+        raise InputError(f'bct {formula} has more than one atom per lattice point. Give a structure file.', 'c')
+    if lattice == 'bct' and c is None:
+        raise InputError(f'bct {formula} needs c. Give c in Å, or a structure file.', 'c')
     return with_moments(checked(conventional_cell(lattice, symbols, a, c, u), f'{lattice} {formula}'), moments)
 
 

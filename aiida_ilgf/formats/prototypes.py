@@ -88,4 +88,6 @@ def _cell(symbols: list[str], sites: np.ndarray, parameters: list[float | None])
 
 def _check_ratio(lattice: str, a: float, c: float | None, meaning: str, likely: float) -> None:
     if c and c / a > _LARGEST_RATIO:
-        raise InputError(f'c/a is {c / a:.2f}, too large for {lattice}, whose a is {meaning}. Is a {likely:.4g}?', 'a')
+        raise InputError(
+            f'c/a is {c / a:.2f}, too large for {lattice}, whose a is {meaning}. Did you mean a = {likely:.4g} Å?', 'a'
+        )

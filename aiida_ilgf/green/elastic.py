@@ -45,7 +45,7 @@ class ElasticBicrystal:
             stiffness = finite_array(getattr(self, name), (3, 3, 3, 3), name)
             transposed = stiffness.transpose(2, 3, 0, 1)
             if np.abs(stiffness - transposed).max() > 1e-4 * np.abs(stiffness).max():
-                raise InputError(f'`{name}` derives from no energy: A[i, j, k, l] must equal A[k, l, i, j].', name)
+                raise InputError(f'`{name}` lacks the major symmetry: A[i, j, k, l] must equal A[k, l, i, j].', name)
             object.__setattr__(self, name, (stiffness + transposed) / 2)
             rising.append(rising_waves(getattr(self, name), name))
         impedance = rising[0].impedance.conj() + rising[1].impedance

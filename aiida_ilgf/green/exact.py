@@ -137,7 +137,9 @@ class ExactGreenFunction(GreenFunction):
         assert best is not None
         message = f'The quadrature over kx stalls at an error of {best.error:.1e} Å²/eV, above the tolerance.'
         if best.error > _USELESS_ERROR:
-            raise ConvergenceError(f'{message} The bicrystal is close to an instability: check its lowest eigenvalue.')
+            raise ConvergenceError(
+                f'{message} The bicrystal is close to an instability: check its phonons for a soft mode.'
+            )
         warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=2)
         return best
 

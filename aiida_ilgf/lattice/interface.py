@@ -85,7 +85,7 @@ class Interface(Model):
         if (self.lower is None) != (self.upper is None):
             raise InputError('M and F are needed for both sides. Give lower and upper.')
         if self.shift is not None and named not in ([], ['fault'], ['plane']):
-            search = ' To search a grid of shifts, give its plane as tilt.' if self.twin else ''
+            search = ' To search a grid of shifts, give the twin plane with the key tilt.' if self.twin else ''
             raise InputError(
                 'Only a stacking fault takes a shift. The rigid shift of any other interface is found by relaxing it, '
                 f'so remove this key.{search} To start from your own shift, give the structure as bicrystal.',
@@ -96,7 +96,7 @@ class Interface(Model):
         if (self.twist is None) != (self.angle is None):
             raise InputError('A twist boundary needs its plane and its angle. Give twist and angle together.')
         if (self.upper_plane or self.upper_line) and not (self.tilt or self.plane):
-            raise InputError('upper_plane and upper_line belong to tilt or plane. Add one of those keys.')
+            raise InputError('The keys upper_plane and upper_line need the key tilt or the key plane. Add one of them.')
         if not all(1 <= count <= 100 for count in self.shifts):
             raise InputError('The grid of shifts needs two counts from 1 to 100.', 'shifts')
         return self

@@ -35,7 +35,9 @@ class BarrierSettings(Model):
     @classmethod
     def _check_end(cls, value: Any) -> Any:
         if value != 'next' and not isinstance(value, list | tuple):
-            raise InputError(f'{str(value)[:40]!r} is no end of a path. Give next, or a center [x, z] in Å.')
+            raise InputError(
+                f'{str(value)[:40]!r} is not an end of a path. Give the word next, or a center [x, z] in Å.'
+            )
         return value
 
 
@@ -87,5 +89,5 @@ def _element(typed: Any) -> str:
     if not atomic_numbers.get(name):
         spelled = [symbol for symbol, full in zip(chemical_symbols, atomic_names, strict=True) if full and full == name]
         fix = f'Did you mean {spelled[0]}?' if spelled else 'Give a symbol such as Al, or vacancy.'
-        raise InputError(f'{str(typed)[:40]!r} is no element. {fix}')
+        raise InputError(f'{str(typed)[:40]!r} is not an element. {fix}')
     return name

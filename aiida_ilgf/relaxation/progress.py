@@ -68,8 +68,8 @@ class Watch:
         """Warn if the core has paused on its way."""
         if self.paused:
             warnings.warn(
-                f'On its way the core nearly came to rest, with a largest force of {self.paused:.1g} eV/Å, and then '
-                'moved on. Two minima are close here, so a small change, such as another seed, may lead to a '
+                f'On its way the core nearly converged: the largest force fell to {self.paused:.1g} eV/Å before the '
+                'core moved on. Two minima are close here, so a small change, such as another seed, may lead to a '
                 'different core. Give several starts to compare them.',
                 IlgfWarning,
                 stacklevel=2,

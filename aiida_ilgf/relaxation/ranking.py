@@ -100,7 +100,9 @@ def rank_cores(
     start, count, reasons = paths.start, paths.start.source_count, list(paths.reasons)
     needed = (1 + 2 * len(paths.moves) + subtract_surface_forces) * bool(paths.moves)
     if min(len(forces), len(energies)) < needed:
-        raise InputError(f'These cores need {needed} results. Evaluate all of their comparison structures.', 'forces')
+        raise InputError(
+            f'These cores need {needed} results to be ranked. Pass one for each comparison structure.', 'forces'
+        )
     surface = np.zeros((count, 3))
     if subtract_surface_forces and paths.moves:
         surface = forces[needed - 1][undislocated(green, start)[1]]

@@ -44,7 +44,8 @@ def gather(node: orm.Node) -> Findings:
     is_ours = (node.process_type or '').startswith(('aiida.workflows:ilgf.', 'aiida.calculations:ilgf.'))
     if not (is_ours or isinstance(node, RecordData)):
         raise InputError(
-            f'The node {node.pk} is of the type {type(node).__name__}, and no part of a study. Give a study or a core.',
+            f'The node {node.pk} is of the type {type(node).__name__}, and is not part of a study. Give a study or a '
+            'core.',
             'node',
         )
     graph = ancestry_of(node)

@@ -78,7 +78,8 @@ class _Choice(Model):
         located = settings.relative_to(folder_of(info))
         if located.relative_to(Path.cwd()) != located:
             raise InputError(
-                'A file is in the working directory, but paths are relative to the study. Give its full path.'
+                'A file exists in the working directory, but relative paths start from the folder of the study file. '
+                'Give its full path.'
             )
         return located
 
@@ -86,7 +87,7 @@ class _Choice(Model):
     def _check(self) -> Self:
         if sum(getattr(self, name) is not None for name in programs()) != 1:
             raise InputError(
-                f'An engine is one program. Give one of {", ".join(programs())}; pw: {{}} takes the defaults.'
+                f'Give exactly one of {", ".join(programs())} under engine. For the defaults of pw.x, write pw: {{}}.'
             )
         return self
 

@@ -64,7 +64,7 @@ def _loaded(uuids: Mapping[str, Any]) -> dict[str, Any]:
 def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
     if inputs['queue'].get('format_version') != FORMAT_VERSION:
         return 'The queue is from another release of aiida-ilgf. Restart the daemon, and submit the campaign again.'
-    return 'No study could ever run. Give max_running of 1 or more.' if inputs['max_running'].value < 1 else None
+    return 'max_running must be at least 1. Raise it.' if inputs['max_running'].value < 1 else None
 
 
 class CampaignWorkChain(EagerWorkChain):

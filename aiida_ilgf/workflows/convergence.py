@@ -69,4 +69,4 @@ class ConvergenceWorkChain(StageWorkChain):
             raise InputError('Only the settings of the engine pw can be converged. Give pw.', 'engine')
         for name in _TOLERANCES:
             if not 0 < inputs[name].value < 1:
-                raise InputError('This is a relative error. Give a number between 0 and 1.', name)
+                raise InputError('This tolerance is a fraction. Give a number between 0 and 1.', name)

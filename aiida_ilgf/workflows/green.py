@@ -49,7 +49,10 @@ def define_green_inputs(spec: Any) -> None:
 
 def _check_keep(names: orm.List) -> None:
     if unknown := [name for name in names if name not in to_green.CONSTANTS]:
-        raise InputError(f'{unknown[0]!r} cannot be kept. Choose from {", ".join(to_green.CONSTANTS)}.', 'keep')
+        raise InputError(
+            f'{unknown[0]!r} is not the name of an input structure. Choose from {", ".join(to_green.CONSTANTS)}.',
+            'keep',
+        )
 
 
 def _check_constants(node: orm.Data) -> None:

@@ -71,7 +71,7 @@ class StudyWorkChain(StageWorkChain):
         grains = checks.check_green(values) if stored is None else stored.get_bicrystal().grains
         if (step := inputs.get('given', {}).get('step')) is not None:
             if 'starts' in inputs or not inputs.get('engine'):
-                raise InputError('A stored step continues a single core. Give an engine, and no starts.', 'given.step')
+                raise InputError('To continue from a stored step, give an engine and remove starts.', 'given.step')
             core.CoreWorkChain._check({**inputs, 'green_function': stored, 'restart': step})
         else:
             checks.check_defect(values, grains)
@@ -110,7 +110,7 @@ def _guests(inputs: Mapping[str, Any]) -> set[str]:
 
 def _check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None) -> None:
     if 'dislocation' not in inputs:
-        raise InputError('Only the core of a dislocation starts from a model. Leave the model out.', 'model')
+        raise InputError('A learned model can be used only to relax a dislocation core. Leave the model out.', 'model')
     engine, elements = engine_of(inputs['engine']), inputs['model'].base.attributes.get('elements')
     core.check_model(inputs, green, engine.without(_guests(inputs)) if 'solutes' in inputs else engine)
     if green is None and set(elements) != _hosts(inputs):

@@ -41,7 +41,7 @@ def test_jobs_and_atoms_are_counted_without_pseudopotentials(tmp_path):
     assert int(row(text, 'Barrier')[0]) == 5 * counts.IMAGE_CALLS + counts.PEIERLS_CALLS
     calls = str(counts.HOST_CALLS + math.ceil((3 + 1) * counts.HELD_SITE_CALLS))
     assert row(text, 'Solutes')[:3] == [calls, calls, str(2 * atoms)]
-    assert 'need the pseudopotentials. Only an AiiDA profile knows this family' in text
+    assert 'need the pseudopotentials. This family needs an AiiDA profile' in text
     assert 'Core-hours' not in invoke('check', write_study(tmp_path))
 
 
@@ -118,7 +118,9 @@ def test_core_hours_are_given_once_a_calibration_has_run(tmp_path, pw_code, name
 
 
 def test_a_potential_has_nothing_to_converge(tmp_path):
-    assert 'Only DFT' in invoke('converge', write_study(tmp_path), '--out', tmp_path / 'out', status=1)
+    assert 'Only the settings of the engine pw' in invoke(
+        'converge', write_study(tmp_path), '--out', tmp_path / 'out', status=1
+    )
 
 
 @pytest.mark.pw

@@ -123,7 +123,7 @@ def test_a_crack_reaches_every_output(tmp_path):
 @pytest.mark.parametrize(
     ('text', 'change', 'message'),
     [
-        (IRON, ('[vacancy]', '[Xx]'), 'is no element'),
+        (IRON, ('[vacancy]', '[Xx]'), 'is not an element'),
         (IRON, ('[vacancy]', '[Cu]'), 'has no Cu'),
         (IRON, ('dislocation: {burgers: "1/2 [1 1 1]"}', ''), 'needs a dislocation'),
         (SILICON, ('trapping: true', 'plane: (1 1 0)'), 'not parallel to the interface'),

@@ -106,5 +106,5 @@ def test_users_text_stays_text():
 
 
 def test_a_foreign_node_is_refused():
-    with pytest.raises(InputError, match='no part of a study'):
+    with pytest.raises(InputError, match='not part of a study'):
         render_report(orm.Int(1).store())

@@ -116,13 +116,13 @@ def test_partials_that_squeeze_atoms_together_are_refused():
 
 
 def test_partials_that_open_a_crack_are_refused():
-    with pytest.raises(InputError, match='false vacancy'):
+    with pytest.raises(InputError, match='unintended hole'):
         start('split screw', **partials('[1 1 1]', '1/2[-1 -3 -2]', (-8, 1.1), (8, 1.1)))
 
 
 def test_one_missing_atom_is_a_false_vacancy():
     green, _, cluster = start('screw', center=(0.4, 1.1))
-    with pytest.raises(InputError, match='false vacancy'):
+    with pytest.raises(InputError, match='unintended hole'):
         check_crowding(
             cluster.atoms[np.arange(len(cluster.atoms)) != 30], green.constants.bicrystal, cluster.center, 12
         )

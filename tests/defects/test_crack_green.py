@@ -185,7 +185,7 @@ def test_regions_that_follow_the_tip_keep_its_state():
         ({'k': 1e6}, 'in MPa√m'),
         ({'k': 1, 'height': -0.5, 'plane': '(1 0 1)'}, r'not parallel to the interface: they meet at 45\.0°'),
         ({'k': 1, 'height': 0}, r'passes through atoms.*-0\.50 or 0\.50'),
-        ({'k': 'Griffith', 'height': -0.5}, 'need forces'),
+        ({'k': 'Griffith', 'height': -0.5}, 'An engine is needed'),
     ],
 )
 def test_a_crack_that_cannot_be_is_refused_with_its_cause(keys, cause):

@@ -208,8 +208,8 @@ SUM = {'pair_style': 'hybrid/overlay eam/alloy lj/cut 5', 'potential': 'CuNi.eam
         (SUM | {'pair_style': 'hybrid/overlay eam/alloy table spline 100'}, 'table is not supported'),
         (SUM | {'pair_style': 'hybrid eam/alloy zbl 1 2'}, 'hybrid is not supported'),
         (SUM | {'pair_style': 'hybrid/overlay eam/alloy zbl'}, 'inner and an outer cutoff'),
-        (SUM | {'pair_style': 'hybrid/overlay eam/alloy eam/alloy'}, 'different styles'),
-        (SUM | {'pair_style': 'hybrid/overlay'}, 'different styles'),
+        (SUM | {'pair_style': 'hybrid/overlay eam/alloy eam/alloy'}, 'each style may appear only once'),
+        (SUM | {'pair_style': 'hybrid/overlay'}, 'each style may appear only once'),
     ],
 )
 def test_what_cannot_work_or_could_become_a_command_is_refused(settings, message):

@@ -117,7 +117,7 @@ def test_a_cutoff_at_which_the_engine_fails_is_passed_over():
 
 
 @pytest.mark.parametrize(
-    ('error', 'message'), [(lambda ecutwfc, **_: ecutwfc, 'No ecutwfc was good enough'), (lambda **_: np.inf, 'failed')]
+    ('error', 'message'), [(lambda ecutwfc, **_: ecutwfc, 'over the range of ecutwfc'), (lambda **_: np.inf, 'failed')]
 )
 def test_no_settings_are_given_without_agreement(error, message):
     found = search(error)

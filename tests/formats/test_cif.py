@@ -113,11 +113,11 @@ def test_other_count_of_formula_units_draws_a_warning(cif):
         ((*SALT, 'F m -7 m'), 'unknown space group'),
         ((*SALT, 'P 63/m m c'), 'does not fit'),
         ((12, 'Si 0 0 0', 'Fd-3m'), 'could be Si8 in F d -3 m:1 or Si16 in F d -3 m:2'),
-        ((*SALT, None, f'{IDENTITY}\ny,z,x+1/4'), 'no group'),
+        ((*SALT, None, f'{IDENTITY}\ny,z,x+1/4'), 'do not form a group'),
         ((*SALT, None, f'{IDENTITY}\nx,y'), 'as an operation'),
         (('5,64', SALT[1]), "_cell_length_a as '5,64'"),
         ((5.64, 'Na 0 0 0\nCl .5 .5'), r'not valid CIF from line \d+'),
-        ((5.64, 'Wat1 0 0 0'), 'no element'),
+        ((5.64, 'Wat1 0 0 0'), 'element is unknown'),
     ],
 )
 def test_contradictions_are_refused(cif, arguments, cause):

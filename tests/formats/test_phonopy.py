@@ -239,7 +239,7 @@ def test_working_directory_is_ignored(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / 'stray')
     assert error_from_springs(read_force_constants(path)) < 1e-6
     assert files_used(path) == {'path': path, 'force_sets': path.with_name('FORCE_SETS')}
-    with pytest.raises(InputError, match=r'FORCE_CONSTANTS and FORCE_SETS.*Name one'):
+    with pytest.raises(InputError, match=r'FORCE_CONSTANTS and FORCE_SETS.*Name the file of forces'):
         read_force_constants('phonopy.yaml')
     (tmp_path / 'own/FORCE_SETS').unlink()
     with pytest.raises(InputError, match='no file of forces'):

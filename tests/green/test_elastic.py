@@ -105,7 +105,7 @@ def test_instability_is_an_error():
 def test_bad_input_is_named():
     with pytest.raises(InputError, match=r'shape is \(6, 6\)'):
         ElasticBicrystal(np.eye(6), isotropic())
-    with pytest.raises(InputError, match='derives from no energy'):
+    with pytest.raises(InputError, match='lacks the major symmetry'):
         ElasticBicrystal(isotropic(), np.arange(81).reshape(3, 3, 3, 3))
     with pytest.raises(InputError, match='pole'):
         ElasticBicrystal(isotropic(), isotropic()).green_k([0, 1], 0, 0)

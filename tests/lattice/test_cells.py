@@ -132,7 +132,7 @@ def test_the_energy_between_two_phases_of_one_element_says_how_far_it_is_defined
     cell = candidate_cells(grains, interface)[0]
     letters = stacking(cell)
     energy = -4.0 * letters.count('h') - 3.98 * letters.count('c')
-    with pytest.warns(IlgfWarning, match='one composition'):
+    with pytest.warns(IlgfWarning, match='the same composition'):
         assert interface_energy(cell, energy, grains, [-8.0, -3.98]) == pytest.approx(0, abs=1e-3)
 
 

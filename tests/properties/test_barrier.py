@@ -98,7 +98,7 @@ def test_the_summary_is_plain_data_and_the_plot_shows_the_images():
 
 
 def test_a_path_through_a_lower_core_says_where_to_start():
-    with pytest.warns(IlgfWarning, match='20 meV lower than its ends, and the barrier out of that one is 30 meV'):
+    with pytest.warns(IlgfWarning, match=r'20 meV lower than both ends\. The barrier to leave that core is 30 meV'):
         _warn(replace(aluminum()[0], profile=np.array([0, 0.005, -0.02, 0.01, 0])))
 
 
@@ -129,7 +129,7 @@ def test_ends_that_are_the_same_or_of_two_dislocations_are_refused_before_any_re
         next(finding_barrier(small.green(AL), core, end=replace(core, cluster=replace(core.cluster))))
     with pytest.raises(InputError, match='differ in Burgers vector'):
         check_ends(small.green(AL), core.cluster, replace(core.cluster, burgers=-core.cluster.burgers))
-    with pytest.raises(InputError, match='no end of a path'):
+    with pytest.raises(InputError, match='not an end of a path'):
         BarrierSettings(to='further')
 
 

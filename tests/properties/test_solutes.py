@@ -217,8 +217,8 @@ def test_elements_are_read_in_any_case():
 @pytest.mark.parametrize(
     ('chosen', 'text'),
     [
-        ({'elements': ['Xx']}, 'is no element'),
-        ({'elements': ['X']}, 'is no element'),
+        ({'elements': ['Xx']}, 'is not an element'),
+        ({'elements': ['X']}, 'is not an element'),
         ({'elements': ['oxygen']}, 'Did you mean O'),
         ({'elements': []}, 'at least 1'),
         ({'elements': ['Ni']}, 'the host itself'),

@@ -194,7 +194,7 @@ def test_potential_beside_the_study_is_found_and_one_in_the_working_directory_is
         ({'protocol': 'precise'}, 'protocol', "'stringent'"),
         ({'name': 'two\nlines'}, 'name', 'one line'),
         ({'engine': None}, 'engine', 'An engine is needed'),
-        ({'engine': {'code': 'pw'}}, 'engine', 'one program'),
+        ({'engine': {'code': 'pw'}}, 'engine', 'exactly one of'),
         (
             {'engine': {'lammps': {'pair_style': 'eam/fs', 'potential': 'no.eam.fs'}}},
             'engine.lammps.potential',

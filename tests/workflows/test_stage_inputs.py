@@ -127,7 +127,7 @@ def perfect():
         ('green', lambda: {'given': {'lower_constants': parts()['lower_constants']}}, 'engine', 'of the interface'),
         ('green', lambda: {'given': parts(), 'force_constants': {'elastic': 'check'}}, 'engine', 'elastic constants'),
         ('green', lambda: {'given': {'lower_constants': orm.Int(1)}}, None, 'holds no force constants'),
-        ('green', lambda: {'keep': ['crystl']}, None, 'cannot be kept'),
+        ('green', lambda: {'keep': ['crystl']}, None, 'not the name of an input structure'),
         ('core', dict, 'regions', 'needs this input'),
         ('core', lambda: {'dislocation': {'burgers': '1/5 [1 -1 0]'}}, None, 'Burgers'),
         ('starts', lambda: {'regions': [7, 13, 14]}, None, 'Region 3 is 1.0 Å thick'),

@@ -36,7 +36,7 @@ class CrackDefect(Defect[Cluster]):
         """Return a crack whose K and height are given in its far field. Its faces are not relaxed."""
         if description.k == 'griffith' or description.height is None:
             raise InputError(
-                "Griffith's K and the weakest plane need forces from an engine. Give k and height, or use "
+                "An engine is needed to find Griffith's K and the weakest plane. Give k and height, or use "
                 'properties.find_crack.',
                 'crack',
             )

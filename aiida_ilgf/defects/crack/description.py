@@ -102,7 +102,7 @@ def check_crack(crack: Crack, grains: Grains) -> None:
     if (angle := np.degrees(np.arctan2(np.linalg.norm(normal[:2]), abs(normal[2])))) > _PARALLEL:
         raise InputError(
             f'The plane {spelled(crack.plane, "()")} is not parallel to the interface: they meet at {angle:.1f}°, and '
-            "the Green's function can be cut only along the interface. Remove the crack's plane or, for a single "
-            'crystal, give it as interface.plane.',
+            'only cracks parallel to the interface are supported. Remove the key crack.plane or, for a single '
+            'crystal, give the plane as interface.plane.',
             'crack.plane',
         )

@@ -113,7 +113,7 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
         allowed &= np.abs(steps - step) < 0.3 * min(spacing, grains.upper.cell[2, 2])
         if remote or not allowed.any():
             raise InputError(
-                f'No dislocation here has a step of {step:.3f} Å. Give a multiple of the plane spacing, {spacing:.3f} '
+                f'A step of {step:.3f} Å is not possible here. Give a multiple of the plane spacing, {spacing:.3f} '
                 'Å, such as 2d, and a center near the interface.',
                 'dislocation.step',
             )

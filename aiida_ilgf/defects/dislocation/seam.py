@@ -61,7 +61,7 @@ def check_crowding(atoms: Atoms, bicrystal: Bicrystal, center: Array, radius: fl
     if holes.max() > max(_VACANCY * spacing, usual + 0.15 * spacing):
         x, _, z = grid[holes.argmax()]
         raise InputError(
-            f'The starting structure has a false vacancy, {holes.max():.2f} Å in radius at x = {x:.1f}, z = {z:.1f} '
-            f'Å. {_FIX}',
+            f'The starting structure has an unintended hole, {holes.max():.2f} Å in radius at x = {x:.1f}, '
+            f'z = {z:.1f} Å. {_FIX}',
             'dislocation.center',
         )

@@ -64,7 +64,7 @@ class PairStyle:
         names = [term.split()[0] for term in self.terms]
         if not re.fullmatch(rf'\S+( {_TERM})+', self.text) or len(set(names)) < len(names):
             raise InputError(
-                f'{OVERLAY} takes different styles, each followed by numbers alone. '
+                f'In {OVERLAY}, each style may appear only once, and its arguments must be numbers. '
                 f'Give them as in: {OVERLAY} zbl 4 4.8 snap',
                 'pair_style',
             )
@@ -120,7 +120,9 @@ class PairStyle:
         counts = [self._file_count(term, len(files)) for term in self.terms]
         if not 0 < sum(counts) <= MAX_FILES:
             raise InputError(
-                f'The styles read {sum(counts)} files. Choose some that read 1 to {MAX_FILES}.', 'pair_style'
+                f'These pair styles need {sum(counts)} potential files in total. Choose styles that need 1 to '
+                f'{MAX_FILES}.',
+                'pair_style',
             )
         if len(files) != sum(counts):
             count = 'two' if sum(counts) == 2 else sum(counts)

@@ -108,7 +108,7 @@ class _Search:
                 return last
             if len(last) > WITNESSES and all(self._values[probe, one] is None for one in last):
                 raise _ExhaustedError(f'pw.x failed three times in a row on the {probe.name}.')
-        raise _ExhaustedError(f'No {scan} was good enough for the {probe.name}. Allow a larger tolerance.')
+        raise _ExhaustedError(f'The {probe.name} did not converge over the range of {scan}. Allow a larger tolerance.')
 
     def cutoff(self, lowest: float, width: float | None) -> Procedure[float]:
         ladder = [Setting(cutoff, _CUTOFF_SPACING, width) for cutoff in CUTOFFS if cutoff >= lowest]
@@ -134,7 +134,7 @@ class _Search:
             if len(chosen) == len(self._probes):
                 return chosen
             wider = narrower
-        raise _ExhaustedError('No smearing was narrow enough. Allow a larger tolerance.')
+        raise _ExhaustedError('The results did not converge even at the narrowest smearing. Allow a larger tolerance.')
 
     def _coarsest(self, probe: Probe, settled: Sequence[Setting], best: Setting) -> Setting | None:
         agree = [self._agree(probe, setting, best) for setting in settled]

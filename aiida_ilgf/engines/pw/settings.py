@@ -225,7 +225,7 @@ class PwSettings(PwStageSettings, Program):
         if is_fixed and (defaults := sorted(moments.keys() - (self.solute_moments or {}).keys())):
             _warn(
                 f'Without smearing, pw.x holds the moment of {" and ".join(defaults)} at that of the free atom, which '
-                'may not be the ground state. Give the right one in solute_moments, or use a smearing.'
+                'may not be the ground state. Give the ground-state moment in solute_moments, or use a smearing.'
             )
 
     def check_cutoffs(

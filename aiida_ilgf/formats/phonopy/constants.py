@@ -158,7 +158,10 @@ def _companions(text: Text, force_sets: FilePath | None, force_constants: FilePa
     found = [(key, file) for file in beside for key, pattern in patterns.items() if re.fullmatch(pattern, file.name)]
     if len(found) != 1:
         there = ' and '.join(file.name for _, file in found) + ' are' if found else 'no file of forces is'
-        raise InputError(f'{path} holds no forces, and {there} beside it. Name one as force_sets or force_constants.')
+        raise InputError(
+            f'{path} holds no forces, and {there} beside it. Name the file of forces under force_sets or '
+            'force_constants.'
+        )
     return dict(found)
 
 

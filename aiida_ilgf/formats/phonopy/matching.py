@@ -126,8 +126,8 @@ def _in_another_order(known: Calculation, crystal: Atoms) -> ForceConstants | No
     if not found or not all(_alike(found[0], other) for other in found[1:]):
         return None
     warnings.warn(
-        "The supercell's atoms are not in phonopy's order. They were matched in the order of another program, "
-        'such as ASE or LAMMPS, in which the forces have the symmetry of the crystal.',
+        "The supercell's atoms are not in phonopy's order. They were assumed to be in the order of another program, "
+        'such as ASE or LAMMPS, because the forces then have the symmetry of the crystal.',
         IlgfWarning,
         stacklevel=2,
     )

@@ -120,7 +120,9 @@ def _symbols(block: Block) -> list[str]:
         label = name or (labels or types)[index]
         in_formula = None if types and name else element_of(label, _formula(block))
         if not (symbol := in_formula or element_of(label)):
-            raise InputError(f'{block.path} has a site {label[:20]!r} of no element. Give its _atom_site_type_symbol.')
+            raise InputError(
+                f'{block.path} has a site {label[:20]!r} whose element is unknown. Give its _atom_site_type_symbol.'
+            )
         symbols.append(symbol)
     return symbols
 
@@ -185,7 +187,7 @@ def _by_operations(sites: _Sites, listed: Setting) -> _Reading:
     fitting = [group for group in larger if Setting.of('', group.operations()).fits(sites.cell)]
     if len(larger) < len(groups) or not fitting or sites.moments.any():
         if len(listed.orbits(reading.atoms.get_scaled_positions()[:50], sites.cell)[0]) > len(reading.atoms):
-            raise InputError(f'{path} lists operations that are no group. Give all of them, or only the symbol.')
+            raise InputError(f'{path} lists operations that do not form a group. Give all of them, or only the symbol.')
         return reading
     if reading.room > 0.5 and symmetry(reading.atoms, 0.01).number == groups[0].number:
         return reading
@@ -248,7 +250,10 @@ def _by_symbol(sites: _Sites) -> _Reading:
     readings = [reading for reading in readings if reading.setting.name.partition(':')[0] == standard] or readings
     if not all(_same(readings[0].atoms, reading.atoms) for reading in readings[1:]):
         choices = ' or '.join(f'{each.atoms.get_chemical_formula()} in {each.setting.name}' for each in readings)
-        raise InputError(f'{block.path} could be {choices}. Write the right one of these symbols in the file.')
+        raise InputError(
+            f'The space-group setting is ambiguous: {block.path} could be {choices}. Write the correct symbol in the '
+            'file.'
+        )
     return readings[0]
 
 

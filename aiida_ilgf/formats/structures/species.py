@@ -38,7 +38,9 @@ def labeled_atoms(labels: Sequence[str], positions: Array, cell: Array, path: Fi
     elements = {label: element_of(label) for label in labels}
     for label, element in elements.items():
         if element is None:
-            raise InputError(f'{path} has atoms named {label[:20]!r}, which is no element. Name the element of each.')
+            raise InputError(
+                f'{path} has atoms named {label[:20]!r}, which is not an element. Name the element of each.'
+            )
     atoms = Atoms([elements[label] for label in labels], positions, cell=cell, pbc=True)
     found = list(elements.values())
     if len(set(found)) < len(found):

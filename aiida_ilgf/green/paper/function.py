@@ -111,7 +111,9 @@ class PaperGreenFunction(GreenFunction):
         assert best is not None
         message = f'The integrals over kx and kz stall at an error of {best.error:.1e} Å²/eV, above the tolerance.'
         if best.error > 1e-4:
-            raise ConvergenceError(f'{message} The bicrystal is close to an instability: check its lowest eigenvalue.')
+            raise ConvergenceError(
+                f'{message} The bicrystal is close to an instability: check its phonons for a soft mode.'
+            )
         warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=3)
         return best
 

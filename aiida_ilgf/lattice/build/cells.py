@@ -99,9 +99,9 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
         spread = abs(difference) * layers.layer_size(grains.lower, grains.periods) * scale
         if spread > 1:
             warnings.warn(
-                f'The two crystals have one composition, but their energies differ by {abs(difference):.3g} eV per '
-                f'atom. The interface energy therefore changes by {spread:.0f} mJ/m² for each layer that is assigned '
-                'to the other grain.',
+                f'The two crystals have the same composition, but their energies differ by {abs(difference):.3g} eV '
+                f'per atom. The interface energy therefore changes by {spread:.0f} mJ/m² for each layer that is '
+                'assigned to the other grain.',
                 IlgfWarning,
                 stacklevel=2,
             )

@@ -184,7 +184,7 @@ def _in_frame(grain: _Grain, plane: Sequence[float] | None, line: Sequence[float
     if plane is not None and abs(normal @ along) > 1e-6 * np.linalg.norm(along):
         raise InputError(
             f'The line {spelled(line)} does not lie in the plane {spelled(plane, "()")}. '
-            f'Choose a {key} whose indices, multiplied by those of the plane, add up to zero.',
+            f'Choose a {key} that obeys the zone law, hu + kv + lw = 0 (with four indices, hu + kv + it + lw = 0).',
             key,
         )
     return grain.turned(layers.frame(along, normal))

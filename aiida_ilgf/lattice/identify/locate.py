@@ -131,8 +131,8 @@ def _adjacent_runs(errors: tuple[Array, ...], heights: Array, height: float, vac
             pairs.append((abs((heights[under.stop - 1] + heights[over.start]) / 2 - height), under, over))
     if not pairs:
         raise InputError(
-            'The structure has no interface with the lower crystal under the upper one. If the interface vanished '
-            'during relaxation, it is unstable or the grains are too thin: raise thickness.',
+            'The structure contains no interface that has the lower crystal below it and the upper crystal above it. '
+            'If the interface vanished during relaxation, it is unstable or the grains are too thin: raise thickness.',
             'interface',
         )
     return min(pairs, key=lambda pair: round(pair[0], 2))[1:]

@@ -61,7 +61,9 @@ def check_barrier(
     else:
         length = np.linalg.norm(np.subtract(settings.to, center_of(dislocation)))
         if length < RESOLUTION and (dislocation.center or dislocation.partials):
-            raise InputError(f'{_SAME} Give next, or a center that differs from that of the dislocation.', 'barrier.to')
+            raise InputError(
+                f'{_SAME} Give the word next, or a center that differs from that of the dislocation.', 'barrier.to'
+            )
     _check_reach(length / 2, radii_of(regions, burgers))
 
 
@@ -88,8 +90,8 @@ def joining(
     if not relaxed.converged:
         if fate := fate_of(relaxed, bicrystal):
             raise ConvergenceError(
-                f'From {list(settings.to)} the dislocation is {fate_text(fate)}. So the path has no core to end at. '
-                'Use slip_transfer, which gives the barrier to this outcome.'
+                f'Starting at {list(settings.to)}, the dislocation is {fate_text(fate)}, so there is no stable core at '
+                'the end of the path. Use slip_transfer, which gives the barrier to this outcome.'
             )
         raise ConvergenceError(f'The core at {list(settings.to)} has not converged. Give another end, in barrier.to.')
     return _chord(green, core, relaxed.cluster)

@@ -191,7 +191,8 @@ def _finding(
     if not settings.peierls_stress:
         return barrier
     if length < MOVED:
-        warnings.warn('The core changes without moving, so it has no Peierls stress.', IlgfWarning, stacklevel=2)
+        text = 'The two ends of the path differ in structure but not in position, so there is no Peierls stress.'
+        warnings.warn(text, IlgfWarning, stacklevel=2)
         return barrier
     search = barrier.converged and barrier.upper_bound is None
     # An error that tilts the profile adds its mean slope. A hidden sinusoid has π times that of its height.
@@ -249,8 +250,8 @@ def _warn(barrier: Barrier) -> None:
     if barrier.converged and depth > 2 * barrier.error:
         x, z = barrier.cores[lowest]
         warnings.warn(
-            f'The path passes a core that is {1000 * depth:.3g} meV lower than its ends, and the barrier out of that '
-            f'one is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. Start from '
+            f'A core on the path is {1000 * depth:.3g} meV lower than both ends. The barrier to leave that core '
+            f'is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. Start from '
             f'that lower core, with dislocation.center near [{x:.1f}, {z:.1f}].',
             IlgfWarning,
             stacklevel=2,

@@ -104,7 +104,7 @@ def finding_stress(
 
 def _warn(found: PeierlsStress) -> None:
     if not found.converged:
-        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps, or converge the forces.'
+        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps or stress_tolerance.'
     elif not 1 / _AGREEMENT < found.stress / found.from_slope < _AGREEMENT:
         text = (
             f'The Peierls stress is {found.stress:.3g} GPa, but the steepest slope gives {found.from_slope:.3g} GPa. '

@@ -92,8 +92,8 @@ def check_accuracy(inputs: Inputs) -> None:
     """Refuse trials of regions that cannot be made, or that would cost more than they save."""
     if inputs.get('regions') or 'dislocation' not in inputs or not inputs.get('engine') or inputs['accuracy'] <= 0:
         raise InputError(
-            'The accuracy is a positive length from which the regions are chosen. Give a dislocation, an engine and '
-            'no regions.',
+            'The accuracy must be a positive length. It is used to choose the regions, so it needs a dislocation and '
+            'an engine, and cannot be combined with explicit radii.',
             'accuracy',
         )
     if inputs['engine'].program.is_dft and not inputs.get('surrogate'):

@@ -244,7 +244,11 @@ class Engine:
 def check_task(task: Mapping[str, Any], structures: StructuresData) -> None:
     """Refuse a task that is not a stage with either a purpose or a mode, and a mode that the cells do not allow."""
     if set(task) - {'may_fail'} not in ({'stage', 'purpose'}, {'stage', 'mode'}):
-        raise InputError('A task is a stage with either a purpose or a mode. Use Engine.evaluate or relax.', 'task')
+        raise InputError(
+            'A task needs a stage, and either a purpose (to evaluate) or a mode (to relax). Use Engine.evaluate or '
+            'Engine.relax.',
+            'task',
+        )
     for key, value in task.items():
         if value not in _CHOICES[key]:
             raise InputError(f'{value!r} is not a {key}. Give one of {", ".join(map(str, _CHOICES[key]))}.', key)

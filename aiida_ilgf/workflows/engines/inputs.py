@@ -129,7 +129,7 @@ def _check(namespace: Mapping[str, Any]) -> None:
                 f'The scheduler refuses the resources: {str(error).rstrip(".")}. Correct them.', 'resources'
             ) from None
     if engine.max_running < 1:
-        raise InputError('No job could ever run. Give max_running of 1 or more.', 'max_running')
+        raise InputError('max_running must be at least 1. Raise it.', 'max_running')
 
 
 def _validate(namespace: Mapping[str, Any], _: Any) -> str | None:
