@@ -35,7 +35,7 @@ class Interface(Model):
     """The symmetry operation that makes the twin: a mirror in the twin plane, or a 180° rotation about its normal. For
     a compound without an inversion center, the default is the operation that better preserves the bonds."""
     tilt: Plane | None = None
-    """Plane of a grain boundary in the lower crystal. The boundary is symmetric unless upper_plane is given."""
+    """Plane of a grain boundary in the lower crystal. The boundary is symmetric unless ``upper_plane`` is given."""
     fault: Plane | None = None
     """Plane of a stacking fault."""
     shift: Vector | None = None
@@ -66,7 +66,7 @@ class Interface(Model):
     shake: Length = Field(default=0.05, ge=0, le=0.5)
     """Size of the random displacements that break the starting structure's symmetry."""
     seed: int = Field(default=0, ge=0)
-    """Random seed for the displacements of shake."""
+    """Random seed for the displacements of ``shake``."""
     height: Length | None = None
     """Approximate height of the interface to use in a given bicrystal. The default is the interface nearest to the
     middle of the structure."""

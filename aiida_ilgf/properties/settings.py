@@ -45,7 +45,7 @@ class SoluteSettings(Model):
     """Solutes on the sites around the core or, without a dislocation, beside the interface."""
 
     elements: tuple[str, ...] = Field(min_length=1, max_length=120)
-    """Chemical symbols, or vacancy. Each solute is placed on every site, one site at a time."""
+    """Chemical symbols, or ``vacancy``. Each solute is placed on every site, one site at a time."""
     sites: Literal['substitutional', 'interstitial'] = 'substitutional'
     """Whether a solute replaces an atom, or occupies an interstitial site of the relaxed core."""
     radius: Length = Field(default=6.0, gt=0)
@@ -61,10 +61,10 @@ class SoluteSettings(Model):
     """Compute only one site of each set that is equivalent by the symmetry of the relaxed core."""
     best: int | None = Field(default=None, ge=1)
     """Compute only this many distinct sites for each element: the most attractive ones according to the estimate in
-    rank_by."""
+    ``rank_by``."""
     rank_by: Literal['surrogate', 'misfit'] | None = None
-    """How the sites are ranked for best: by a relaxation with the surrogate, which is the default if the study has one,
-    or by the misfit volume."""
+    """How the sites are ranked for ``best``: by a relaxation with the surrogate, which is the default if the study has
+    one, or by the misfit volume."""
     max_running: int = Field(default=16, ge=1, le=10_000)
     """Largest number of sites that are relaxed at the same time."""
     energy_tolerance: float = Field(default=0.001, gt=0)

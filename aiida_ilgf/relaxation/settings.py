@@ -17,9 +17,9 @@ class RelaxationSettings(Model):
     """How the core is relaxed. The defaults are those of the balanced protocol."""
 
     method: Literal['lbfgs', 'trust-region', 'sinclair', 'sinclair-cg', 'fixed'] = 'lbfgs'
-    """The minimizer. lbfgs and trust-region are two names of the same method: it takes trust-region steps on a model
-    that is learned from the force calls, and uses L-BFGS only to minimize that model. sinclair and sinclair-cg are
-    Sinclair's cycle with L-BFGS or conjugate gradients. fixed holds region 3 fixed."""
+    """The minimizer. ``lbfgs`` and ``trust-region`` are two names of the same method: it takes trust-region steps on a
+    model that is learned from the force calls, and uses L-BFGS only to minimize that model. ``sinclair`` and
+    ``sinclair-cg`` are Sinclair's cycle with L-BFGS or conjugate gradients. ``fixed`` holds region 3 fixed."""
     max_force: float = Field(default=0.005, gt=0)
     """The force tolerance: the largest remaining force component in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
@@ -34,18 +34,18 @@ class RelaxationSettings(Model):
     shake: Length = Field(default=0.01, ge=0, le=0.5)
     """Size of the random displacements that break the symmetry of the starting structure."""
     seed: int = Field(default=0, ge=0)
-    """Random seed for the displacements of shake."""
+    """Random seed for the displacements of ``shake``."""
     max_atoms: int | None = Field(default=None, ge=0, le=500_000)
     """The number of atoms up to which the regions may grow when the core dissociates. By default, workflows allow 6,000
     atoms with a potential and no growth with DFT, and the Python function ``relax`` allows no growth. If
-    max_recenterings is 0, the regions never change."""
+    ``max_recenterings`` is 0, the regions never change."""
     estimate_error: bool = True
     """Estimate the error of a converged core. If the surface forces are subtracted, this takes two more force calls."""
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
-    """The source of the anharmonic forces beyond region 2. engine evaluates them on a cylinder about five times as
-    large as the cluster. fitted takes them from a potential that is fitted to the engine's forces on the cluster.
-    harmonic neglects them. By default, workflows use engine for inexpensive engines and fitted for DFT, and the Python
-    function ``relax`` neglects them. Only the default method uses these forces."""
+    """The source of the anharmonic forces beyond region 2. ``engine`` evaluates them on a cylinder about five times as
+    large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the cluster.
+    ``harmonic`` neglects them. By default, workflows use ``engine`` for inexpensive engines and ``fitted`` for DFT, and
+    the Python function ``relax`` neglects them. Only the default method uses these forces."""
 
     @field_validator('method')
     @classmethod

@@ -166,10 +166,11 @@ class Study(Model):
     """Several starting positions from which to relax the core: a list of [x, z], or a set of random positions."""
     regions: tuple[Radius, Radius, Radius] | Literal['auto'] | None = None
     """The outer radii of regions 1, 2 and 3. They are required for a dislocation or a crack, and for a dislocation they
-    may be given in units of b. With auto, trial relaxations with an inexpensive engine or with the surrogate find the
-    smallest radii that reach the requested accuracy."""
+    may be given in units of b. With ``auto``, trial relaxations with an inexpensive engine or with the surrogate find
+    the smallest radii that reach the requested accuracy."""
     accuracy: Length | None = Field(default=None, gt=0, le=1)
-    """With regions: auto, the largest expected error in the position of an atom of region 1. The default is 0.002 Å."""
+    """With ``regions: auto``, the largest expected error in the position of an atom of region 1. The default is
+    0.002 Å."""
     barrier: BarrierSettings | None = None
     """The minimum-energy path from the relaxed core, and its Peierls stress. Write {} for the defaults."""
     kinks: KinkSettings | None = None

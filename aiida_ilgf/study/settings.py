@@ -35,8 +35,8 @@ class ForceConstantSettings(Model):
     jobs. The default with DFT is collective."""
     line_size: Length | None = Field(default=None, ge=0, le=200)
     """Smallest length of the interface supercell along the line. With 0 the supercell is one period long, and the
-    response to forces that vary along the line is estimated. The default is interface_size for kinks, solutes or a core
-    of several periods with an engine other than DFT, and otherwise 0."""
+    response to forces that vary along the line is estimated. With DFT, the default is 0. With other engines, it is
+    ``interface_size`` if the study has kinks, solutes or a core of several periods, and 0 otherwise."""
 
 
 class GreenSettings(Model):

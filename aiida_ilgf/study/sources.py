@@ -137,7 +137,7 @@ class CrystalSource(_Source):
     element: str | None = None
     """The symbol of an element. Its lattice and lattice constants default to the experimental ones."""
     formula: str | None = None
-    """The formula of a compound, such as NaCl. It also needs the keys lattice and a."""
+    """The formula of a compound, such as NaCl. It also needs the keys ``lattice`` and ``a``."""
     lattice: Lattice | None = None
     """The lattice of the element or formula. Strukturbericht symbols, such as B2 or L1₂, are accepted too.
 

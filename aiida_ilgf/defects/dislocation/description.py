@@ -47,7 +47,7 @@ class Dislocation(Model):
     """Whether the far field is that of the harmonic lattice or of anisotropic elasticity."""
     periods: int = Field(default=1, ge=1, le=100)
     """The period of the core along the line, as a multiple of the shortest period. In a study file, it is set by the
-    top-level key periods."""
+    top-level key ``periods``."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

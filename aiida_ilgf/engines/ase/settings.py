@@ -46,7 +46,7 @@ class AseSettings(Program):
     cells. The default is true if the calculator's path names GPAW, VASP or another known DFT code."""
     kpoints_distance: PositiveFloat | None = None
     """The largest spacing of k-points in 1/Å, from which the parameter kpts is set for each cell. For a known DFT code,
-    the default comes from the protocol, unless parameters already sets the k-points."""
+    the default comes from the protocol, unless ``parameters`` already sets the k-points."""
     gamma_centered: bool | None = None
     """Whether the k-point mesh is centered on Γ, which is the default. With false, GPAW, VASP, CASTEP, FHI-aims, ABINIT
     and Elk get ASE's Monkhorst-Pack mesh, as in release 1.1."""
