@@ -57,11 +57,11 @@ class DisconnectionMode:
 
 
 def coupling_factor(burgers: Array, step: float) -> float | None:
-    """Return β = b_x / h, or None without a step.
+    """Return β = b_x / h, or None for a disconnection that has no step or cannot glide.
 
     When the disconnection glides toward −x, the interface rises by h and the upper crystal slips by −b_x.
     """
-    return float(burgers[0] / step) if abs(step) > NEGLIGIBLE else None
+    return float(burgers[0] / step) if abs(step) > NEGLIGIBLE > abs(burgers[2]) else None
 
 
 def disconnection_modes(

@@ -26,6 +26,7 @@ def test_a_tilt_boundary_has_both_coupling_factors_of_cahn_mishin_and_suzuki(pla
     modes = disconnection_modes(orient(bulk('Cu'), Interface(tilt=plane), (0, 0, 1)))
     couplings = np.array([mode.coupling for mode in modes if mode.glides and mode.coupling])
     expected = -np.array([2 * np.tan(half_angle), -2 * np.tan(np.pi / 4 - half_angle)])
+    assert {mode.coupling for mode in modes if not mode.glides} == {None}
     assert np.abs(couplings[:, None] - expected).min(axis=0) == pytest.approx([0, 0], abs=1e-6)
 
 

@@ -5,11 +5,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from ase.build import bulk
 
 from aiida_ilgf import load_study, solve_study
 from aiida_ilgf.defects.cluster import build_cluster
 from aiida_ilgf.defects.dislocation.density import partial_positions
 from aiida_ilgf.errors import IlgfWarning
+from aiida_ilgf.formats import LammpsCalculator
 from aiida_ilgf.procedure import drive
 from aiida_ilgf.relaxation.driver import relax, relaxing
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -100,12 +102,19 @@ def test_twinning_dislocations_that_repel_are_named(relaxed):
 
 @pytest.mark.slow
 def test_a_potential_that_jumps_at_its_cutoff_stalls_and_is_named(relaxed):
-    """The force between two Ni atoms of this potential jumps by 0.06 eV/Å at 6.39 Å."""
+    crystal, calculator = bulk('Ni', cubic=True).repeat(5), LammpsCalculator('eam/alloy', 'CuNi.eam.alloy')
+    cutoff, sides = 6.394332378, []
+    neighbor = np.abs(crystal.get_distances(0, range(len(crystal)), mic=True) - cutoff).argmin()
+    for length in (cutoff - 1e-6, cutoff + 1e-6):
+        crystal.set_distance(0, neighbor, length, fix=0, mic=True)
+        sides.append(calculator.get_forces(crystal)[0].copy())
     core, _ = relaxed(NI_TWIN, max_force=0.002)
     assert core.status == 'stalled'
     assert core.force_calls < 60
     assert core.max_force == min(core.history)
-    assert 0.02 < float(re.search(r'jumps by (\S+) eV', core.reason)[1]) < 0.13
+    jump = float(re.search(r'jumps by (\S+) eV', core.reason)[1])
+    bonds = jump / np.linalg.norm(sides[1] - sides[0])  # bonds that are mirror images cross the cutoff together
+    assert 0.9 < bonds < 2.2
 
 
 @pytest.mark.parametrize('seed', range(3))
