@@ -31,6 +31,11 @@ CASES: dict[str, dict[str, Any] | str] = {
     'al': ALUMINUM,
     'cu_60': MIXED,
     'cu_60_larger': MIXED | {'regions': [27, 42, 60]},
+    'ni': {
+        'crystal': {'element': 'Ni'},
+        'relaxation': {},
+        'engine': {'lammps': {'pair_style': 'eam', 'potential': 'Ni_u3.eam'}},
+    },
     'ni_60': MIXED
     | {
         'crystal': {'element': 'Ni'},

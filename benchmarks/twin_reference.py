@@ -39,7 +39,7 @@ class Metal:
                 ctypes.CDLL(str(path.locate()), mode=ctypes.RTLD_GLOBAL)
         self.lmp = lammps.lammps(cmdargs=['-log', 'none', '-screen', 'none', '-nocite'])
         potential = Path(lammps.__file__).parent / 'share/lammps/potentials' / file
-        self.potential = [f'pair_style {style}', f'pair_coeff * * {potential} {element}']
+        self.potential = [f'pair_style {style}', f'pair_coeff * * {potential} {element * (style != "eam")}']
         self.a, self.stiffness = self._cubic()
         self.expansion = 0.0
         heights = self.sites(0, 20)[:, 2]

@@ -32,6 +32,10 @@ _EVENTS = {
     'end': 'The products.',
 }
 _CRITERIA = ('Grain', 'Plane', 'b (Å)', 'Residual |b| (Å)', 'm′', 'Resolved stress (GPa)')
+_CRITERIA_NOTE = (
+    'The table lists the slip systems on which the dislocation could leave, by rising residual Burgers vector and then '
+    "by Luster and Morris's m′. These criteria are purely geometric. The products name the plane that was taken."
+)
 
 
 def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str, Figure, str]]:
@@ -45,7 +49,7 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
     elif name == 'gamma_surface':
         yield 'gamma.png', plot_gamma(result), 'The energy against the shift of the upper side, relaxed along z alone.'
     elif name == 'slip_transfer':
-        caption = 'The branch of equilibria that the dislocation passes. A triangle marks a lower bound.'
+        caption = 'The equilibria, stable or not, that the dislocation passes. A triangle marks a lower bound.'
         yield 'transfer.png', plot_transfer(result), caption
         for event, cluster in result.events.items():
             with caught_warnings():  # products on their way out need not lie within the Burgers circuit
@@ -70,7 +74,7 @@ def property_sections(nodes: Mapping[str, Any], bicrystal: Bicrystal) -> Iterato
         for _, figure, caption in _figures(name, node.get_result(), bicrystal):
             section.draw(figure, caption)
         if name == 'slip_transfer':
-            section.header = _CRITERIA
+            section.header, section.note = _CRITERIA, _CRITERIA_NOTE
             section.rows = [_criterion(row) for row in node.summary[name]['criteria']]
         yield section
 

@@ -176,7 +176,10 @@ def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(
             ('Lattice friction', f'glide to the interface takes {transfer["approach_stress"]:.3f} GPa or more')
         )
-    lines.append(('Stress in the lower grain', f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'))
+    text = f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'
+    lines.append(
+        ('Stress in the lower grain', text + (', at the end' if stress is None else ', at the critical point'))
+    )
     for row in transfer['barriers'][:1]:
         size = f'{"at least " * row["is_lower_bound"]}{1000 * row["energy"]:.1f} meV for each shortest period'
         lines.append(('Barrier without stress', size + ', with the surrogate' * (incoming['traced_by'] != 'engine')))

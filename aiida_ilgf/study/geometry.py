@@ -17,6 +17,7 @@ from aiida_ilgf.lattice.identify.given import read_bicrystal
 from aiida_ilgf.lattice.identify.locate import find_bicrystal, perfect_bicrystal
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.preview import Preview, start_centers
+from aiida_ilgf.transfer.placement import incoming_system, placed_dislocation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,6 +46,9 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
         lines.append(('Periods along the line', str(study.dislocation.periods)))
     if starts := start_centers(study):
         lines.append(('Starts', str(len(starts))))
+    if way := _way_to_interface(study, preview):
+        start, end = (f'x = {x:z.1f}, z = {z:z.1f} Å' for x, z in way)
+        lines.append(('Slip transfer', f'glides from {start} to the interface at {end}'))
     counts = ' + '.join(f'{count:,}' for count in np.diff(preview.counts, prepend=0))
     if study.regions == 'auto':
         return [*lines, ('Regions', 'chosen by trial')]
@@ -52,6 +56,16 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
         ('Regions', f'out to {", ".join(f"{radius:.1f}" for radius in preview.radii)} Å; about {counts} atoms')
     )
     return lines
+
+
+def _way_to_interface(study: Study, preview: Preview) -> list[Array]:
+    """Return x and z at which slip transfer starts and meets the interface, or nothing for another study."""
+    if study.slip_transfer is None:
+        return []
+    parts = study.slip_transfer, study.dislocation, preview.grains
+    start = np.array(placed_dislocation(*parts, study.radii or ()).center)
+    forward = incoming_system(*parts).planes.direction
+    return [start, start - start[1] / forward[1] * forward]
 
 
 def _vector(values: Array) -> str:
@@ -76,7 +90,13 @@ def draw_geometry(study: Study, preview: Preview) -> Figure:
         center = np.array(center_of(study.dislocation, (0.0, -preview.character.step / 2)))
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', IlgfWarning)  # they would be about a structure that is never used
-        return plot_regions(_unrelaxed(study, preview), preview.radii, center)
+        way = _way_to_interface(study, preview)
+        figure = plot_regions(_unrelaxed(study, preview), preview.radii, way[0] if way else center)
+    if way:
+        figure.axes[0].annotate(
+            '', tuple(way[1]), tuple(way[0]), arrowprops={'arrowstyle': '->'}, annotation_clip=False
+        )
+    return figure
 
 
 def _unrelaxed(study: Study, preview: Preview) -> Bicrystal:

@@ -63,7 +63,7 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
         if (edge := np.linalg.norm(slip[::2])) > SQUARE:
             choices = [planes_along(crystal, slip[::2] / edge)] if abs(slip[2]) > SQUARE else []
         names = ', '.join(plane_name(grains, grain, planes) for planes in choices)
-        fix = f'These planes of the {settings.grain} grain contain both and lead to the interface: {names}.'
+        fix = f'These planes of the {settings.grain} grain contain the line and b, and lead to the interface: {names}.'
         fix = fix if names else 'This dislocation can only glide along the interface. Give another Burgers vector.'
         raise InputError(f'The plane {spelled(settings.glide_plane, "()")} {fault}. {fix}', _PLANE)
     forward = np.array([-normal[2], normal[0]]) * -side * np.sign(normal[0])

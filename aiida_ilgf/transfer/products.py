@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -70,9 +71,9 @@ class Sighting:
         """x and z of the whole. Each part counts with its share of the Burgers vector."""
         return np.average(self.points, axis=0, weights=np.abs(self.vectors @ self.cluster.burgers))
 
-    def _whole(self, grain: int) -> Array | None:
-        """Return the lattice vector to which the parts within a grain add up, if they do."""
-        total = self.vectors[self.places == grain].sum(axis=0)
+    def _whole(self, grain: int, parts: Array) -> Array | None:
+        """Return the lattice vector of a grain to which some parts add up, if they do."""
+        total = self.vectors[parts].sum(axis=0)
         choices = lattice_vectors(crystal_of(self.bicrystal.grains, grain), float(np.linalg.norm(total)))
         best = choices[np.linalg.norm(choices - total, axis=1).argmin()]
         return best if np.linalg.norm(best - total) < _MATCH * np.linalg.norm(best) else None
@@ -93,7 +94,7 @@ class Sighting:
             is_aside = np.abs(offsets @ [-direction[1], direction[0]]) > CLEAR * unit
             far &= is_aside | (offsets @ direction > 0)  # a part that is still on its way has not left
         beyond, gone = places == 1 - self.source, final | far
-        if beyond.any() and (gone[beyond].any() or self._whole(1 - self.source) is not None):
+        if beyond.any() and (gone[beyond].any() or self._whole(1 - self.source, beyond) is not None):
             return 'transmitted'
         if (gone & is_aside & (places == self.source)).any():
             return 'reflected'
@@ -119,12 +120,12 @@ class Sighting:
         Each gets the allowed Burgers vector that is nearest to the measured one. The largest in the interface takes
         what is left of the incoming vector and of its step, since both are conserved.
         """
-        grains, places, found = self.bicrystal.grains, self.places, []
+        grains, places, found = self.bicrystal.grains, self._owners(), []
         left, rise = self.cluster.burgers.copy(), -character_of(self.cluster.dislocation, grains).offset[2]
         sizes = np.linalg.norm(self.vectors, axis=1)
         inside = [part for part in sizes.argsort().tolist() if places[part] == INTERFACE]
         for grain in np.unique(places[places != INTERFACE]):
-            burgers, plane = self._in_grain(grain, impact)
+            burgers, plane = self._in_grain(grain, places == grain, impact)
             found.append(self._product(places == grain, GRAINS[grain], burgers, 0.0, plane))
             left, rise = left - burgers, rise + (grain - 1 / 2) * burgers[2]
         for part in inside:
@@ -136,9 +137,19 @@ class Sighting:
             found.append(self._product([], 'interface', left, rise, None) | {'position': impact.tolist()})
         return found
 
-    def _in_grain(self, grain: int, impact: Array | None) -> tuple[Array, str]:
+    def _owners(self) -> Array:
+        """Return the places, but count a part in the interface with a grain if it completes the dislocation there."""
+        places = self.places
+        for grain, part in product((1 - self.source, self.source), np.flatnonzero(places == INTERFACE)):
+            own = places == grain
+            is_open = own.any() and places[part] == INTERFACE and self._whole(grain, own) is None
+            if is_open and self._whole(grain, own | (np.arange(len(own)) == part)) is not None:
+                places[part] = grain
+        return places
+
+    def _in_grain(self, grain: int, own: Array, impact: Array | None) -> tuple[Array, str]:
         """Return the Burgers vector within a grain, which may be a partial's, and the indices of its glide plane."""
-        grains, own = self.bicrystal.grains, self.places == grain
+        grains = self.bicrystal.grains
         crystal, total, points = crystal_of(grains, grain), self.vectors[own].sum(axis=0), self.points[own]
         way = points[-1] - points[0] if len(points) > 1 or impact is None else points[0] - impact
         planes = max(leaving_planes(grains, grain), key=lambda one: abs(one.direction @ way))

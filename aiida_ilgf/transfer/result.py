@@ -81,7 +81,8 @@ class SlipTransfer:
         before = np.flatnonzero(np.diff(over > 0))
         before = before[: np.searchsorted(before, over.argmax()) + 1]
         ways = np.diff(slips)[before] * over[before] / -np.diff(over)[before]
-        stationary = np.r_[enthalpies[0], enthalpies[before] + over[before] * ways / 2]
+        start = enthalpies[: over.argmax() + 1].min() if over[0] > 0 else enthalpies[0]  # it rests farther back
+        stationary = np.r_[start, enthalpies[before] + over[before] * ways / 2]
         return float((stationary - np.minimum.accumulate(stationary)).max())
 
     def barriers(self) -> list[dict[str, Any]]:

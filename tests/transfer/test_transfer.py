@@ -83,6 +83,16 @@ def test_the_first_product_that_leaves_names_the_outcome(parts, outcome, has_yie
     assert seen.interface_has_yielded(impact) == has_yielded
 
 
+def test_a_trailing_partial_that_is_still_near_the_twin_belongs_to_the_transmitted_screw():
+    green = harmonic.green('cu_twin')
+    cluster = build_cluster(green, SCREW.moved_to((-3.7, -11.5)), [6, 12, 19])
+    vectors = cluster.burgers / 2 + np.outer([1, -1], [-0.246, 0, 0.696])
+    seen = Sighting(cluster, green.constants.bicrystal, np.array([[-0.9, 2.6], [-8, 23]]), vectors)
+    (product,) = seen.products(np.zeros(2))
+    assert (product['place'], product['glide_plane'], len(product['partials'])) == ('upper', '(1 1 -1)', 2)
+    assert product['burgers'] == pytest.approx(cluster.burgers, abs=1e-5)
+
+
 @given(compliance=st.floats(0, 5), share=st.floats(0.01, 0.95), end=st.floats(0.6, 1))
 def test_the_barrier_of_a_sinusoidal_obstacle_holds_where_the_branch_turns_back(compliance, share, end):
     """A spring in series adds to the slip and to the energy, but changes no barrier."""

@@ -22,6 +22,8 @@ GLIDE = {'glide_plane': '(1 1 -1)', 'distance': 10}
 def test_check_names_the_planes_that_would_do(tmp_path):
     study = write_study(tmp_path, **SCREW, slip_transfer={'glide_plane': '(1 0 0)'})
     assert '(1 1 -1)' in invoke('check', study, status=1)
+    study = write_study(tmp_path, **SCREW, slip_transfer=GLIDE)
+    assert 'z = -10.0 Å to the interface' in invoke('check', study, '--out', tmp_path / 'start.png')
     assert 'takes no barrier' in invoke(
         'check', write_study(tmp_path, **SCREW, slip_transfer=GLIDE, barrier={}), status=1
     )
