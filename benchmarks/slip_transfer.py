@@ -36,13 +36,6 @@ CASES: dict[str, dict[str, Any] | str] = {
         'relaxation': {},
         'engine': {'lammps': {'pair_style': 'eam', 'potential': 'Ni_u3.eam'}},
     },
-    'ni_60': MIXED
-    | {
-        'crystal': {'element': 'Ni'},
-        'regions': [15, 24, 36],
-        'slip_transfer': GLIDE | {'distance': 15, 'max_stress': 6},
-        'engine': {'lammps': {'pair_style': 'eam/alloy', 'potential': 'NiAlH_jea.eam.alloy'}},
-    },
     'image_force': {
         'upper_crystal': {'element': 'Ni'},
         'interface': {'plane': '(1 1 1)', 'candidates': 2},

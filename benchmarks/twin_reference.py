@@ -5,7 +5,10 @@ shell is fixed at the Stroh field of a dislocation in the twin plane, plus the s
 dislocation starts as two partials on (1 1 -1) of the lower grain. The stress rises in steps, with conjugate gradients
 after each, and the last step is bisected. Common neighbor analysis tells where the cores have gone.
 
-    python benchmarks/twin_reference.py Cu eam/alloy Cu_mishin1.eam.alloy --radii 100 200 --stresses 0.27 0.005 1
+    python benchmarks/twin_reference.py Cu eam/alloy Cu_mishin1.eam.alloy --radii 100 200 --stresses 0.275 0.005 1
+    python benchmarks/twin_reference.py Cu eam/alloy Cu_mishin1.eam.alloy --burgers -1 0 -1 --stresses 1.47 0.025 3
+    python benchmarks/twin_reference.py Al eam/fs Al_mm.eam.fs --radii 150 --distance 7 --stresses 0 0.01 1
+    python benchmarks/twin_reference.py Ni eam Ni_u3.eam --radii 100 --stresses 0.68 0.015 2
 """
 
 from __future__ import annotations
