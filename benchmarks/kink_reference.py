@@ -1,15 +1,17 @@
 """Kink pairs by LAMMPS alone, in cylinders with a fixed shell. This imports nothing from aiida_ilgf.
 
-    python benchmarks/kink_reference.py Fe --radii 25 40 --periods 80
-    python benchmarks/kink_reference.py Fe --radii 20 30 --periods 32 --stress 0.6 --widths 5 17
-    python benchmarks/kink_reference.py Zr --radii 20 32 --periods 48
-    python benchmarks/kink_reference.py Zr --radii 20 30 --periods 24 --stress 0.2 --widths 4 14
+    python benchmarks/kink_reference.py Fe --radii 45 85 --periods 80
+    python benchmarks/kink_reference.py Fe --radii 45 85 --periods 160
+    python benchmarks/kink_reference.py Fe --radii 30 --periods 40 --stress 0.3 --widths 6 24
+    python benchmarks/kink_reference.py Zr --radii 55 100 --periods 24
+    python benchmarks/kink_reference.py Zr --radii 30 --periods 20 --stress 0.2 --widths 2.5 9
 
 Fe is the screw of Fe_mm.eam.fs on (1 -1 0), and Zr the (10-12) twinning disconnection of CuZr_mm.eam.fs. The shell is
 fixed at the field of isotropic elasticity. Without a stress, that field is centered where both valleys have the same
 energy, and conjugate gradients relax two kinks that are half a cell apart. With a stress, it is centered on the first
 valley, and LAMMPS's nudged elastic band with a climbing image finds the saddle. That starts five MPI processes.
-Each result is printed as a line of JSON, and two radii are extrapolated as 1/R².
+Each result is printed as a line of JSON, and two radii are extrapolated as 1/R². That holds only if both radii exceed
+about a tenth of the length: a narrower shell also screens the attraction of the kinks, which falls as 1/L.
 """
 
 from __future__ import annotations
@@ -165,7 +167,7 @@ class Line:
         settled = np.flatnonzero(energies > 1.01 * energies[-1])[-1] + 1
         return {
             'energy': energies[-1], 'atoms': len(start), 'force_calls': calls, 'tilt': tilts[-1],
-            'force_calls_to_1_percent': round(calls * settled / len(energies)), 'hop': float(np.abs(way).max()),
+            'force_calls_to_1_percent': round(calls * settled / len(energies)),
             'shape': shares.round(2).tolist(), 'history': energies[:: len(energies) // 10].round(4).tolist(),
         }  # fmt: skip
 

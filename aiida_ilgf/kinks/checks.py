@@ -23,7 +23,7 @@ from aiida_ilgf.relaxation.scales import RESOLUTION
 
 SHORTEST = 24
 """The cells of the shortest line that is chosen."""
-BYTES = 0.4e9, 5000
+BYTES = 0.6e9, 5000
 """The memory of the atomistic method with an EAM potential: a constant, and a part for each atom."""
 THERMAL = kB * 300
 """A kink pair with less energy than this, in eV, is no rare event at room temperature."""
@@ -105,11 +105,19 @@ def check_hop(hop: Hop) -> None:
     dips = [n for n in range(1, len(energies) - 1) if energies[n] < min(energies[n - 1], energies[n + 1], level)]
     if dips:
         lowest = min(dips, key=energies.__getitem__)
-        key = 'dislocation.center' if energies[lowest] < -level else 'barrier.to'
-        place = '[{:z.1f}, {:z.1f}]'.format(*barrier.cores[lowest if energies[lowest] < -level else dips[0]])
+        key, index = ('dislocation.center', lowest) if energies[lowest] < -level else ('barrier.to', dips[0])
+        fix = 'Give {}: [{:z.1f}, {:z.1f}].'.format(key, *barrier.cores[index])
+        if (
+            key == 'barrier.to'
+            and np.linalg.norm(barrier.cores[[0, -1]] - barrier.cores[index], axis=1).min() < RESOLUTION
+        ):
+            fix = (
+                'In that valley the core has another structure at the same place, such as the opposite polarization. '
+                'Relax both structures, and give the barrier between two neighboring cores to ilgf.kinks or find_kinks.'
+            )
         raise InputError(
-            f'The path passes a valley that is as deep as its ends, or deeper. Kinks join two neighboring valleys of '
-            f'the lowest energy. Give {key}: {place}.',
+            'The path passes a valley that is as deep as its ends, or deeper. Kinks join two neighboring valleys of '
+            f'the lowest energy. {fix}',
             'kinks',
         )
     if abs(energies[-1]) > level:

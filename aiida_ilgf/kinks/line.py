@@ -150,6 +150,17 @@ class Line:
         pull = max(self._attraction, _FAINT * self.far_pair.energy * self.endless / 4)
         return bool(stress * self.force * self.height * (self.endless / 4) ** 2 < pull)
 
+    @cached_property
+    def _known(self) -> dict[tuple[float, int], tuple[list[Bulge], list[Bulge]]]:
+        return {}
+
+    def _grown(self, stress: float, cells: int) -> tuple[list[Bulge], list[Bulge]]:
+        """Return the saddles of a growing bulge, and all shapes that it has passed."""
+        if (stress, cells) not in self._known:
+            growth = _Growth(self, stress, cells)
+            self._known[stress, cells] = growth.saddles(), growth.rising
+        return self._known[stress, cells]
+
     def saddle(self, stress: float) -> Bulge:
         """Return the highest saddle of an endless line. From the critical stress on, it is the straight line."""
         if stress >= self.critical_stress:
@@ -157,9 +168,9 @@ class Line:
         if self.is_far(stress):
             work = 2 * np.sqrt(self._attraction * stress * self.force * self.height)
             return replace(self.far_pair, energy=self.far_pair.energy - work)
-        growth = _Growth(self, stress, self.endless)
+        saddles, rising = self._grown(stress, self.endless)
         # Under the stress that levels a halfway valley with the first one, the enthalpy rises to a plateau.
-        return next(iter(growth.saddles()), None) or max(growth.rising, key=lambda bulge: bulge.energy)
+        return saddles[0] if saddles else max(rising, key=lambda bulge: bulge.energy)
 
     def unstable_mode(self, bulge: Bulge) -> tuple[Array, float]:
         """Return the unit vector along which a saddle grows, and the enthalpy's curvature along it in eV."""
@@ -171,7 +182,7 @@ class Line:
 
     def saddles(self, stress: float, cells: int) -> list[Bulge]:
         """Return the saddles that a bulge passes as it grows on a line of some cells, the highest first."""
-        return _Growth(self, stress, cells).saddles()
+        return self._grown(stress, cells)[0]
 
 
 class _Growth:

@@ -27,6 +27,8 @@ _CURVE = np.linspace(0, 1, 13) ** 1.5
 """The stresses of the line model's curve, as fractions of its Peierls stress. The curve is steepest near zero."""
 _MODEL = 0.15
 """The relative error of the line model itself, as it has been measured against the atomistic method."""
+_LIMIT = 0.12
+"""The same for its Peierls stress, which ignores that the stress changes the core."""
 _IMAGES = 0.05
 """A line is long enough if its periodic images change the enthalpy by less than this fraction. The line model corrects
 for that change, with its own relative error."""
@@ -84,8 +86,9 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
     # The energy of a kink is proportional to the square root of both the stiffness and the barrier.
     errors = {'model': _MODEL, 'stiffness': spread / 2, 'barrier': hop.barrier.error / hop.barrier.energy / 2}
     enthalpies = np.array([saddle.energy for saddle in saddles])
-    # A lower barrier also lowers the Peierls stress.
-    nearer = np.array([line.saddle(stress * (1 + 2 * errors['barrier'])).energy for stress in stresses])
+    # Near the Peierls stress, the error of that stress matters most. A lower barrier lowers it too.
+    shift = 1 + np.hypot(_LIMIT, 2 * errors['barrier'])
+    nearer = np.array([line.saddle(stress * shift).energy for stress in stresses])
     curve = [(stress, line.saddle(stress).energy) for stress in line.critical_stress * _CURVE]
     found = Kinks(
         'line_model',

@@ -107,7 +107,9 @@ def _stage_of(procedure: str) -> str | None:
 
 
 def _outline(call: Any) -> Any:
-    """Return the core that a procedure has started from, or else the radii that it was given."""
+    """Return the core or the path that a procedure has started from, or else the radii that it was given."""
+    if 'path' in call.inputs:
+        return call.inputs.path.get_result().saddle
     return call.inputs.core.get_cluster() if 'core' in call.inputs else radii_of(call.inputs.regions.get_list())
 
 

@@ -9,17 +9,16 @@ import yaml
 
 from aiida_ilgf import IlgfWarning, InputError
 from aiida_ilgf.kinks import KinkSettings
-from aiida_ilgf.kinks.hop import Hop
 from aiida_ilgf.kinks.search import finding_kinks
-from aiida_ilgf.kinks.stiffness import elastic_tension
 from aiida_ilgf.procedure import drive
 from aiida_ilgf.properties.barrier.path import finding_barrier
+from aiida_ilgf.study.dft.jobs import jobs_of
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.preview import preview_study
 from tests.properties import small
 
 FE = 'fe_screw_barrier'
-PAIR_OF_160_PERIODS, ENTHALPY_AT_300_MPA = 0.672, 0.147
+PAIR, ENTHALPY_AT_300_MPA = 0.690, 0.147
 
 
 @cache
@@ -40,8 +39,7 @@ def test_both_methods_agree_with_lammps_on_the_screw_of_iron():
     with pytest.warns(IlgfWarning, match='without kinks under 3 GPa'):
         found = kinks(requests=requests, method='atomistic', stresses=[0.3, 3])
     assert found.converged
-    attraction = np.log(2) * elastic_tension(Hop(small.green(FE), barrier())) * found.height**2 / (80 * 2.473)
-    assert found.pair_energy - attraction == pytest.approx(PAIR_OF_160_PERIODS, rel=0.01)
+    assert found.pair_energy == pytest.approx(PAIR, rel=0.01)
     assert found.enthalpies == pytest.approx([ENTHALPY_AT_300_MPA, 0], rel=0.03)
     assert [atoms.info['resolved_stress'] for atoms in found.images] == [0, 0.3]
     assert found.curve[0, 1] == pytest.approx(found.pair_energy, rel=0.2)
@@ -57,7 +55,7 @@ def test_the_line_model_takes_four_calls_on_two_periods_and_ignores_the_surface(
     (request,) = requests
     assert [len(atoms) for atoms in request.structures] == 4 * [2 * len(barrier().saddle.atoms)]
     assert barrier().force_calls + found.force_calls <= 40
-    assert found.pair_energy == pytest.approx(PAIR_OF_160_PERIODS, abs=found.error)
+    assert found.pair_energy == pytest.approx(PAIR, abs=found.error)
     assert found.stresses == pytest.approx(found.peierls_stress * np.array([0.25, 0.5, 0.75]), rel=0.02)
 
 
@@ -68,6 +66,7 @@ def test_the_line_model_takes_four_calls_on_two_periods_and_ignores_the_surface(
         (lambda path: {'profile': path.profile + np.linspace(0, 0.005, 9)}, 'same energy'),
         (lambda path: {'profile': path.profile * [1, 1, 1, 1, -1, 1, 1, 1, 1]}, r'dislocation.center: \[1.2, 1.2\]'),
         (lambda path: {'profile': path.profile * [1, 1, 1, 1, 0, 1, 1, 1, 1]}, r'barrier.to: \[1.2, 1.2\]'),
+        (lambda path: {'profile': path.profile * [1, 0, 1, 1, 1, 1, 1, 1, 1] + np.eye(9)[0] * 1e-6}, 'polarization'),
     ],
 )
 def test_a_path_without_kinks_is_refused_before_any_force_call(changes, message):
@@ -101,3 +100,12 @@ def test_a_hopeless_study_is_refused_at_once(changes, message):
     keys = yaml.safe_load((small.STUDIES / 'fe_screw_kinks.yaml').read_text('utf-8'))
     with pytest.raises(ValueError, match=message):
         preview_study(Study.model_validate(keys | changes))
+
+
+def test_the_cost_of_dft_counts_a_barrier_and_four_calls_on_two_periods():
+    keys = yaml.safe_load((small.STUDIES / 'fe_screw_kinks.yaml').read_text('utf-8'))
+    engine = {'ase': {'calculator': 'ase.calculators.emt:EMT', 'dft': True}}
+    study = Study.model_validate(keys | {'engine': engine, 'kinks': {}})
+    *_, path, bent = jobs_of(study, preview_study(study))
+    assert (path.name, bent.name, bent.calls) == ('barrier', 'kinks', 4)
+    assert len(bent.request.structures[0]) == 2 * len(path.request.structures[0])

@@ -44,3 +44,8 @@ def test_the_kinks_reach_every_output(tmp_path):
     (row,) = csv.DictReader(results_csv([Member('screw', 'done', pk=summary['pk'])]).splitlines())
     assert float(row['kink_pair']) == found['pair_energy']
     assert 'kinks' in {cost.stage for cost in cost_of(summary['pk']).stages}
+    invoke('export', str(summary['pk']), '--training-set', '--no-green', '--out', tmp_path / 'set')
+    frames = [
+        atoms for atoms in ase.io.read(tmp_path / 'set/training.extxyz', ':') if atoms.info['config_type'] == 'kinks'
+    ]
+    assert {round(atoms.cell[1, 1] / 2.473) for atoms in frames} == {1, 2}
