@@ -113,7 +113,7 @@ def check_hop(hop: Hop) -> None:
         ):
             fix = (
                 'In that valley the core has another structure at the same place, such as the opposite polarization. '
-                'Relax both structures, and give the barrier between two neighboring cores to ilgf.kinks or find_kinks.'
+                'A study cannot compute the kinks of such a core. Remove the key kinks, or try another potential.'
             )
         raise InputError(
             'The path passes a valley that is as deep as its ends, or deeper. Kinks join two neighboring valleys of '

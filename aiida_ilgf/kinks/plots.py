@@ -29,12 +29,9 @@ def plot_kinks(kinks: Kinks) -> Figure:
     shapes.set_title('Kinks {:.0f} and {:.0f} Å wide'.format(*kinks.widths), loc='left', fontsize=10)
 
     curve.plot(*kinks.curve.T, color=BLUE, linewidth=1, label='line model')
-    if fit := kinks.kocks:
-        stresses = kinks.peierls_stress * np.linspace(0, 1, 100) ** 2
-        label = f"Kocks's law, p = {fit['p']:.2f}, q = {fit['q']:.2f}"
-        curve.plot(
-            stresses, kinks.law(stresses, fit['p'], fit['q']), color=INK, linewidth=1, dashes=(4, 2), label=label
-        )
+    fit, stresses = kinks.kocks, kinks.peierls_stress * np.linspace(0, 1, 100) ** 2
+    label = f"Kocks's law, p = {fit['p']:.2f}, q = {fit['q']:.2f}"
+    curve.plot(stresses, kinks.law(stresses, fit['p'], fit['q']), color=INK, linewidth=1, dashes=(4, 2), label=label)
     points = (
         np.r_[0, kinks.stresses],
         np.r_[kinks.pair_energy, kinks.enthalpies],
@@ -44,6 +41,7 @@ def plot_kinks(kinks: Kinks) -> Figure:
     label = 'atomistic' if is_atomistic else None
     curve.errorbar(*points, fmt='o', color=RED if is_atomistic else BLUE, markersize=4, capsize=3, label=label)
     curve.set(xlabel='resolved shear stress (GPa)', ylabel='activation enthalpy (eV)', ylim=(0, None))
+    curve.set_xlim(np.array([-0.04, 1.1]) * max(kinks.peierls_stress, kinks.curve[-1, 0]))
     curve.legend(fontsize=8, frameon=False)
     title = f'Kink pair {kinks.pair_energy:.3f} ± {kinks.error:.3f} eV' + ', not converged' * (not kinks.converged)
     curve.set_title(title, loc='left', fontsize=10)

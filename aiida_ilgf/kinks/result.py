@@ -77,17 +77,20 @@ class Kinks:
         return [float(width) for width in found]
 
     @property
-    def kocks(self) -> dict[str, float] | None:
+    def kocks(self) -> dict[str, float]:
         """The exponents ``p`` and ``q`` of the fit H = H₀ (1 − (τ / τ_P)^p)^q, with the largest ``misfit`` of a point.
 
-        H₀ is ``pair_energy`` and τ_P is ``peierls_stress``. The line model is fitted along its whole curve, and the
-        atomistic method at its stresses. It is None if fewer than two of these lie between zero and τ_P.
+        H₀ is ``pair_energy`` and τ_P is ``peierls_stress``. The fit covers the whole ``curve`` of the line model, since
+        a few stresses could all miss a steep part of it. That curve is first scaled to pass through the results.
         """
-        stresses, enthalpies = self.curve.T if self.method == 'line_model' else (self.stresses, self.enthalpies)
-        inside = (stresses > 0) & (stresses < self.peierls_stress) & (enthalpies > 0)
-        if len(np.unique(stresses[inside])) < 2:
-            return None
-        fit = least_squares(lambda logs: self.law(stresses, *np.exp(logs))[inside] - enthalpies[inside], np.zeros(2))
+        loads, model = self.curve[:, 0] * self.peierls_stress / self.curve[-1, 0], self.curve[:, 1]
+        inside = (self.stresses > 0) & (self.stresses < self.peierls_stress) & (self.enthalpies > 0)
+        known, first = np.unique(self.stresses[inside], return_index=True)
+        found = self.enthalpies[inside][first]
+        ratios = np.r_[self.pair_energy / model[0], found / np.interp(known, loads, model)]
+        ratios = np.interp(loads, np.r_[0, known], ratios) if self.method == 'atomistic' else 1.0
+        stresses, enthalpies = np.r_[loads, known], np.r_[ratios * model, found]
+        fit = least_squares(lambda logs: self.law(stresses, *np.exp(logs)) - enthalpies, np.zeros(2))
         p, q = np.exp(fit.x).tolist()
         return {'p': p, 'q': q, 'misfit': float(np.abs(fit.fun).max())}
 

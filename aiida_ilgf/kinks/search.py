@@ -32,6 +32,8 @@ _LIMIT = 0.12
 _IMAGES = 0.05
 """A line is long enough if its periodic images change the enthalpy by less than this fraction. The line model corrects
 for that change, with its own relative error."""
+_POOR_FIT = 0.05
+"""A misfit of this fraction of the pair's energy changes a rate by a factor of e where H₀ is 20 kT."""
 _NEAR_LIMIT = 0.9
 """Above this fraction of its Peierls stress, the line model's saddle is too shallow to start from."""
 
@@ -47,8 +49,15 @@ def finding_kinks(
     found, calls = yield from counted(_finding(hop, settings, relaxation))
     if beyond := [f'{stress:g}' for stress in found.stresses[found.enthalpies == 0]]:
         warnings.warn(
-            f'The straight line moves without kinks under {", ".join(beyond)} GPa, so the enthalpy is zero there. Give '
+            f'The straight line moves without kinks at {", ".join(beyond)} GPa, so the enthalpy is zero there. Give '
             f'stresses below the Peierls stress, which is about {found.peierls_stress:.3g} GPa.',
+            IlgfWarning,
+            stacklevel=2,
+        )
+    if (misfit := found.kocks['misfit']) > _POOR_FIT * found.pair_energy:
+        warnings.warn(
+            f"Kocks's law misses the enthalpy by up to {misfit:.3f} eV, as it does if the barrier has a valley halfway. "
+            'Compute the stresses that you need with kinks.stresses, and do not rely on its exponents.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -77,6 +86,14 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
     checks.check_line(line := stiffness.estimate(hop))
     line, spread = yield from stiffness.calibrating(hop, line)
     peierls, is_model = hop.barrier.peierls, settings.method == 'line_model'
+    if is_model and line.waves[-1] == 2:
+        warnings.warn(
+            'The learned potential gives no stiffness for a wave as long as the kinks, so that of two periods is used, '
+            'and the energies are uncertain by about 50%. The kinks may have another structure than the barrier. '
+            'Check them by the atomistic method, with a potential.',
+            IlgfWarning,
+            stacklevel=2,
+        )
     limit = peierls.stress if peierls and peierls.converged and not is_model else line.critical_stress
     chosen = (
         [float(f'{limit * part / 4:.2g}') for part in (1, 2, 3)] if settings.stresses is None else settings.stresses

@@ -6,7 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator
 
+from aiida_ilgf.errors import InputError
 from aiida_ilgf.inputs.model import Model
+
+_STRONGEST = 90.0
+"""About the ideal shear strength of diamond, in GPa."""
 
 
 class KinkSettings(Model):
@@ -15,7 +19,7 @@ class KinkSettings(Model):
     method: Literal['atomistic', 'line_model'] | None = None
     """atomistic relaxes a long line with its kinks. line_model computes them from the barrier and four more force
     calls. The default is line_model for DFT, and atomistic otherwise."""
-    stresses: tuple[Annotated[float, Field(ge=0, le=100)], ...] | None = Field(default=None, max_length=50)
+    stresses: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(default=None, max_length=50)
     """The resolved shear stresses in GPa at which the activation enthalpy is computed. They drive the line toward the
     end of the barrier. The default is a quarter, a half and three quarters of the Peierls stress."""
     periods: int | None = Field(default=None, ge=8, le=100_000)
@@ -30,6 +34,15 @@ class KinkSettings(Model):
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return [value] if isinstance(value, int | float) else value
+
+    @field_validator('stresses')
+    @classmethod
+    def _check_unit(cls, stresses: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if (largest := max(stresses or [0])) > _STRONGEST:
+            raise InputError(
+                f'No crystal bears a shear stress of {largest:g} GPa. Give the stresses in GPa, not in MPa.'
+            )
+        return stresses
 
     def _for_engine(self, *, is_dft: bool) -> Self:
         """Return the settings with the method filled in."""

@@ -34,6 +34,8 @@ _OFFSET = 1 / 16
 """The share by which those two cells lie ahead of an image and behind it."""
 _LONGEST = 24
 """The cells of the longest wave that is relaxed on the learned potential. Elasticity holds for longer ones."""
+_SHORT_ERROR = 1.0
+"""The relative error of the stiffness of two cells as an estimate for a kink. It has been off by a factor of two."""
 _SETTLED = 0.01
 """A wave has relaxed when its forces have fallen to this fraction. Its energy is then known to about its square."""
 _TURN = 0.02
@@ -105,17 +107,21 @@ def _alternating(places: Array) -> Array:
 
 
 def estimate(hop: Hop) -> Line:
-    """Return the line model with the stiffness of the learned potential. This takes no force call."""
+    """Return the line model with the stiffness of the learned potential. This takes no force call.
+
+    The line keeps the stiffness of two cells if a longer wave finds a way around the barrier on that potential.
+    """
     potential = hop.barrier.curve[:, 1] * hop.cluster.periods
     potential = potential - np.linspace(potential[0], potential[-1], len(potential))
     potential[-1] = 0
     shortest = float(np.mean([_shortest_wave(hop, image)[2] for image in _images(hop)]))
     line = Line(
-        potential, hop.height, hop.cell, hop.shear.force, elastic_tension(hop), np.array([2]), _stable(shortest, 2)
+        potential, hop.height, hop.cell, hop.shear.force, elastic_tension(hop), np.array([2]), _stable(shortest)
     )
     longest = int(np.clip(2 * np.rint(line.rough_width), 4, _LONGEST))
     waves = np.unique([max(longest // 6 * 2, 4), longest])
-    return replace(line, waves=waves, stiffnesses=np.concatenate([_stable(_long_wave(hop, n), n) for n in waves]))
+    stiffnesses = np.array([_long_wave(hop, cells) for cells in waves])
+    return replace(line, waves=waves, stiffnesses=stiffnesses) if (stiffnesses > 0).all() else line
 
 
 def calibrating(hop: Hop, line: Line) -> Procedure[tuple[Line, float]]:
@@ -128,17 +134,18 @@ def calibrating(hop: Hop, line: Line) -> Procedure[tuple[Line, float]]:
 
     engine, model = np.transpose((yield from together(map(measuring, _images(hop)))))
     error = np.sqrt(np.mean((engine - model) ** 2)) / model.mean()
-    return replace(line, stiffnesses=line.stiffnesses * _stable(engine.mean(), 2) / model.mean()), float(error)
+    error = error if line.waves[-1] > 2 else np.hypot(error, _SHORT_ERROR)
+    return replace(line, stiffnesses=line.stiffnesses * _stable(engine.mean()) / model.mean()), float(error)
 
 
 def _images(hop: Hop) -> list[int]:
     return np.unique(np.linspace(0, len(hop.shares) - 1, CALLS, endpoint=False).astype(int)).tolist()
 
 
-def _stable(stiffness: float, cells: int) -> Array:
+def _stable(stiffness: float) -> Array:
     if not stiffness > 0:
         raise ConvergenceError(
-            f'The straight line is unstable against a wave that is {cells} times as long as its core, so its kinks '
+            'The straight line is unstable against a wave that is twice as long as its core, so its kinks '
             'are not defined. The core may reconstruct: relax it with more periods.'
         )
     return np.array([stiffness])

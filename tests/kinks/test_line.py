@@ -56,8 +56,11 @@ def test_the_enthalpy_falls_with_the_stress_also_past_a_halfway_valley():
 
 def test_the_fit_recovers_the_exponents_and_the_widths():
     stresses, places = np.array([0.1, 0.4, 0.7, 1.5]), np.linspace(-100, 100, 401)
-    enthalpies = 0.6 * (1 - np.minimum(stresses / 1.2, 1) ** 0.7) ** 1.4
+    loads = np.linspace(0, 1, 400)
+    enthalpies, law = (0.6 * (1 - np.minimum(share, 1) ** 0.7) ** 1.4 for share in (stresses / 1.2, loads))
     shape = np.column_stack([places, HEIGHT * (np.tanh((places + 50) / 4) - np.tanh((places - 50) / 8)) / 2])
-    kinks = Kinks('atomistic', 0.6, {}, stresses, enthalpies, 0 * stresses, 1.2, HEIGHT, [shape], np.zeros((0, 2)))
-    assert kinks.kocks == pytest.approx({'p': 0.7, 'q': 1.4, 'misfit': 0}, abs=1e-5)
+    kinks = Kinks(
+        'atomistic', 0.6, {}, stresses, enthalpies, 0 * stresses, 1.2, HEIGHT, [shape], np.c_[loads, 0.9 * law]
+    )
+    assert kinks.kocks == pytest.approx({'p': 0.7, 'q': 1.4, 'misfit': 0}, abs=1e-3)
     assert kinks.widths == pytest.approx(2 * np.arctanh(0.8) * np.array([4, 8]), rel=0.01)
