@@ -143,8 +143,8 @@ def scaling() -> None:
 
 
 def orbital_free() -> None:
-    """Print the line model of the Lomer edge in aluminum."""
-    solution = solve_study(HERE / 'dft/al_lomer_kinks_orbital_free.yaml', progress=print)
+    """Print the line model of the [0001] screw in magnesium."""
+    solution = solve_study(HERE / 'dft/mg_screw_kinks_orbital_free.yaml', progress=print)
     print(solution.failure or _line(solution.kinks), solution.warnings, sep='\n')
     if solution.barrier:
         print(solution.barrier.summary(), len(solution.barrier.saddle.atoms), solution.kinks and solution.kinks.errors)

@@ -56,7 +56,7 @@ def finding_kinks(
         )
     if (misfit := found.kocks['misfit']) > _POOR_FIT * found.pair_energy:
         warnings.warn(
-            f"Kocks's law misses the enthalpy by up to {misfit:.3f} eV, as it does if the barrier has a valley halfway. "
+            f"Kocks's law misses the enthalpy by up to {misfit:.3f} eV, as for a barrier with a valley halfway. "
             'Compute the stresses that you need with kinks.stresses, and do not rely on its exponents.',
             IlgfWarning,
             stacklevel=2,

@@ -1,10 +1,10 @@
-# The kink pair of the Lomer edge in aluminum by the line model, with orbital-free DFT in about 200 atoms.
+# The kink pair of the [0001] screw in magnesium by the line model, with orbital-free DFT in 200 atoms.
 # benchmarks/orbital_free.py says where the pseudopotential is found.
-crystal: {element: Al, lattice: fcc, a: 3.96}
-interface: {plane: (0 0 1)}
-line: "[1 -1 0]"
-dislocation: {burgers: "1/2 [1 1 0]"}
-regions: [8, 13, 18.5]
+crystal: {element: Mg, lattice: hcp, a: 3.13, c: 5.09}
+interface: {plane: (1 0 -1 0)}
+line: "[0 0 0 1]"
+dislocation: {burgers: "[0 0 0 1]"}
+regions: [6, 11, 16]
 protocol: fast
 force_constants: {bulk_size: 12, amplitude: 0.03, elastic: constrain}
 relaxation: {max_force: 0.005, exterior: harmonic, estimate_error: false}
@@ -15,4 +15,4 @@ engine:
     calculator: ../orbital_free.py:OrbitalFree
     dft: true
     vacuum: 7
-    parameters: {pseudos: {Al: al.lda.recpot}, density: 0.1896}
+    parameters: {pseudos: {Mg: mg.lda.recpot}, density: 0.0930, spacing: 0.3}
