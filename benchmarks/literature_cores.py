@@ -192,7 +192,7 @@ def repelling_thirds(run: Run) -> Verdict:
     """A screw in a bcc twin is three twinning dislocations, which no fault joins. The run must end, and say so."""
     vectors = run.solution.analysis.partial_burgers
     thirds = len(vectors) == 3 and np.allclose(vectors, run.core.burgers / 3, atol=0.1)
-    said = 'repel' in (run.solution.failure or '')
+    said = 'repel' in run.solution.core.reason
     found = f'{len(vectors)} partials{" of b/3" * thirds}{", reported as repelling" * said}'
     return found, "three of b/3, by Frank's rule", thirds and said
 

@@ -112,6 +112,12 @@ def test_a_core_that_starts_on_a_saddle_ends_where_short_steps_lead():
 
 
 @pytest.mark.slow
+def test_a_step_that_glides_freely_is_not_driven_off_by_a_partly_balanced_exterior():
+    solution = solved('zr_twin', {'step': '0.5d'}, [16, 28, 40])
+    assert (solution.core.converged, solution.core.recenterings) == (True, 0)
+
+
+@pytest.mark.slow
 def test_an_unreconstructed_core_is_the_same_with_two_periods():
     one, two = (solved('fe', {'burgers': '1/2[1 1 1]'}, periods=n, max_force=5e-4) for n in (1, 2))
     gaps = two.core.cluster.atoms.positions - repeated(one.core.cluster, 2).atoms.positions

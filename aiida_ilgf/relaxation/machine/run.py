@@ -165,8 +165,9 @@ class Relaxation(Ending):
         """Update the exterior's load while it lags behind the trial. Then request the forces on the trial, unless the
         core stays converged.
 
-        The exterior is not updated while the core takes long steps, since its forces would soon change again. It counts
-        as lagging once region 3 has moved by a third of the core's step.
+        The exterior is not updated while the core takes long steps, since its forces would soon change again. A core
+        at rest is the exception: its long step is caused by an exterior that is only partly balanced. The exterior
+        counts as lagging once region 3 has moved by a third of the core's step.
         """
         fit = None
         while True:
@@ -174,7 +175,8 @@ class Relaxation(Ending):
             state, balance, move = run.search.state, run.balance, run.trial.move
             length, least = (move - state.move).length, _COMPLIANCE * run.search.tolerance(self.settings.max_force)
             stays = run.at_rest and length < least
-            waits = balance.given_up or balance.steps == MEMORY or length > MOVED or (stays and balance.steps)
+            travels = length > MOVED and not run.at_rest
+            waits = balance.given_up or balance.steps == MEMORY or travels or (stays and balance.steps)
             if not exterior or waits or balance.lag(move) < max(length / 3, least / 2):
                 break
             if self.settings.exterior == 'engine':
