@@ -68,7 +68,10 @@ def test_a_start_that_the_twin_absorbs_is_an_outcome_in_the_ranking(tmp_path):
     keys = {'regions': [7, 12, 19], 'starts': [[1.24, -1.17], [-4.1, -15.1]], 'relaxation': {'max_force': 0.002}}
     printed = invoke('run', write_study(tmp_path, **SCREW | keys), '--out', out := tmp_path / 'out', '--no-green')
     summary = json.loads((out / 'summary.json').read_text('utf-8'))
-    assert [(row['name'], row.get('outcome')) for row in summary['ranking']['cores']][-1] == ('start_0', 'absorbed')
+    cores = summary['ranking']['cores']
+    assert {row['name']: row.get('outcome') for row in cores} == {'start_0': 'absorbed', 'start_1': None}
+    # The products may come to rest in the lattice friction, and then have the lower energy. Otherwise they come last.
+    assert cores[0]['name'] == ('start_1' if None in [row['energy'] for row in cores] else 'start_0')
     assert 'absorbed, and leaves' in printed
     assert not any('left out of the ranking' in text for text in summary['warnings'])
     rows = csv.DictReader(results_csv([Member('screw', 'done', pk=summary['pk'])]).splitlines())

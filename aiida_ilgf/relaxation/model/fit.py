@@ -1,4 +1,7 @@
-"""The Bayesian fit of the potential to all the forces that a study has computed."""
+"""The Bayesian fit of the potential to all the forces that a study has computed.
+
+The constants of the fit are tuned. ``benchmarks/minimizer.py`` measures how much the force calls depend on each.
+"""
 
 from __future__ import annotations
 
