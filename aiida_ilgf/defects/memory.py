@@ -8,7 +8,7 @@ import warnings
 from aiida_ilgf.errors import IlgfWarning, InputError
 
 _BASE = 0.25e9
-"""The bytes that any study takes."""
+"""The memory in bytes that a study needs whatever the size of its cluster."""
 _FEW_CALLS, _MANY_CALLS = 80e3, 350e3
 """The bytes for each source, measured in a relaxation of 4 force calls and in one of 59. Most of them hold the bonds of
 the learned model, which are kept for a limited number of recent states."""

@@ -88,9 +88,9 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
     peierls, is_model = hop.barrier.peierls, settings.method == 'line_model'
     if is_model and line.waves[-1] == 2:
         warnings.warn(
-            'The learned potential gives no stiffness for a wave as long as the kinks, so that of two periods is used, '
-            'and the energies are uncertain by about 50%. The kinks may have another structure than the barrier. '
-            'Check them by the atomistic method, with a potential.',
+            'The learned potential gives no stiffness for a wave as long as the kinks. The stiffness of two periods is '
+            'used instead, so the energies are uncertain by about 50%. The kinks may have another structure than the '
+            'barrier. Check them by the atomistic method, with a potential.',
             IlgfWarning,
             stacklevel=2,
         )

@@ -75,9 +75,9 @@ def error_of(
         else:
             constants /= (wide.radii[1] / cluster.radii[1]) ** 2
     # The true forces differ from the residual ones by the noise of one force call.
-    scatters = modes.scatter(surface, search.noise)
+    of_surface, of_noise = modes.scatter(surface, search.noise)
     seen = [in_core(cluster, modes.respond(push).shifts) for push in (surface, problem.free(forces))]
-    from_surface, from_residual = np.hypot(seen, glide * np.array(scatters) * [not held, 1])
+    from_surface, from_residual = np.hypot(seen, [0.0 if held else glide * of_surface, glide * of_noise])
     return combined(dict(zip(ADVICE, (from_surface, exterior, constants, from_residual), strict=True)))
 
 

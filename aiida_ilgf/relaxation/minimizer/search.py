@@ -19,7 +19,8 @@ _SAFE_ERROR = 0.006
 """A step is safe if the misfit of the model makes it wrong by less than this many Å. Only a series of good steps allows
 longer ones, since an inaccurate model could jump into a valley to which the forces do not lead."""
 _LARGEST_ERROR = 0.067
-"""No step may be wrong by more than this many Å. With 0.1 Å, the distance between two cores, it can pass over one."""
+"""The largest expected error of a step, in Å. It lies below the 0.1 Å by which two minima can differ, so that a step
+does not pass over a minimum. The value is tuned, and ``benchmarks/minimizer.py`` measures its effect."""
 
 
 @dataclass(frozen=True, eq=False)
