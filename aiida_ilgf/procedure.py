@@ -102,6 +102,11 @@ Procedure = Generator[Request, list[Result], T]
 Answer = Callable[[Request], list[Result]]
 
 
+def step_note(subject: str, step: int, force: float) -> str:
+    """Return the line of progress for a force call, given the largest force in eV/Å that is left before it."""
+    return f'{subject}, step {step}, from a largest force of {force:.2g} eV/Å'
+
+
 def drive(procedure: Procedure[T], answer: Answer) -> T:
     """Run a procedure to its end, and return its result."""
     try:

@@ -43,11 +43,12 @@ def init(file: Path) -> None:
 @click.option('--inputs', metavar='DIR', type=Path, help='Write a sample DFT input and job script for each stage.')
 @profile_choice
 def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -> None:
-    """Validate a study, and show its geometry and the estimated cost of DFT.
+    """Validate a study, and show its geometry, what it computes, and the estimated cost of DFT.
 
     Nothing is relaxed, so all lengths are those of the crystals as they are given.
     """
     from aiida_ilgf.cli.cost_table import show_costs
+    from aiida_ilgf.cli.tasks import task_lines
     from aiida_ilgf.study.file import load_study
     from aiida_ilgf.study.geometry import draw_geometry, geometry_lines
     from aiida_ilgf.study.preview import check_dense_size, check_programs, preview_study
@@ -56,7 +57,8 @@ def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -
         raise InputError(f'{out} is not the name of a picture. End it with .png, .pdf or .svg.', '--out')
     model = load_study(study)
     preview = preview_study(model)
-    echo_table((), [*geometry_lines(model, preview), *_moment_lines(model, [*preview.structures.values()])])
+    moments = _moment_lines(model, [*preview.structures.values()])
+    echo_table((), [*geometry_lines(model, preview), *task_lines(model, preview), *moments])
     # These hold for one way of running the study, on one machine, so they do not make it invalid.
     for test in (lambda: check_programs(model), lambda: check_dense_size(preview.counts[2], preview.counts[1])):
         try:

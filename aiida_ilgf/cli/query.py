@@ -67,9 +67,12 @@ def transfers(as_json: bool, **conditions: Any) -> None:
     rows = [
         (
             one.pk,
+            one.study,
             one.formula,
             f'{one.interface} {indices(one.plane, "()")}',
             f'{one.incoming["glide_plane"]}, {one.incoming["grain"]}',
+            ', '.join(format(value, 'z.2f') for value in one.incoming['burgers']),
+            one.engine_description,
             one.outcome or 'not finished',
             None if one.critical_stress is None else f'{one.critical_stress:.3f} ± {one.error:.3f}',
             one.force_calls,
@@ -77,7 +80,8 @@ def transfers(as_json: bool, **conditions: Any) -> None:
         )
         for one in found
     ]
-    echo_table(('PK', 'Crystal', 'Interface', 'Glide plane', 'Outcome', 'Stress (GPa)', 'Calls', 'Warnings'), rows)
+    system = ('PK', 'Study', 'Crystal', 'Interface', 'Glide plane', 'Burgers x, y, z (Å)', 'Engine')
+    echo_table((*system, 'Outcome', 'Critical stress (GPa)', 'Calls', 'Warnings'), rows)
 
 
 @query.command()
@@ -94,8 +98,9 @@ def behind(node: str, as_json: bool) -> None:
     named = {name: {'pk': one.pk, 'uuid': one.uuid} for name, one in nodes.items() if one is not None}
     jobs = [job for stage in found.jobs.values() for job in stage]
     if as_json:
-        _echo_json(nodes=named, jobs=[asdict(job) for job in jobs])
+        _echo_json(nodes=named, jobs=[asdict(job) for job in jobs], **_origin(node))
         return
+    _echo_origin(node)
     echo_table(('Result', 'PK', 'UUID'), [(name, *keys.values()) for name, keys in named.items()])
     click.echo()
     rows = [
@@ -126,9 +131,24 @@ def cost(node: str, as_json: bool) -> None:
 
     found = cost_of(node)
     if as_json:
-        _echo_json(**asdict(found))
+        _echo_json(**asdict(found), **_origin(node))
     else:
+        _echo_origin(node)
         echo_table(COST_HEADER, cost_rows(found))
+
+
+def _origin(node: str) -> dict[str, str]:
+    from aiida_ilgf.provenance.graph import load
+    from aiida_ilgf.provenance.origin import names_behind
+
+    study, engine = names_behind(load(node))
+    return {'study': study, 'engine_description': engine}
+
+
+def _echo_origin(node: str) -> None:
+    if lines := [line for line in zip(('Study', 'Engine'), _origin(node).values(), strict=True) if line[1]]:
+        echo_table((), lines)
+        click.echo()
 
 
 def _echo_json(**content: Any) -> None:

@@ -42,7 +42,8 @@ def summing_atoms(green: GreenFunction, core: Cluster, prefactor: float) -> Proc
     margin = np.linalg.norm(density.center - core.center) + np.linalg.norm(core.burgers[::2])
     wide = _continued(green, core, outer + float(margin))
     flat = bicrystal.atoms(bicrystal.sites_within(outer, (0.0, height)))
-    results = yield Request([wide.atoms, flat], purpose='energies', note='Energies of the atoms around the core')
+    note = f'Summing the energies of {len(wide.atoms):,} atoms within {outer:.0f} Å of the core'
+    results = yield Request([wide.atoms, flat], purpose='energies', note=note)
     if not all(map(_has_energies, results)):
         return None
 

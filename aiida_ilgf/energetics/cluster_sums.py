@@ -50,7 +50,8 @@ def summing_clusters(green: GreenFunction, core: Cluster, prefactor: float) -> P
     core = recentered(green, core, bicrystal.positions(bicrystal.sites_within(core.radii[1], core.center)[:1])[0, ::2])
     start, length, count = _far_field(green, core), core.atoms.cell[1, 1], core.source_count
     structures = [placed(core.atoms, positions) for positions in (core.reference, start.atoms.positions)]
-    perfect, far, relaxed = yield Request([*structures, core.atoms], note='The crystal, the far field and the core')
+    note = 'Evaluating the energies of the perfect cluster, the elastic far field and the relaxed core'
+    perfect, far, relaxed = yield Request([*structures, core.atoms], note=note)
 
     angles = polar_angles(core.reference[:, ::2], start.dislocation.center)
     field = start.atoms.positions - core.reference - np.outer(angles / (2 * np.pi), core.burgers)

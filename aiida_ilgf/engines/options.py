@@ -25,7 +25,7 @@ class StageOptions(Model):
     npool: PositiveInt | None = None
     """The number of k-point pools of pw.x."""
     max_wallclock_seconds: PositiveInt | None = None
-    """The time limit of one job."""
+    """The time limit of one job, in seconds."""
     max_memory_kb: PositiveInt | None = None
     """The memory to request on each machine, in kB."""
     queue_name: _Word | None = None

@@ -5,6 +5,7 @@ errors.
 from __future__ import annotations
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,12 @@ from aiida_ilgf.errors import InputError
 
 MINUS_SIGNS = dict.fromkeys(map(ord, '\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d'), '-')
 """Translation table for the dashes that word processors and PDF files use as a minus sign."""
+
+IN_ANGSTROM = 'Å'
+"""The mark of an annotated type that holds a length."""
+
+_UNIT = re.compile(r'\bin ((?:[GM]Pa|eV|mJ|Ry|1/Å|Å|μB|[kG]B|degrees|seconds)[\w/√]*(?: per (?:atom|period))?)')
+"""How the docstring of a key states its unit."""
 
 _EXPECTED = {
     'model_type': 'a mapping of keys to values',
@@ -33,10 +40,10 @@ _EXPECTED = {
     'bool_parsing': 'true or false',
     'string_type': 'text, in quotes',
     'literal_error': '{expected}',
-    'greater_than': 'more than {gt}',
-    'greater_than_equal': 'at least {ge}',
-    'less_than': 'less than {lt}',
-    'less_than_equal': 'at most {le}',
+    'greater_than': 'more than {gt:.10g}{unit}',
+    'greater_than_equal': 'at least {ge:.10g}{unit}',
+    'less_than': 'less than {lt:.10g}{unit}',
+    'less_than_equal': 'at most {le:.10g}{unit}',
     'too_short': 'at least {min_length} values',
     'too_long': 'at most {max_length} values',
 }
@@ -52,7 +59,7 @@ class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra='forbid', allow_inf_nan=False, use_attribute_docstrings=True)
 
     def __init__(self, /, **data: Any) -> None:
-        with _as_input_error():
+        with _as_input_error(type(self)):
             super().__init__(**data)
 
     # Without this mark pydantic would build nested models through __init__, and lose the validation context.
@@ -61,7 +68,7 @@ class Model(BaseModel):
     @classmethod
     def model_validate(cls, obj: Any, **options: Any) -> Self:
         """Return the model of a mapping, such as one that ``model_dump`` made."""
-        with _as_input_error():
+        with _as_input_error(cls):
             return super().model_validate(obj, **options)
 
     @classmethod
@@ -125,7 +132,7 @@ def _located(path: Iterable[str | int], error: InputError) -> InputError:
 
 
 @contextmanager
-def _as_input_error() -> Iterator[None]:
+def _as_input_error(model: type[Model]) -> Iterator[None]:
     try:
         yield
     except ValidationError as failure:
@@ -144,10 +151,27 @@ def _as_input_error() -> Iterator[None]:
         elif error['type'] == 'missing':
             cause = InputError('This key is required. Add it.')
         elif error['type'] in _EXPECTED:
-            cause = InputError(f'{found} is not allowed here. Give {_EXPECTED[error["type"]].format(**context)}.')
+            unit = _unit_at(model, path)
+            text = _EXPECTED[error['type']].format(**context, unit=unit and f' {unit}')
+            text += f'. The value is in {unit}' * bool(unit and error['type'] == 'float_parsing')
+            cause = InputError(f'{found} is not allowed here. Give {text}.')
         else:
             cause = InputError(f'{found} is not allowed here. {error["msg"].removeprefix("Value error, ")}.')
         raise _located(path, cause) from None
+
+
+def _unit_at(model: type[Model], path: Iterable[str | int]) -> str:
+    """Return the unit of the value at the end of a path of keys, or no text if it has none."""
+    for key in (part for part in path if isinstance(part, str) and part in model.model_fields):
+        if section := model.section(key):
+            model = section
+            continue
+        field = model.model_fields[key]
+        marks = [*field.metadata, *(mark for part in get_args(field.annotation) for mark in get_args(part))]
+        if IN_ANGSTROM in marks:
+            return IN_ANGSTROM
+        return match[1] if (match := _UNIT.search(' '.join((field.description or '').split()))) else ''
+    return ''
 
 
 def _names_a_type(part: str | int) -> bool:

@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, GetPydanticSchema, WithJsonSchema
 
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.inputs.model import MINUS_SIGNS
+from aiida_ilgf.inputs.model import IN_ANGSTROM, MINUS_SIGNS
 
 ROUNDED_SUM = 2e-3
 """The tolerance on the sum of the first three of four indices, which is needed because 1/3 may be typed as 0.333."""
@@ -193,7 +193,7 @@ Direction = Annotated[
 Vector = Annotated[tuple[float, ...], BeforeValidator(parse_indices), _indices_schema('vector')]
 """Indices of a vector, whose length matters."""
 
-Length = Annotated[float, BeforeValidator(parse_length), _length_schema('length')]
+Length = Annotated[float, BeforeValidator(parse_length), _length_schema('length'), IN_ANGSTROM]
 """A length, held in Å."""
 
 Radius = Annotated[float | str, BeforeValidator(_parse_radius), _length_schema('radius')]

@@ -10,7 +10,7 @@ from ase import Atoms
 from aiida_ilgf.kinks.hop import Hop, profile
 from aiida_ilgf.kinks.line import Bulge, Line
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure
+from aiida_ilgf.procedure import Procedure, step_note
 from aiida_ilgf.properties.barrier.peierls import under_stress
 from aiida_ilgf.relaxation.minimizer.descent import Descent, surface_forces
 from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS, MEMORY
@@ -59,7 +59,7 @@ class Straight:
         """Relax one cell and repeat it. Return None if the stress takes the line out of its valley."""
         stressed, drive = under_stress(hop.green, hop.cluster, stress * hop.shear.direction)
         problem = Problem(hop.green, stressed, (yield from surface_forces(hop.green, stressed, settings)), drive=drive)
-        whole, note = hop.moves[-1], f'Straight line under {stress:.4g} GPa'
+        whole, note = hop.moves[-1], f'Relaxing the straight line at a shear stress of {stress:.4g} GPa'
         knowledge, top = Knowledge.of(hop.green, hop.barrier.model), hop.shares[hop.barrier.profile.argmax()]
 
         def share(descent: Descent) -> float:
@@ -69,8 +69,9 @@ class Straight:
             return share(descent) > top or (descent.is_at_rest and descent.knows_energy(tolerance / cells / 10))
 
         start = line.valley(min(stress, line.critical_stress / 2)) * whole + problem.driven(1.0)
-        descent = yield from Descent.starting(problem, settings, knowledge, start, note)
-        descent = yield from descent.until(is_done, note)
+        descent = yield from Descent.starting(problem, settings, knowledge, start, f'{note}, step 1')
+        while not is_done(descent) and descent.calls < settings.max_steps:
+            descent = yield from descent.stepping(step_note(note, descent.calls + 1, descent.force))
         if share(descent) > top:
             return None
         state = descent.state
@@ -79,9 +80,9 @@ class Straight:
         repeat = State(long.shift(), cells * state.energy, forces, outside)
         return cls(hop, settings, tolerance, long, repeat, knowledge, share(descent), cells * descent.trial.gain)
 
-    def pair(self, guess: Bulge) -> Procedure[Kinked]:
+    def pair(self, guess: Bulge, note: str) -> Procedure[Kinked]:
         """Relax two kinks that are half of the line apart. No force acts on them there, so nothing is held."""
-        descent = yield from self._starting(self.problem, guess, note := 'Kink pair')
+        descent = yield from self._starting(self.problem, guess, note)
         descent, left = yield from self._settling(descent, note)
         found = self._result(descent, left)
         tilt = self.hop.barrier.profile[-1] * self.hop.cluster.periods * found.bulge.shape.sum()
@@ -119,7 +120,8 @@ class Straight:
                 break
             last, step = (move, slope), float(np.clip(step, -longest, longest))
             trial = descent.search.moved(problem, descent.trial, step / way.work(problem.hold) * way)
-            search = yield from replace(descent, trial=trial).learning(f'{note}, toward the saddle', keep=True)
+            text = f'{note}, step {descent.calls + 1}, changing the size of the pair'
+            search = yield from replace(descent, trial=trial).learning(text, keep=True)
             descent = Descent.of(problem, self.settings, search, descent.calls + 1)
         found = self._result(descent, left)
         errors = {**found.errors, 'forces': found.errors['forces'] + rise}
@@ -142,7 +144,7 @@ class Straight:
             is_done = len(energies) > _LATEST and self._has_converged(descent, left)
             if is_done or descent.calls >= self.settings.max_steps:
                 return descent, left
-            descent = yield from descent.stepping(f'{note}, step {descent.calls + 1}')
+            descent = yield from descent.stepping(step_note(note, descent.calls + 1, descent.force))
             energies.append(descent.search.energy)
 
     def _has_converged(self, descent: Descent, left: float) -> bool:

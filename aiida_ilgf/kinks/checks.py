@@ -62,12 +62,23 @@ def check_kinks(
     check_memory(settings, atoms, settings.periods or SHORTEST * dislocation.periods)
 
 
-def check_start(
-    barrier: BarrierSettings | None, dislocation: Dislocation, grains: Grains, regions: Sequence[float | str]
+def check_motion(
+    barrier: BarrierSettings | None,
+    kinks: KinkSettings | None,
+    dislocation: Dislocation | None,
+    grains: Grains,
+    regions: Sequence[float | str],
+    *,
+    is_dft: bool,
 ) -> None:
-    """Refuse the barrier from which the kinks would start, if it is bound to fail or is tilted by a stress."""
+    """Refuse a study's barrier and kinks if they are bound to fail. Kinks need a barrier that no stress tilts."""
+    if kinks is None:
+        if barrier is not None:
+            check_barrier(barrier, dislocation, grains, regions)
+        return
+    check_kinks(kinks, dislocation, grains, regions, is_dft=is_dft)
     check_barrier(barrier := barrier or BarrierSettings(), dislocation, grains, regions)
-    if barrier.to == 'next':
+    if barrier.to == 'next' and dislocation is not None:
         burgers = character_of(dislocation, grains).burgers
         stress = voigt_6_to_full_3x3_stress(np.array(dislocation.stress or [0.0] * 6))
         _check_stress(burgers @ stress[2] / np.linalg.norm(burgers))

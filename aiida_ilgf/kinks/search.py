@@ -165,11 +165,13 @@ def _relaxing(straight: Straight, line: Line, stress: float, load: float, cells:
         guesses, found = line.saddles(load, cells), list[Kinked]()
         for guess in guesses:  # a line with a shallow valley halfway has two saddles
             if guess.energy > (1 - 2 * _MODEL) * guesses[0].energy:
-                note = f'Saddle under {stress:.4g} GPa'
+                note = f'Finding the critical kink pair at a shear stress of {stress:.4g} GPa'
+                note += f' (candidate {len(found) + 1})' * bool(found)
                 found.append((yield from straight.saddle(guess, *line.unstable_mode(guess), note)))
         best = max(found, key=lambda one: one.bulge.energy)
     else:
-        best = yield from straight.pair(line.pair(cells))
+        note = f'Relaxing a kink pair on {cells * straight.hop.cluster.periods} periods of the line, without stress'
+        best = yield from straight.pair(line.pair(cells), note)
     change = line.saddle(load).energy - _periodic(line, load, cells)
     errors = {name: float(size) for name, size in {**best.errors, 'length': _MODEL * abs(change)}.items()}
     return replace(best, bulge=replace(best.bulge, energy=best.bulge.energy + change), errors=errors)

@@ -129,7 +129,8 @@ def calibrating(hop: Hop, line: Line) -> Procedure[tuple[Line, float]]:
 
     def measuring(image: int) -> Procedure[tuple[float, float]]:
         wave, move, model = _shortest_wave(hop, image)
-        state = yield from evaluating(wave, move, f'Stiffness of the line at image {image + 1}')
+        note = f'Measuring the bending stiffness of the line at image {image + 1} of the barrier'
+        state = yield from evaluating(wave, move, note)
         return _stiffness(wave, state.forces), model
 
     engine, model = np.transpose((yield from together(map(measuring, _images(hop)))))

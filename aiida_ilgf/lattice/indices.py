@@ -57,6 +57,18 @@ def spelled(indices: Sequence[float], brackets: str = '[]') -> str:
     return brackets[0] + ' '.join(f'{index + 0.0:g}' for index in indices) + brackets[1]
 
 
+def vector_name(axes: Array, vector: Array) -> str:
+    """Return a vector as a study gives it, such as 1/6 [1 1 -2], or with decimals if it is no simple fraction."""
+    indices = np.linalg.solve(axes.T, vector)
+    if is_hexagonal(axes):
+        u, v, w = indices
+        indices = np.array([2 * u - v, 2 * v - u, -u - v, 3 * w]) / 3
+    for denominator in range(1, 25):
+        if abs(indices - (whole := (indices * denominator).round()) / denominator).max() < 5e-4:  # the decimals shown
+            return f'1/{denominator} {spelled(whole.tolist())}'.removeprefix('1/1 ')
+    return spelled(indices.round(3).tolist())
+
+
 def _checked(axes: Array, indices: Sequence[float], key: str | None) -> Array:
     numbers = np.asarray(indices, dtype=float)
     if numbers.shape not in ((3,), (4,)):

@@ -20,6 +20,7 @@ from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_ilgf.data.core import StepData
+from aiida_ilgf.data.result import NAMES
 from aiida_ilgf.launch.connections import without_broker
 from aiida_ilgf.provenance.graph import starting_at
 from aiida_ilgf.study.job import CORE, PROGRESS, STOP
@@ -57,20 +58,10 @@ _STAGES = {
 """What is said when a process starts, by the label of its call."""
 
 _FOLLOWED = {
-    f'{name}WorkChain'
-    for name in (
-        'GreenFunction',
-        'Interface',
-        'Regions',
-        'Starts',
-        'Core',
-        'Barrier',
-        'Kinks',
-        'Solutes',
-        'Crack',
-        'GammaSurface',
-    )
+    f'{name.title().replace("_", "")}WorkChain'
+    for name in ('green_function', 'interface', 'regions', 'starts', 'core', *NAMES)
 }
+"""The workflows whose steps are shown."""
 
 _Event = tuple[datetime, str]
 

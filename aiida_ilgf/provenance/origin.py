@@ -44,6 +44,19 @@ def engine_behind(node: orm.Node) -> EngineRecord | None:
     return origins_of([node.pk]).get(node.pk, ('', None))[1]
 
 
+def names_behind(node: orm.Node) -> tuple[str, str]:
+    """Return the name of the study of any result or process, and its engine in words. What is unknown has no text."""
+    if isinstance(node, orm.ProcessNode):
+        runs = [node]
+        while (caller := runs[-1].caller) is not None:
+            runs.append(caller)
+        study = next((run.label for run in runs if run.process_type == _STUDY), '')
+        engine = next(filter(None, map(engine_behind, runs)), None)
+    else:
+        study, engine = origins_of([node.pk]).get(node.pk, ('', None))
+    return study, engine.description if engine else ''
+
+
 def origins_of(results: Iterable[Any]) -> dict[Any, tuple[str, EngineRecord | None]]:
     """Return, by the PK of a result, the name of the first study that has returned it, and its engine."""
     query = starting_at(results, ['id'])

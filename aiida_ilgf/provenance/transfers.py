@@ -10,6 +10,7 @@ from aiida import orm
 
 from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.errors import InputError
+from aiida_ilgf.provenance.origin import origins_of
 from aiida_ilgf.provenance.queries import element_named, members_of
 
 OUTCOMES = ('transmitted', 'absorbed', 'reflected', 'blocked')
@@ -31,6 +32,10 @@ class TransferRecord:
     products: list[dict[str, Any]]
     force_calls: int
     warnings: tuple[str, ...]
+    study: str
+    """The name of the first study that has returned it, if there is one."""
+    engine_description: str
+    """The engine with its potential or functional, in words."""
 
 
 def find_transfers(
@@ -60,13 +65,17 @@ def find_transfers(
         filters['id'] = {'in': list(members_of(group, ResultData)) or [-1]}
     element, records = element_named(element), []
     query = orm.QueryBuilder().append(ResultData, filters=filters, project=['id', 'uuid', 'attributes'])
-    for pk, uuid, attributes in sorted(query.all(), key=lambda row: row[0]):
+    rows = sorted(query.all(), key=lambda row: row[0])
+    origins = origins_of(row[0] for row in rows)
+    for pk, uuid, attributes in rows:
         system, found = attributes['system'], attributes['summary']['slip_transfer']
         stress = float('nan') if found['critical_stress'] is None else found['critical_stress']
         fits = (min_stress is None or stress >= min_stress) and (max_stress is None or stress <= max_stress)
         if fits and (element is None or element in system.get('elements', ())):
             names = ('outcome', 'critical_stress', 'error', 'incoming', 'products', 'force_calls')
             where = system.get('formula', ''), system.get('interface', ''), tuple(system.get('plane', ()))
+            study, engine = origins.get(pk, ('', None))
             own = {name: found[name] for name in names}
+            own |= {'study': study, 'engine_description': engine.description if engine else ''}
             records.append(TransferRecord(pk, str(uuid), *where, **own, warnings=tuple(attributes['warnings'])))
     return records

@@ -26,7 +26,7 @@ from aiida_ilgf.provenance.steps import cluster_of
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.nodes import Findings, gather
 from aiida_ilgf.report.properties import property_sections
-from aiida_ilgf.report.results import INPUT_WARNINGS
+from aiida_ilgf.report.results import INPUT_WARNINGS, summary_of
 from aiida_ilgf.report.section import Section
 from aiida_ilgf.report.text import COST_HEADER, cost_rows, error_text, indices, property_lines
 from aiida_ilgf.study.chain.core_steps import ranking_warnings
@@ -51,7 +51,7 @@ def render_report(node: Any) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter('always', IlgfWarning)
         progress, structure = (parts[:1], parts[1:]) if (parts := _core(found)) else ([], [])
-        properties = [*property_sections(found.properties, found.green.get_bicrystal())] if found.green else []
+        properties = [*property_sections(found.properties, found.green)] if found.green else []
         sections = [*structure, *_ranking(found), *properties, *_interface(found)]
         sections += [*progress, *_green(found), *_cost(found)]
     records = (found.bicrystal, found.green, found.state, found.analysis, *found.properties.values())
@@ -78,7 +78,7 @@ def render_report(node: Any) -> str:
 def _headline(found: Findings, sections: list[Section]) -> list[tuple[str, str]]:
     """Return the results with their errors, and the engine that has computed them."""
     facts = [fact for section in sections for fact in section.facts if fact[0] in _HEADLINE]
-    facts += [line for node in found.properties.values() for line in property_lines(node.summary)]
+    facts += [line for node in found.properties.values() for line in property_lines(summary_of(node, found.green))]
     if (engine := engine_behind(found.node)) and sections:
         facts.append(('Engine', engine.description))
     return [(_HEADLINE.get(label, label), text) for label, text in dict.fromkeys(facts)]

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from aiida_ilgf.analysis.plots import plot_core
 from aiida_ilgf.analysis.structure import analyze
+from aiida_ilgf.data.green import GreenFunctionData
 from aiida_ilgf.energetics.core_energy import CONVENTION
 from aiida_ilgf.energetics.plots import plot_gamma
 from aiida_ilgf.errors import caught_warnings
@@ -21,6 +22,7 @@ from aiida_ilgf.kinks.plots import plot_kinks
 from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.properties import plots
 from aiida_ilgf.properties.crack import plots as crack_plots
+from aiida_ilgf.report.results import summary_of
 from aiida_ilgf.report.section import Section
 from aiida_ilgf.report.text import property_lines
 from aiida_ilgf.transfer.plots import plot_transfer
@@ -66,12 +68,12 @@ def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str
             yield 'beyond.png', crack_plots.plot_tip(trapping.beyond, bicrystal, trapping.tip), 'The tip just above K₊.'
 
 
-def property_sections(nodes: Mapping[str, Any], bicrystal: Bicrystal) -> Iterator[Section]:
+def property_sections(nodes: Mapping[str, Any], green: GreenFunctionData) -> Iterator[Section]:
     """Yield the section of each result, given its node by name."""
     for name, node in nodes.items():
         title, note = name.replace('_', ' ').capitalize(), CONVENTION * (name == 'core_energy')
-        section = Section(title, property_lines(node.summary), note=note, sources=[(title, node)])
-        for _, figure, caption in _figures(name, node.get_result(), bicrystal):
+        section = Section(title, property_lines(summary_of(node, green)), note=note, sources=[(title, node)])
+        for _, figure, caption in _figures(name, node.get_result(), green.get_bicrystal()):
             section.draw(figure, caption)
         if name == 'slip_transfer':
             section.header, section.note = _CRITERIA, _CRITERIA_NOTE

@@ -23,7 +23,7 @@ from aiida_ilgf.relaxation import machine
 from aiida_ilgf.report.text import error_text, property_lines
 from aiida_ilgf.study.chain.core_steps import analysis_of, ranking_warnings
 from aiida_ilgf.study.dft.effects import by_effect
-from aiida_ilgf.transfer.fate import fate_text
+from aiida_ilgf.transfer.fate import detailed, fate_text
 
 SUMMARY_VERSION = 1
 INPUT_WARNINGS = 'ilgf_input_warnings'
@@ -106,7 +106,7 @@ class Results:
         if 'ranking' in self.nodes:
             summary['ranking'] = self.nodes['ranking'].get_dict()
         for node in self.properties.values():
-            summary |= node.summary
+            summary |= summary_of(node, self.green)
         sources = {'core': self.core, **self.properties}
         if moments := {
             name: own for name, node in sources.items() if node and (own := node.base.attributes.get('moments', None))
@@ -159,6 +159,13 @@ class Results:
             lines.append((row['name'], '; '.join(texts + ([fate_text(row)] if 'outcome' in row else []))))
         moments = [(f'Moments ({name})', _ranges(own)) for name, own in summary.get('moments', {}).items()]
         return lines + property_lines(summary) + moments
+
+
+def summary_of(node: ResultData, green: GreenFunctionData | None) -> dict[str, Any]:
+    """Return a result's entries of ``summary.json``, with those that are derived from its arrays and its crystals."""
+    if green is None or (transfer := node.summary.get('slip_transfer')) is None:
+        return node.summary
+    return {'slip_transfer': detailed(transfer, node.get_result(), green.get_bicrystal().grains)}
 
 
 def _ranges(moments: dict[str, list[float]]) -> str:

@@ -170,6 +170,8 @@ def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
     if len(incoming['partials']) > 1:
         lines.append(('Partials, leading first', '; '.join(f'{vector(part)} Å' for part in incoming['partials'])))
     lines.append(('Outcome', f'{transfer["outcome"] or "not known"} after {transfer["force_calls"]} force calls'))
+    if transfer.get('regions_grew'):
+        lines.append(('Regions', f'grew to {transfer["atoms"]:,} atoms, to hold the partials'))
     if stress is not None:
         lines.append(('Critical stress', f'{stress:.3f} ± {transfer["error"]:.3f} GPa' if stress else 'none is needed'))
     if stress is not None and transfer['approach_stress'] > stress:

@@ -48,7 +48,9 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
         lines.append(('Starts', str(len(starts))))
     if way := _way_to_interface(study, preview):
         start, end = (f'x = {x:z.1f}, z = {z:z.1f} Å' for x, z in way)
-        lines.append(('Slip transfer', f'glides from {start} to the interface at {end}'))
+        assert study.slip_transfer is not None
+        limit = f'under a shear stress of up to {study.slip_transfer.max_stress:g} GPa'
+        lines.append(('Slip transfer', f'glides from {start} to the interface at {end}, {limit}'))
     counts = ' + '.join(f'{count:,}' for count in np.diff(preview.counts, prepend=0))
     if study.regions == 'auto':
         return [*lines, ('Regions', 'chosen by trial')]

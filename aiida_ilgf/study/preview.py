@@ -19,11 +19,10 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.formats.green_table import DEFAULT_RADII
 from aiida_ilgf.inputs.limits import MAX_DATA_BYTES, MEGABYTE
 from aiida_ilgf.inputs.model import under_key
-from aiida_ilgf.kinks.checks import check_kinks, check_start
+from aiida_ilgf.kinks.checks import check_motion
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.grains import is_perfect
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.properties.barrier.ends import check_barrier
 from aiida_ilgf.properties.solutes.plan import check_solutes
 from aiida_ilgf.study.file import ENGINES, SOURCES, RandomStarts, Study, solute_atoms
 from aiida_ilgf.transfer.placement import placed_dislocation
@@ -69,13 +68,10 @@ def preview_study(study: Study) -> Preview:
     if study.slip_transfer is not None:
         starts = [placed_dislocation(study.slip_transfer, study.dislocation, grains, study.radii or ())]
     first, *_ = (preview_core(grains, start, study.radii or (), reach) for start in starts)
-    if study.kinks is not None and study.engine is not None:
-        check_kinks(study.kinks, starts[0], grains, study.radii or (), is_dft=study.engine.settings.is_dft)
-        check_start(study.barrier, starts[0], grains, study.radii or ())
-    elif study.barrier is not None:
-        check_barrier(study.barrier, starts[0], grains, study.radii or ())
-    if study.core_energy is not None and study.engine is not None:
-        check_core_energy(study.core_energy, starts[0], grains, is_dft=study.engine.settings.is_dft)
+    is_dft = study.engine is not None and study.engine.settings.is_dft
+    check_motion(study.barrier, study.kinks, starts[0], grains, study.radii or (), is_dft=is_dft)
+    if study.core_energy is not None:
+        check_core_energy(study.core_energy, starts[0], grains, is_dft=is_dft)
     return Preview(structures, grains, first.character, first.radii, first.counts)
 
 

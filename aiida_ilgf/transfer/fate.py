@@ -10,9 +10,11 @@ import numpy as np
 from aiida_ilgf.defects.dislocation.burgers import character_of
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.distortion import packing_distance
-from aiida_ilgf.lattice.bicrystal import Bicrystal
+from aiida_ilgf.lattice.bicrystal import Bicrystal, Grains
+from aiida_ilgf.lattice.indices import vector_name
 from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.transfer.products import CLEAR, Sighting
+from aiida_ilgf.transfer.result import SlipTransfer
 
 
 def fate_of(core: Relaxed, bicrystal: Bicrystal) -> dict[str, Any] | None:
@@ -32,9 +34,28 @@ def fate_of(core: Relaxed, bicrystal: Bicrystal) -> dict[str, Any] | None:
     return None
 
 
+def detailed(summary: Mapping[str, Any], result: SlipTransfer, grains: Grains) -> dict[str, Any]:
+    """Return the stored summary of slip transfer with the Burgers vectors in indices, and the size of the regions."""
+
+    def named(one: Mapping[str, Any], place: str) -> dict[str, Any]:
+        return {**one, 'indices': vector_name(grains.axes[int(place == 'upper')], np.array(one['burgers']))}
+
+    clusters = result.events.values()
+    return {
+        **summary,
+        'incoming': named(summary['incoming'], summary['incoming']['grain']),
+        'products': [named(product, product['place']) for product in summary['products']],
+        # Regions start round, and are stretched along the partials whenever they grow.
+        'regions_grew': any(cluster.elongation.any() for cluster in clusters),
+        'atoms': max(len(cluster.atoms) for cluster in clusters),
+    }
+
+
 def product_text(product: Mapping[str, Any]) -> str:
     """Return a product in words."""
     text = 'b = [' + ', '.join(f'{value:z.2f}' for value in product['burgers']) + '] Å'
+    if 'indices' in product:
+        text += f' = {product["indices"]}' + ' (lower grain)' * (product['place'] == 'interface')
     if product['place'] != 'interface':
         return f'{text} on {product["glide_plane"]} of the {product["place"]} grain'
     step = 'an unknown step' if product['step'] is None else f'a step of {product["step"]:z.2f} Å'

@@ -51,7 +51,7 @@ class Glide:
         stress: float,
         settings: RelaxationSettings,
         knowledge: Knowledge,
-        note: str = 'Slip transfer, first forces',
+        note: str = 'Evaluating the forces on the dislocation before it glides',
     ) -> Procedure[Glide]:
         """Evaluate a cluster that is under a resolved ``stress``, in GPa."""
         loaded = yield from Loaded.of(plain, shear, stress, settings)

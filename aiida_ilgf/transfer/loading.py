@@ -105,7 +105,8 @@ class Loaded:
         if abs(problem.period(problem.driven(1.0)) / problem.period(state.move) - 1) < SMALL / 10:
             return self
         for change in changes:
-            other = yield from evaluating(problem, problem.driven(change), 'Slip transfer, stretch of the line')
+            note = f'Measuring the energy of stretching the line at a shear stress of {self.stress + change:z.3f} GPa'
+            other = yield from evaluating(problem, problem.driven(change), note)
             work = np.vdot(state.forces + other.forces, other.move.shifts[: problem.count]) / 2
             works.append(energy_change(state, other) + work)
         return replace(self, stretching=Polynomial.fit([*changes, 0], [*works, 0], 2))

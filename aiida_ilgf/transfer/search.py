@@ -16,7 +16,7 @@ from aiida_ilgf.procedure import Procedure, Request, drive, evaluating
 from aiida_ilgf.relaxation.minimizer.descent import NotFiniteError
 from aiida_ilgf.relaxation.minimizer.problem import Problem
 from aiida_ilgf.relaxation.model.fit import Knowledge
-from aiida_ilgf.relaxation.requests import counted
+from aiida_ilgf.relaxation.requests import counted, watched
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 from aiida_ilgf.relaxation.surrogate import best_scale, give_up, scaling_structures
 from aiida_ilgf.transfer.findings import findings
@@ -93,8 +93,9 @@ def _finding(
     if surrogate:
         results = yield Request(scaling_structures(bicrystal), role='surrogate')
         if scale := best_scale(bicrystal, [result.energy for result in results]):
+            scout = Tracer(settings, impact, forward)
             try:
-                yield from tracing(scout := Tracer(settings, impact, forward), scale)
+                yield from watched(tracing(scout, scale), lambda request: _of_surrogate(request, scout))
                 guide = scout if scout.points else tracer
             except (StoppedError, NotFiniteError) as error:
                 give_up(f'It does not reach an outcome ({str(error).partition(".")[0]})')
@@ -106,3 +107,9 @@ def _finding(
     except StoppedError as error:
         return replace(findings(system, tracer, guide), failure=str(error))
     return findings(system, tracer, guide)
+
+
+def _of_surrogate(request: Request, scout: Tracer) -> Request:
+    """Return a request with a line of progress. The minimizer gives none to those for a surrogate."""
+    line, scout.line = scout.line, ''
+    return replace(request, note=line and f'Surrogate: {line}')

@@ -9,7 +9,7 @@ import numpy as np
 from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.distortion import packing_distance
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure
+from aiida_ilgf.procedure import Procedure, step_note
 from aiida_ilgf.relaxation.following import Whereabouts
 from aiida_ilgf.relaxation.minimizer.lbfgs import ATTEMPTS, STRIDE
 from aiida_ilgf.relaxation.progress import PATIENCE
@@ -41,6 +41,8 @@ class Tracer:
     """The latest state on the way to the outcome. It need not be an equilibrium."""
     outcome: str | None = None
     calls: int = 0
+    line: str = ''
+    """The latest line of progress."""
 
     @property
     def base(self) -> int:
@@ -83,7 +85,9 @@ class Tracer:
         if self.calls >= self.settings.max_steps:
             raise StoppedError(f'Slip transfer has used its {self.calls} force calls. Raise slip_transfer.max_steps.')
         self.calls += 1
-        return f'Slip transfer, step {self.calls}: {glide.slip:z.1f} Å of glide under {glide.stress:z.3f} GPa'
+        subject = f'Glide of {glide.slip:z.1f} Å at a shear stress of {glide.stress:z.3f} GPa'
+        self.line = step_note(subject, self.calls, glide.descent.force)
+        return self.line
 
     def tracing(self, glide: Glide, *, past_the_top: bool = False) -> Procedure[None]:
         """Add points until the outcome is known or, with ``past_the_top``, until the stress has clearly fallen."""
@@ -166,7 +170,9 @@ class Tracer:
             return glide
         grows = core.too_wide and relaxation.max_atoms
         if outline := (core.grown(relaxation.max_atoms or 0) if grows else None) or self._leading(core.moved(), seen):
-            return (yield from glide.redrawn(outline, self.note(glide)))
+            has_grown = not np.array_equal(outline.elongation, seen.cluster.elongation)
+            change = 'grow to hold the partials' if has_grown else 'follow the dislocation'
+            return (yield from glide.redrawn(outline, f'{self.note(glide)}. The regions {change}.'))
         if core.outside:
             self.last, self.outcome = glide, seen.outcome(self.impact, self.direction, final=True) if is_free else None
             if self.outcome is None and seen.is_in_interface and (yield from self._unloading(self._valleys()[-1:])):

@@ -11,6 +11,7 @@ from aiida import orm
 from matplotlib.image import imread
 
 from aiida_ilgf import __version__
+from aiida_ilgf.study.file import PROPERTIES, read_mapping
 from tests import magnesium
 from tests.commands import TWIN, call, invoke, write_study
 
@@ -130,7 +131,10 @@ def test_the_template_is_written_once_and_passes_the_check(tmp_path, monkeypatch
 
 @pytest.mark.parametrize('study', STUDIES, ids=lambda path: path.stem)
 def test_every_shipped_study_passes_the_check(study, tmp_path):
-    assert invoke('check', study, '--out', tmp_path / 'picture.svg').endswith(' is valid.\n')
+    output = invoke('check', study, '--out', tmp_path / 'picture.svg')
+    assert output.endswith(' is valid.\n')
+    for key in set(PROPERTIES) & set(read_mapping(study)):
+        assert f'\n{key.replace("_", " ").capitalize()}  ' in output.replace('Gamma line', 'Gamma surface')
 
 
 def test_the_check_tells_the_strain_of_two_phases(tmp_path):

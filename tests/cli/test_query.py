@@ -47,6 +47,10 @@ def test_tables_name_the_nodes_and_the_stages(study):
     assert study.outputs.green_function.uuid in query('behind', study.outputs.core.pk)
     calls = str(study.outputs.core.base.attributes.get('force_calls'))
     assert query('cost', study.outputs.core.pk).splitlines()[-1].split()[:5] == ['Sum,', 'own', calls, '0', calls]
+    job = study.outputs.core.creator
+    for words in (('behind', study.outputs.core.pk), ('cost', study.pk), ('cost', job.pk)):
+        first, second, *_ = (line.split(maxsplit=1) for line in query(*words).splitlines())
+        assert (first, second) == (['Study', study.label], ['Engine', 'LAMMPS: eam/alloy with Al.eam.alloy'])
 
 
 @pytest.mark.parametrize(

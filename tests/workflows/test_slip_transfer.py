@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import ase.io
 import pytest
@@ -31,10 +32,16 @@ def test_check_names_the_planes_that_would_do(tmp_path):
 
 @pytest.mark.slow
 def test_the_outcome_reaches_every_output(tmp_path):
-    invoke('run', write_study(tmp_path, **SCREW, slip_transfer=GLIDE), '--out', out := tmp_path / 'out', '--no-green')
+    study = write_study(tmp_path, **SCREW, slip_transfer=GLIDE)
+    printed = invoke('run', study, '--out', out := tmp_path / 'out', '--no-green')
+    assert re.search(r'Glide of .* GPa, step 2, from a largest force of .* eV/Å', printed)
     summary = json.loads((out / 'summary.json').read_text('utf-8'))
     found = summary['slip_transfer']
     assert found['outcome'] == 'absorbed'
+    assert found['incoming']['indices'] == '1/2 [1 -1 0]'
+    assert sorted(one['indices'] for one in found['products']) == ['1/6 [1 -2 1]', '1/6 [2 -1 -1]']
+    assert all('1/6 [1 -2 1]' in text for text in (printed, (out / 'report.html').read_text('utf-8')))
+    assert ('to hold the partials' in printed) == found['regions_grew']
     assert len(ase.io.read(out / 'transfer.extxyz', ':')) > len(found['distances']) == len(found['energies'])
     assert {'Critical stress', 'Product', 'm′'} <= set(Page((out / 'report.html').read_text('utf-8')).text)
     assert {'transfer.png', 'transfer_end.png'} < set(summary['files'])
@@ -44,7 +51,8 @@ def test_the_outcome_reaches_every_output(tmp_path):
     assert uuid not in [
         one.uuid for one in find_transfers(min_stress=stress + 0.01) + find_transfers(outcome='blocked')
     ]
-    assert 'absorbed' in invoke('query', 'transfers', '--element', 'Al')
+    table = invoke('query', 'transfers', '--element', 'Al')
+    assert re.search(rf'{summary["name"]} .* LAMMPS: eam/fs with Al_mm.eam.fs +absorbed', table)
     (row,) = csv.DictReader(results_csv([Member('screw', 'done', pk=summary['pk'])]).splitlines())
     assert (row['outcome'], float(row['critical_stress'])) == ('absorbed', stress)
     assert 'slip transfer' in {cost.stage for cost in cost_of(summary['pk']).stages}

@@ -12,7 +12,7 @@ from aiida_ilgf.lattice import layers
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.crystal import Array, minimum_image, reduced_cell
 from aiida_ilgf.lattice.identify.templates import GRAIN_MISMATCH, mismatch
-from aiida_ilgf.lattice.indices import is_hexagonal, spelled
+from aiida_ilgf.lattice.indices import vector_name
 
 _SLIDE = 0.1
 """A slide in Å that counts as a change of the fault. A loosely converged relaxation may retain this much of the initial
@@ -23,8 +23,8 @@ def check_not_vanished(cell: Atoms, grains: Grains) -> None:
     """Refuse the upright, relaxed cell of a fault if all of it is the perfect crystal."""
     if (shift := _shift(grains)) is not None and mismatch(cell, grains.lower, grains.periods)[0].max() < GRAIN_MISMATCH:
         raise InputError(
-            f'The shift {_indices(shift, grains)} relaxed to a lattice vector, which leaves the perfect crystal. '
-            'With this engine it is not a stable fault. Give a shift at a minimum of the gamma surface.',
+            f'The shift {vector_name(grains.axes[0], shift)} relaxed to a lattice vector, which leaves the perfect '
+            'crystal. With this engine it is not a stable fault. Give a shift at a minimum of the gamma surface.',
             'interface.shift',
         )
 
@@ -36,9 +36,10 @@ def warn_if_slid(given: Grains, relaxed: Grains) -> None:
     change = relaxed.upper.positions[0] - relaxed.lower.positions[0] - shift
     slide = minimum_image(change, reduced_cell(given.lower.cell.array)) * [1, 1, 0]
     if (distance := np.linalg.norm(slide)) > _SLIDE:
+        first, second = (vector_name(given.axes[0], one) for one in (shift, shift + slide))
         warnings.warn(
-            f'The fault slid by {distance:.2f} Å during relaxation, from the shift {_indices(shift, given)} to '
-            f'{_indices(shift + slide, given)}. The interface energy and all later results are those of the second '
+            f'The fault slid by {distance:.2f} Å during relaxation, from the shift {first} to '
+            f'{second}. The interface energy and all later results are those of the second '
             'shift, because the first is not a stable fault with this engine.',
             IlgfWarning,
             stacklevel=3,
@@ -54,15 +55,3 @@ def _shift(grains: Grains) -> Array | None:
         return None
     steps = grains.lower.cell.scaled_positions(shift)
     return None if np.allclose(steps, steps.round()) else shift
-
-
-def _indices(vector: Array, grains: Grains) -> str:
-    """Return a vector as a study gives it, such as 1/6 [1 1 -2], or with decimals if it is no simple fraction."""
-    indices = np.linalg.solve(grains.axes[0].T, vector)
-    if is_hexagonal(grains.axes[0]):
-        u, v, w = indices
-        indices = np.array([2 * u - v, 2 * v - u, -u - v, 3 * w]) / 3
-    for denominator in range(1, 25):
-        if abs(indices - (whole := (indices * denominator).round()) / denominator).max() < 5e-4:  # the decimals shown
-            return f'1/{denominator} {spelled(whole.tolist())}'.removeprefix('1/1 ')
-    return spelled(indices.round(3).tolist())

@@ -14,7 +14,7 @@ from aiida_ilgf.energetics.core_energy import check_core_energy
 from aiida_ilgf.energetics.settings import CoreEnergySettings, GammaSurfaceSettings
 from aiida_ilgf.energetics.shifts import shifts_of
 from aiida_ilgf.errors import InputError
-from aiida_ilgf.kinks.checks import check_hop, check_kinks, check_start
+from aiida_ilgf.kinks.checks import check_hop, check_kinks, check_motion
 from aiida_ilgf.kinks.hop import Hop
 from aiida_ilgf.lattice.bicrystal import Grains
 from aiida_ilgf.lattice.build.grains import is_perfect
@@ -176,12 +176,9 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         (name for name in ('starts', *['surrogate'] * ('solutes' not in inputs)) if inputs.get(name)), None
     ):
         raise InputError('This input needs a dislocation. Add one, or remove the input.', name)
-    if 'kinks' in inputs:
-        is_dft = 'dislocation' in inputs and inputs['engine'].program.is_dft
-        check_kinks(inputs['kinks'], inputs.get('dislocation'), grains, inputs.get('regions', ()), is_dft=is_dft)
-        check_start(inputs.get('barrier'), inputs['dislocation'], grains, inputs['regions'])
-    elif 'barrier' in inputs:
-        check_barrier(inputs['barrier'], inputs.get('dislocation'), grains, inputs.get('regions', ()))
+    is_dft = 'dislocation' in inputs and inputs['engine'].program.is_dft
+    barrier, kinks, dislocation = map(inputs.get, ('barrier', 'kinks', 'dislocation'))
+    check_motion(barrier, kinks, dislocation, grains, inputs.get('regions', ()), is_dft=is_dft)
     if 'solutes' in inputs:
         check_sites(inputs, grains, inputs.get('dislocation'), inputs.get('regions'))
     if 'core_energy' in inputs:
