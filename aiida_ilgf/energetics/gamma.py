@@ -15,7 +15,7 @@ from aiida_ilgf.errors import ConvergenceError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.build.cells import MILLIJOULE_PER_SQUARE_METER
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure, step_note, together
+from aiida_ilgf.procedure import Procedure, together
 from aiida_ilgf.relaxation.minimizer.descent import Descent
 from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.settings import RelaxationSettings
@@ -104,8 +104,7 @@ def _relaxing(
     """Relax a slab until less than a tolerance in eV is left to gain."""
     subject = f'Shift ({shift[0]:z.2f}, {shift[1]:z.2f}) Å'
     descent = yield from Descent.starting(problem, limits, knowledge, problem.shift(), f'{subject}, step 1')
-    while not descent.knows_energy(tolerance) and descent.calls < limits.max_steps:
-        descent = yield from descent.stepping(step_note(subject, descent.calls + 1, descent.force))
+    descent = yield from descent.until(lambda one: one.knows_energy(tolerance), subject)
     if not descent.knows_energy(tolerance):
         raise ConvergenceError(
             f'{subject} has not relaxed in {limits.max_steps} force calls. Raise gamma_surface.max_steps or '

@@ -70,8 +70,7 @@ class Straight:
 
         start = line.valley(min(stress, line.critical_stress / 2)) * whole + problem.driven(1.0)
         descent = yield from Descent.starting(problem, settings, knowledge, start, f'{note}, step 1')
-        while not is_done(descent) and descent.calls < settings.max_steps:
-            descent = yield from descent.stepping(step_note(note, descent.calls + 1, descent.force))
+        descent = yield from descent.until(is_done, note)
         if share(descent) > top:
             return None
         state = descent.state

@@ -59,9 +59,11 @@ _STAGES = {
 
 _FOLLOWED = {
     f'{name.title().replace("_", "")}WorkChain'
-    for name in ('green_function', 'interface', 'regions', 'starts', 'core', *NAMES)
+    for name in ('green_function', 'interface', 'regions', 'force_constants', 'pw_batch', 'starts', 'core', *NAMES)
 }
 """The workflows whose steps are shown."""
+_ONE_OF_SEVERAL = re.compile(r'(?:[\w ]+, request \d+: )?(.+, structure \d+ of \d+)')
+"""The label of a job in a batch of several."""
 
 _Event = tuple[datetime, str]
 
@@ -114,15 +116,17 @@ class Progress:
 
     def _calls(self) -> Iterator[_Event]:
         query = starting_at(self._prefixes, ['id'])
-        fields = ['id', 'ctime', 'attributes.process_label']
+        fields = ['id', 'ctime', 'attributes.process_label', 'label']
         query.append(orm.ProcessNode, with_incoming='start', project=fields, edge_project='label', tag='call')
         known, last = set(self._prefixes), self._last['call']
         events = set()
-        for prefix, pk, moment, name, label in self._newer('call', query):
+        for prefix, pk, moment, name, purpose, label in self._newer('call', query):
             if name in _FOLLOWED:
                 self._prefixes[pk] = f'{label}: ' if label.startswith('start_') else prefix
             elif name == 'PythonCalculation':
                 self._jobs.setdefault(pk, (prefix, 0))
+            elif label.startswith('structure_') and (job := _ONE_OF_SEVERAL.fullmatch(purpose)):
+                events.add((moment, prefix + job[1]))
             if text := _STAGES.get(label.rstrip('_0123456789')):
                 events.add((moment, prefix + text))
         if known == set(self._prefixes):

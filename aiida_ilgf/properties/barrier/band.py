@@ -17,7 +17,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from aiida_ilgf.defects.shake import shaken
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure, together
+from aiida_ilgf.procedure import Procedure, step_note, together
 from aiida_ilgf.relaxation.minimizer.descent import Descent, evaluating
 from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.minimizer.problem import Problem
@@ -61,7 +61,9 @@ class Band:
         shake = problem.equivalent(shake.shifts)
         shake -= shake.work(chord.load) / chord.work(chord.load) * chord
         moves = [share * chord + float(0 < share < 1) * shake for share in np.linspace(0, 1, count)]
-        states = yield from together(evaluating(problem, move, _note(n, count, 1)) for n, move in enumerate(moves))
+        states = yield from together(
+            evaluating(problem, move, f'{_name(n, count)}, step 1') for n, move in enumerate(moves)
+        )
         searches = [Search.at(problem, state, model, settings.max_step) for state in states]
         # Each image also learns from the step to its neighbor, along which the core changes most.
         pairs = [
@@ -159,7 +161,10 @@ class Band:
         """Evaluate the next trial of each unconverged image and each missing saddle, concurrently."""
         images, restless, count = self.images, self.restless(), len(self.images)
         moving = [images[index] for index in restless]
-        runs = [images[index].learning(_note(index, count, images[index].calls + 1)) for index in restless]
+        runs = [
+            one.learning(step_note(_name(n, count), one.calls + 1, one.force))
+            for n, one in zip(restless, moving, strict=True)
+        ]
         for index, share in self.missing:
             other = index + int(np.sign(share - self.shares[index]))
             way = (share - self.shares[index]) / (self.shares[other] - self.shares[index])
@@ -203,5 +208,5 @@ class Band:
         return max(image.force for image in self.images)
 
 
-def _note(index: int, count: int, step: int) -> str:
-    return f'Image {index + 1} of {count}, step {step}'
+def _name(index: int, count: int) -> str:
+    return f'Image {index + 1} of {count}'

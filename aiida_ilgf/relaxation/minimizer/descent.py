@@ -11,7 +11,7 @@ from aiida_ilgf.defects.cluster import Cluster, undislocated
 from aiida_ilgf.errors import ConvergenceError
 from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.lattice.crystal import Array
-from aiida_ilgf.procedure import Procedure, Request
+from aiida_ilgf.procedure import Procedure, Request, step_note
 from aiida_ilgf.relaxation.minimizer.lbfgs import STRIDE
 from aiida_ilgf.relaxation.minimizer.modes import Modes
 from aiida_ilgf.relaxation.minimizer.problem import Problem
@@ -101,7 +101,7 @@ class Descent:
     def until(self, done: Callable[[Descent], bool], subject: str) -> Procedure[Descent]:
         """Take steps until the descent is ``done``, or has used ``max_steps`` force calls."""
         while not done(self) and self.calls < self.settings.max_steps:
-            self = yield from self.stepping(f'{subject}, step {self.calls + 1}')
+            self = yield from self.stepping(step_note(subject, self.calls + 1, self.force))
         return self
 
 

@@ -130,7 +130,7 @@ class BatchWorkChain(PromptWorkChain):
         if len(indices) > 1 or count == 1:
             return self.node.label
         own = notes[indices[0]] if len(set(notes)) > 1 else self.node.label
-        return f'{own or "Batch"}, structure {indices[0] + 1} of {count}'
+        return f'{own.rstrip(".") or "Batch"}, structure {indices[0] + 1} of {count}'
 
     def job_limit(self) -> int:
         """Return how many jobs may run now."""
