@@ -4,7 +4,9 @@
 
 Each study of benchmarks/dft runs as a user would run it, in about 130 and 300 atoms. The reference is the same study in
 about 850 atoms. The error of a core is the largest distance between the two positions of an atom of region 1, after the
-mean shift is removed. Every force call is kept in DIR, so that a second run repeats only those that have changed.
+mean shift is removed. A core that glides freely has no preferred position, and states its error at the position where
+it was held. It is therefore also compared after it has been moved along its glide to the position of the reference.
+Every force call is kept in DIR, so that a second run repeats only those that have changed.
 """
 
 from __future__ import annotations
@@ -24,8 +26,16 @@ import yaml
 from scipy.spatial import KDTree
 
 from aiida_ilgf import load_study
+from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.errors import IlgfWarning, caught_warnings
+from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.procedure import Request, Result
+from aiida_ilgf.relaxation.minimizer.modes import Modes
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.minimizer.search import Search
+from aiida_ilgf.relaxation.minimizer.state import State
+from aiida_ilgf.relaxation.step import Relaxed
 from aiida_ilgf.study.local import LocalChain, LocalEngine
 from aiida_ilgf.study.records import read_record, write_record
 from aiida_ilgf.study.solve import local_inputs
@@ -35,6 +45,8 @@ FOLDER = Path(__file__).parent / 'dft'
 ALUMINUM, MAGNESIUM = ((5.2, 10.1, 15), (7, 14, 23), (12, 26, 38.5)), ((6, 11.5, 17), (8, 16, 26), (13.5, 29.5, 43.5))
 REGIONS = {'al_screw': ALUMINUM, 'al_twin_disconnection': ALUMINUM, 'mg_twin_screw': MAGNESIUM}
 """For each study, the radii for about 130, 300 and 850 atoms."""
+BARRIERS = {'al_twin_disconnection': {'images': 5}, 'mg_twin_screw': {'images': 7}}
+SOLUTES = {'al_screw': ('Mg', 4.5), 'mg_twin_screw': ('Al', 3.5)}
 
 
 def kept(path: Path, compute: Callable[[], Any]) -> Any:
@@ -112,12 +124,26 @@ def header(*titles: str) -> None:
     print('|---' * len(titles) + '|')
 
 
+def glided(green: GreenFunction, core: Relaxed, reference: Cluster) -> Cluster:
+    """Return a core after it has been moved along its softest mode to the x of the reference."""
+    problem, bicrystal = Problem(green, core.cluster), green.constants.bicrystal
+    rest = State(problem.shift(), 0.0, np.zeros((problem.count, 3)), np.zeros_like(core.cluster.reference))
+    mode = Modes.of(Search(core.model, (rest,)).model(problem), 0).moves[0]
+    mode = 0.01 / mode.length * mode
+    wanted, start, moved = (
+        core_position(one, bicrystal)[0] for one in (reference, core.cluster, problem.reached(mode))
+    )
+    return problem.reached(float((wanted - start) / (moved - start)) * mode)
+
+
 def core_cells(runs: Runs, name: str, regions: tuple[float, ...], **relaxation: Any) -> tuple[Any, ...]:
     """Return the atoms, the force calls, the true and the stated error of a core, and the parts of the stated one."""
     core, reference = runs.solve(name, regions, relaxation=relaxation)['core'], runs.reference(name).cluster
     stated = [f'{size:.4f}' for size in core.error.values()] or [core.status, '']
-    true = error(core.cluster, reference)
-    return len(core.cluster.atoms), core.force_calls, f'{true:.4f}', stated[0], ', '.join(stated[1:])
+    true = f'{error(core.cluster, reference):.4f}'
+    if core.holding_force is not None:
+        true += f' ({error(glided(runs.green(name).green, core, reference), reference):.4f} at the same position)'
+    return len(core.cluster.atoms), core.force_calls, true, stated[0], ', '.join(stated[1:])
 
 
 CORE_TITLES = 'Atoms', 'Force calls', 'True (Å)', 'Stated (Å)', 'Surface, exterior, force constants, residual force'
@@ -151,30 +177,30 @@ def regions(runs: Runs) -> None:
 
 
 def barrier(runs: Runs) -> None:
-    """Compare the barrier of the disconnection with its reference."""
-    name, settings = 'al_twin_disconnection', {'images': 5}
-    reference = runs.reference(name, 'barrier', barrier=settings)
-    header('Atoms', 'Force calls', 'Barrier (meV)', 'True error', 'Stated error', 'Profile')
-    for found in (*(runs.solve(name, one, barrier=settings)['barrier'] for one in REGIONS[name][:-1]), reference):
-        # The barrier is below every stated error, so the whole profile is compared.
-        true = abs(found.profile - reference.profile).max()
-        sizes = (f'{1000 * size:.3f}' for size in (found.energy, true, found.error))
-        row(len(found.saddle.atoms), found.force_calls, *sizes, (1000 * found.profile).round(3))
+    """Compare the barriers of the two cores at interfaces with their references."""
+    header('Core', 'Atoms', 'Force calls', 'Barrier (meV)', 'True error', 'Stated error', 'Profile')
+    for name, settings in BARRIERS.items():
+        reference = runs.reference(name, 'barrier', barrier=settings)
+        for found in (*(runs.solve(name, one, barrier=settings)['barrier'] for one in REGIONS[name][:-1]), reference):
+            sizes = (f'{1000 * size:.2f}' for size in (found.energy, found.energy - reference.energy, found.error))
+            row(name, len(found.saddle.atoms), found.force_calls, *sizes, (1000 * found.profile).round(2))
 
 
 def solutes(runs: Runs) -> None:
-    """Compare the map of magnesium at the screw in aluminum with its reference, site by site."""
-    name, settings = 'al_screw', {'elements': ['Mg'], 'radius': 4.5, 'periods': 1, 'hold_core': True}
-    reference = runs.reference(name, 'solutes', solutes=settings)
-    known = np.array([(one.x, one.z, one.binding_energy) for one in reference.bindings])
-    header('Atoms', 'Force calls', 'Binding energies (meV)', 'True errors', 'Stated errors')
-    for found in (*(runs.solve(name, one, solutes=settings)['solutes'] for one in REGIONS[name][:-1]), reference):
-        sites = np.array([(one.x, one.z, one.binding_energy, one.error) for one in found.bindings])
-        distances, alike = KDTree(known[:, :2]).query(sites[:, :2])
-        order = np.flatnonzero(distances < 1)[np.argsort(alike[distances < 1])]
-        columns = sites[order, 2], sites[order, 2] - known[alike[order], 2], sites[order, 3]
-        texts = (' '.join(f'{1000 * size:.1f}' for size in column) for column in columns)
-        row(len(found.strongest['Mg']), found.force_calls, *texts)
+    """Compare the maps of solutes at the two screws with their references, site by site."""
+    header('Core', 'Atoms', 'Force calls', 'Binding energies (meV)', 'True errors', 'Stated errors', 'RMS true, stated')
+    for name, (element, radius) in SOLUTES.items():
+        settings = {'elements': [element], 'radius': radius, 'periods': 1, 'hold_core': True}
+        reference = runs.reference(name, 'solutes', solutes=settings)
+        known = np.array([(one.x, one.z, one.binding_energy) for one in reference.bindings])
+        for found in (*(runs.solve(name, one, solutes=settings)['solutes'] for one in REGIONS[name][:-1]), reference):
+            sites = np.array([(one.x, one.z, one.binding_energy, one.error) for one in found.bindings])
+            distances, alike = KDTree(known[:, :2]).query(sites[:, :2])
+            order = np.flatnonzero(distances < 1)[np.argsort(alike[distances < 1])]
+            columns = sites[order, 2], sites[order, 2] - known[alike[order], 2], sites[order, 3]
+            columns += (np.sqrt(np.mean(np.square(columns[1:]), axis=1)),)
+            texts = (' '.join(f'{1000 * size:.1f}' for size in column) for column in columns)
+            row(name, len(found.strongest[element]), found.force_calls, *texts)
 
 
 def main() -> None:

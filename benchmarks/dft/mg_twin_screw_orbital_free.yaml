@@ -13,4 +13,4 @@ engine:
     calculator: ../orbital_free.py:OrbitalFree
     dft: true
     vacuum: 7
-    parameters: {pseudos: {Mg: mg.lda.recpot}, density: 0.0930, spacing: 0.3}
+    parameters: {pseudos: {Mg: mg.lda.recpot, Al: al.lda.recpot}, density: 0.0930, spacing: 0.3}

@@ -18,14 +18,18 @@ from aiida_ilgf.defects import Dislocation
 from aiida_ilgf.defects.cluster import recentered, repeated
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.formats import LammpsCalculator
+from aiida_ilgf.lattice.crystal import placed
 from aiida_ilgf.procedure import Result, drive
 from aiida_ilgf.properties import SoluteSettings
 from aiida_ilgf.properties.plots import plot_solutes
 from aiida_ilgf.properties.solutes.binding import binding_solutes
-from aiida_ilgf.properties.solutes.hosts import plain_cluster
+from aiida_ilgf.properties.solutes.hosts import hosting, plain_cluster
+from aiida_ilgf.properties.solutes.insertion import Inserter
 from aiida_ilgf.properties.solutes.plan import check_solutes
-from aiida_ilgf.properties.solutes.sites import holes, representatives
+from aiida_ilgf.properties.solutes.sites import atom_sites, holes, representatives
 from aiida_ilgf.relaxation import RelaxationSettings
+from aiida_ilgf.relaxation.minimizer.problem import Problem
+from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.surrogate import scaled
 from aiida_ilgf.report.text import property_lines
 from aiida_ilgf.study.file import Study
@@ -135,10 +139,28 @@ def test_a_core_that_would_glide_away_is_held_and_reported():
     # Al is larger than Ni, and so goes where the edge's extra plane is missing.
     side = np.sign(core.cluster.burgers[0] * np.array([row.z - found.core[1] for row in found.bindings]))
     assert (np.sign(energies(found)) == -side).all()
-    always = bound(core, radius=2.3, hold_core=True)
+    always = bound(replace(core, error={'exterior': 0.04}), radius=2.3, hold_core=True)
+    assert min(row.error for row in always.bindings) > 2e-3 > max(row.error for row in found.bindings)
     assert energies(always) == pytest.approx(energies(found), abs=2e-3)
     assert always.force_calls < found.force_calls
     assert {'core', 'core held'} <= {text.get_text() for text in plot_solutes(found).legends[0].texts}
+
+
+def test_an_uncertain_strain_adds_the_energy_of_the_solute_in_that_strain():
+    green, strain = small.green(NI), 0.004
+    deep = plain_cluster(green, np.array([0.0, -60]), np.array([5.0, 9, 19]))
+    site = atom_sites(deep.atoms, deep.center, 2, 2.5)[0]
+
+    def inserting():
+        host = yield from hosting(Problem(green, repeated(deep, 2)), TIGHT, Knowledge.of(green), None, '')
+        return (yield from Inserter(host, 2, 1e-4, strain=strain).inserting('Al', site, None, ''))
+
+    def added(size):
+        strained = replace(deep, atoms=placed(deep.atoms, deep.atoms.positions * [size, 1, size]))
+        return plainly_added(strained, NI, 'Al', size * site.position[::2])
+
+    expected = (added(1 - strain / 2) - added(1 + strain / 2)) / 2
+    assert drive(inserting(), small.engine(NI)).error == pytest.approx(expected, rel=0.25)
 
 
 def test_one_failed_site_loses_nothing_else():

@@ -47,7 +47,10 @@ def binding_solutes(
         raise InputError('Solutes need a core that has converged. Relax it further.', 'solutes')
     plan = planned(green, settings, core.cluster if core else None, regions, surrogate)
     blur = core.error.get('positions', 0.0) if core else 0.0
-    survey = _Survey(green, plan, settings, relaxation, Knowledge.of(green, core.model if core else None), blur)
+    # These two parts of a core's error come from far away, so they strain region 1 almost uniformly.
+    distant = [core.error.get(part, 0.0) for part in ('exterior', 'force_constants')] if core else []
+    strain = float(np.linalg.norm(distant) / plan.cluster.radii[0])
+    survey = _Survey(green, plan, settings, relaxation, Knowledge.of(green, core.model if core else None), blur, strain)
     solutes, calls = yield from counted(_binding(survey, surrogate))
     _warn(solutes)
     return replace(solutes, force_calls=calls)
@@ -89,6 +92,8 @@ class _Survey:
     """What the model has learned without solutes."""
     blur: float
     """The error of the atomic positions in the core, in Å."""
+    strain: float
+    """The error of the strain around the core."""
     scale: float | None = None
 
     def plain(self, cluster: Cluster, tasks: Sequence[Task], known: Found, where: str) -> Procedure[Found]:
@@ -123,7 +128,9 @@ class _Survey:
         host = yield from hosting(problem, self.relaxation, self.knowledge, None if self.scale else tolerance, note)
         # Where force calls are expensive, it is enough to know that the core leaves.
         leash = RESOLUTION if self.relaxation.subtract_surface_forces else max(cluster.radii[0] / 2, RESOLUTION)
-        inserter = Inserter(host, stride, tolerance, plan.core, leash * (not hold and not self.scale), self.blur)
+        inserter = Inserter(
+            host, stride, tolerance, plan.core, leash * (not hold and not self.scale), self.blur, self.strain
+        )
         return (yield from self._inserting(inserter, tasks, known, 'at the core'))
 
     def models(self, found: Found) -> dict[str, Knowledge]:

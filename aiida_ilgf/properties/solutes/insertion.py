@@ -73,6 +73,8 @@ class Inserter:
     """How far in Å a released core is followed. With zero it is not released."""
     blur: float = 0.0
     """The error in Å of the positions of the host's atoms, over which the forces that hold the core do work."""
+    strain: float = 0.0
+    """The error of the host's strain, which changes the energy of the solute's elastic dipole."""
 
     def inserting(self, element: str, site: Site, known: Knowledge | None, subject: str) -> Procedure[Insertion]:
         """Relax an element or a vacancy on a site, with what the model knows of it from other sites."""
@@ -131,11 +133,13 @@ class Inserter:
         kanzaki, shifts = move.load + trial.forces, move.shifts[: problem.count]
         arms = along_line(problem.cluster.atoms.positions[: problem.count] - site.position, atoms.cell[1, 1])
         near = np.linalg.norm(arms, axis=1) < REACH * knowledge.unit
+        in_plane = kanzaki[near].T @ arms[near, ::2]  # the part of the elastic dipole that a plane strain acts on
         near &= ~np.isclose(abs(arms[:, 1]), atoms.cell[1, 1] / 2, atol=RESOLUTION / 2)  # midway between two solutes
         works = (
             np.einsum('nc,nc->n', forces, shifts) for forces in (kanzaki / 2, problem.surface * (not problem.scale))
         )
         errors = (
+            self.strain * np.linalg.norm(in_plane) / np.sqrt(2),
             trial.gain,
             self.blur * np.linalg.norm(trial.forces),
             *boundary_errors(problem.cluster, *works).values(),
