@@ -56,7 +56,7 @@ def start(name, radii=(16, 26, 35), **changes):
 def relaxed(name):
     system, settings = CASES[name][0], RelaxationSettings(max_recenterings=0)
     with warnings.catch_warnings():
-        warnings.filterwarnings('ignore', 'On its way the core')  # the Ti screw passes a shallow minimum
+        warnings.filterwarnings('ignore', 'The core nearly converged')  # the Ti screw passes a shallow minimum
         return relax(harmonic.green(system), start(name), systems.calculator(system), settings).cluster
 
 

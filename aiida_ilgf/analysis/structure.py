@@ -88,14 +88,18 @@ def analyze(cluster: Cluster, bicrystal: Bicrystal) -> CoreAnalysis:
 def _check_circuit(cluster: Cluster, bicrystal: Bicrystal, enclosed: Array) -> None:
     miss = np.linalg.norm(enclosed - cluster.burgers) / np.linalg.norm(cluster.burgers)
     if np.isnan(miss):
-        warnings.warn('No circuit of bonds surrounds the core. Check the cluster for gaps.', IlgfWarning, stacklevel=3)
+        warnings.warn(
+            'No closed Burgers circuit could be drawn around the core. Check the cluster for gaps.',
+            IlgfWarning,
+            stacklevel=3,
+        )
     elif miss > _CIRCUIT_ERROR:
         host = 'crystal' if bicrystal.is_perfect else 'interface'
         found, wanted = ((vector.round(2) + 0).tolist() for vector in (enclosed, cluster.burgers))
         warnings.warn(
             f'The Burgers circuit around region 2 encloses {found} Å, which differs from b = {wanted} Å by '
-            f'{miss:.0%}. Part of the core lies outside the circuit, or has changed the {host} out to that distance. '
-            'Enlarge region 2.',
+            f'{miss:.0%}. Either part of the core lies outside the circuit, or the core has altered the structure of '
+            f'the {host} as far as the edge of region 2. Enlarge region 2.',
             IlgfWarning,
             stacklevel=3,
         )

@@ -19,7 +19,7 @@ from aiida_ilgf.defects.cluster import Cluster
 from aiida_ilgf.defects.dislocation.density import core_position
 from aiida_ilgf.relaxation import machine
 from aiida_ilgf.relaxation.settings import RelaxationSettings
-from aiida_ilgf.relaxation.step import Step
+from aiida_ilgf.relaxation.step import PHASES, Step
 from aiida_ilgf.study.chain import core_steps, energetics, properties
 from aiida_ilgf.study.dft.moments import Evaluation, with_moments
 
@@ -28,7 +28,7 @@ def _outputs(step: Step, cluster: Cluster, engines: orm.Dict, previous: StepData
     outputs: dict[str, orm.Data] = {'step': StepData(step, previous)}
     force, following = step.scalars['max_force'], step.scalars['phase'] if step.status == 'running' else None
     found = '' if force is None else f'largest force {force:.5f} eV/Å, '
-    name_call(f'Core, step {step.index}: {found}{f"next phase {following}" if following else step.status}')
+    name_call(f'Core, step {step.index}: {found}{f"next: forces on {PHASES[following]}" if following else step.status}')
     if step.structures:
         vacuum = engines[step.engine]['vacuum']
         outputs['request'] = StructuresData(core_steps.boxed(step.structures, step.cluster or cluster, vacuum))

@@ -65,7 +65,7 @@ class PythonParser(Parser):
             return self._failure(*output['failure'])
         if not output:
             lines = (self.node.get_scheduler_stderr() or '').strip().splitlines()
-            reason = self.node.exit_message or (lines[-1][:300] if lines else 'It was killed, or never started.')
+            reason = self.node.exit_message or (lines[-1][:300] if lines else 'The job was killed, or never started.')
             return self._failure(Exit.ERROR_JOB_FAILED, reason)
         return ExitCode(0)
 

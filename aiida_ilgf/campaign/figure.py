@@ -25,7 +25,8 @@ def plot_campaign(rows: Sequence[Row]) -> Figure:
     if not 0 < (count := len(groups) + len(fits)) <= _MOST:
         raise InputError(
             'A figure compares several cores in one interface, or one dislocation at character angles from 0 to 180°, '
-            f'without applied stress. The finished studies give {count} comparisons, but 1 to {_MOST} can be drawn.',
+            f'without applied stress. The finished studies form {count} such sets, and a figure needs between 1 and '
+            f'{_MOST}. Add or remove studies, or omit --figure.',
             '--figure',
         )
     figure = drawing.new_figure(2 * PANEL + 1, 3 * count)

@@ -53,7 +53,7 @@ def mode_campaign(path: Path, modes: Sequence[DisconnectionMode], folder: Path) 
     if study.engine is None:
         raise InputError('An engine is needed to relax the modes. Add one, such as lammps or pw.', 'engine')
     if not (modes := [mode for mode in modes if not mode.is_pure_step]):
-        raise InputError('None of these modes has a Burgers vector. List more of them.', '--count')
+        raise InputError('All the listed modes are pure steps, without a Burgers vector. List more modes.', '--count')
     defaults = {key: value for key, value in typed.items() if key not in ('name', *_DEFECT_KEYS)}
     grains = preview_study(study.model_copy(update=dict.fromkeys(_DEFECT_KEYS))).grains
     defaults |= {key: typed[key] for key in ('surrogate', 'accuracy') if key in typed}
@@ -83,4 +83,7 @@ def _check_paths(content: dict[str, Any], home: Path, folder: Path) -> None:
     except InputError:
         found = []
     if found != wanted:
-        raise InputError('The study names files by relative paths. Write the campaign into its folder.', '--campaign')
+        raise InputError(
+            'The study names files by relative paths. Write the campaign file into the folder of the study file.',
+            '--campaign',
+        )

@@ -73,7 +73,8 @@ def check(study: Path, out: Path | None, calibrate: bool, inputs: Path | None) -
     if out is not None:
         draw_geometry(model, preview).savefig(out)
         click.echo(f'Drew {out}.')
-    click.echo(f'{study} is valid{"" if fits else ", but some of its jobs do not fit their options"}.')
+    caveat = ', but some jobs need more memory or time than requested, or have an unsuitable npool'
+    click.echo(f'{study} is valid{"" if fits else caveat}.')
 
 
 def _moment_lines(study: Study, structures: list[Atoms]) -> list[tuple[str, str]]:
@@ -88,11 +89,11 @@ def _moment_lines(study: Study, structures: list[Atoms]) -> list[tuple[str, str]
     text = ', '.join(dict.fromkeys(f'{symbol} {moment:.2g}' for symbol, moment in sorted(pairs) if moment))
     crystal = study.crystal
     if text and crystal.moments is None and not (crystal.file or crystal.phonopy):
-        text += '. The study gives no magnetic moment, so this is a default: set crystal.moments to choose'
+        text += '. The study gives no magnetic moments, so these are defaults. Set crystal.moments to change them'
     lines = [('Spin', f'polarized, from magnetic moments in μB of {text}')] if text else []
     if spins := study.engine.settings.solute_spins([*structures, *solute_atoms(study.solutes, 'engine')]):
         text = ', '.join(f'{symbol} {moment:.2g}' for symbol, moment in spins.items())
-        lines.append(('Solute spin', f'from magnetic moments in μB of {text}. Set solute_moments to choose others'))
+        lines.append(('Solute spin', f'from magnetic moments in μB of {text}. Set solute_moments to change them'))
     return lines
 
 

@@ -79,8 +79,8 @@ def _show(settings: dict[str, Any], study: Study) -> None:
     for stage in STAGES:
         if kept := [key for key in shared if key in own.get(stage, ()) and f'{stage}.{key}' not in staged]:
             echo_warning(
-                f'The study keeps its own {" and ".join(kept)} for the {stage}, and the convergence test did not '
-                'cover that.'
+                f'The study sets {" and ".join(kept)} separately for the {stage} stage. These values were kept, and '
+                'were not tested for convergence.'
             )
 
 
@@ -90,7 +90,10 @@ def _builder(study: Study, tolerances: dict[str, float]) -> ProcessBuilder:
     from aiida_ilgf.study.preview import check_programs, preview_study
 
     if (engine := study.engine) is None or not engine.settings.is_dft:
-        raise InputError('Only the settings of the engine pw can be converged. Give pw.', 'engine')
+        raise InputError(
+            'Convergence tests work only with Quantum ESPRESSO. Use pw as the engine (engine.pw in a study file).',
+            'engine',
+        )
     inputs = {STRUCTURE_PORTS[key]: atoms for key, atoms in preview_study(study).structures.items()}
     check_programs(study)
     open_profile()

@@ -37,7 +37,7 @@ def show_costs(study: Study, preview: Preview, *, calibrate: bool, samples: Path
             raise InputError('This option applies only to DFT. Omit it.', '--calibrate' if calibrate else '--inputs')
         return True
     if calibrate and choice.settings.pricing() is None:
-        raise InputError('This engine has no model of its cost. Omit this option.', '--calibrate')
+        raise InputError('Costs can be estimated only for pw.x. Omit this option.', '--calibrate')
     structures = [*preview.structures.values(), *solute_atoms(study.solutes, 'engine')]
     program, obstacle = _local_program(study, choice, structures)
     needs_profile = samples or (calibrate and (program is None or choice.code is not None))
@@ -125,7 +125,7 @@ def _notes(
     yield 'Atoms, k-points and memory are those of the largest job.'
     yield from dict.fromkeys(one.assumption for one in jobs if one.assumption)
     if choice.settings.pricing() is None:
-        yield 'The last four columns are empty because only pw.x has a model of its cost.'
+        yield 'The last four columns are empty because costs can be estimated only for pw.x.'
     elif pricing is None:
         yield f'The last four columns need the pseudopotentials. {obstacle}'
         yield 'With --calibrate or --inputs, they are read from the AiiDA profile.'
@@ -134,7 +134,7 @@ def _notes(
             text = 'ecutwfc is {ecutwfc:g} Ry and ecutrho {ecutrho:g} Ry'.format(**values)
             yield f'{text}, in every stage that does not set its own cutoffs.'
         if speed:
-            yield 'Core-hours are for one core; parallel overhead is not included.'
+            yield 'Core-hours assume a serial run; parallel overhead is not included.'
         else:
             yield 'Core-hours need the speed of the computer. To measure it, add --calibrate.'
 
@@ -154,7 +154,7 @@ def _calibrate(study: Study, preview: Preview, program: Program, engine: Engine 
     pricing = program.pricing()
     assert pricing is not None
     request = pricing.calibration(preview.structures['crystal'])
-    click.echo(f'Timing one job of {len(request.structures[0])} atoms on one core.')
+    click.echo(f'Timing one job of {len(request.structures[0])} atoms on one processor core.')
     seconds = costs.seconds_here(program, request) if engine is None else _seconds_in_job(engine, request)
     costs.keep_speed(study, preview, speed := seconds / pricing.price(request).work)
     return speed

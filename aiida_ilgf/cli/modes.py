@@ -17,7 +17,7 @@ from aiida_ilgf.errors import InputError
 @click.option(
     '--max-step', type=click.FloatRange(0, 30), default=15.0, show_default=True, help='The largest step height in Å.'
 )
-@click.option('--gliding', is_flag=True, help='List only the modes that glide.')
+@click.option('--gliding', is_flag=True, help='List only the glissile modes.')
 @click.option(
     '--unrelaxed',
     is_flag=True,
@@ -78,6 +78,6 @@ def modes(
         ],
     )
     if not has_unit:
-        click.echo('The order assumes the elastic constants and the boundary energy of a typical metal.')
+        click.echo('The order of the modes assumes the elastic constants and the boundary energy of a typical metal.')
     if campaign is not None:
         click.echo(f'Wrote {campaign}. Start it with: aiida-ilgf campaign submit {campaign}')

@@ -65,7 +65,7 @@ def run(study: Path, out: Path, fresh: bool, model: str | None, no_green: bool, 
     if results.failure is not None:
         failure = results.failure
         if node.exit_status == Exit.ERROR_OUT_OF_STEPS:  # its own advice is for users of the ports
-            failure = f'{failure.partition(" Run it again")[0]} {again}'
+            failure = f'{failure.partition(" Run the workflow again")[0]} {again}'
         raise click.ClickException(f'{failure}\nDetails: verdi -p {open_profile().name} process report {node.pk}')
 
 
@@ -99,7 +99,8 @@ def _stored_model(pk: str) -> ModelData:
     found = [*node.base.links.get_outgoing(ModelData).all_nodes(), *made_with([node.pk], ['*']).all(flat=True)]
     if len(models := [one for one in found if isinstance(one, ModelData)]) != 1:
         raise InputError(
-            f'The node {node.pk} has no model. Give a study or a core that was relaxed with version 1.2 or later.',
+            f'The node {node.pk} has no learned model. Give a study or a core that was relaxed with version 1.2 or '
+            'later.',
             '--model',
         )
     return models[0]

@@ -58,7 +58,7 @@ def _core_energy_text(study: Study, preview: Preview, *, is_dft: bool) -> str:
     if reason := obstacle(study.dislocation, preview.grains, has_atom_energies=not is_dft):
         return f'only the elastic prefactor. {reason.partition(". ")[0]}.'
     if is_dft and study.core_energy is None:
-        return 'only the elastic prefactor. With DFT, ask for the rest with core_energy: {}.'
+        return 'only the elastic prefactor. To compute the core energy with DFT, add core_energy: {}.'
     radius = in_angstrom(settings.radius, float(np.linalg.norm(preview.character.burgers)))
     return f'for a core radius of {radius:.3f} Å'
 
@@ -76,9 +76,11 @@ def _solutes_text(settings: SoluteSettings, defect: str) -> str:
 
 
 def _kinks_text(settings: KinkSettings) -> str:
-    text = 'the energy of a pair by the ' + ('atomistic method' if settings.method == 'atomistic' else 'line model')
+    text = 'the kink-pair energy by the ' + (
+        'atomistic method' if settings.method == 'atomistic' else 'line-tension model'
+    )
     text += f' on {settings.periods} periods' * bool(settings.periods)
     if settings.stresses is None:
-        return f'{text}, and its enthalpy at 1/4, 1/2 and 3/4 of the Peierls stress'
+        return f'{text}, and the activation enthalpy at 1/4, 1/2 and 3/4 of the Peierls stress'
     stresses = ', '.join(f'{stress:g}' for stress in settings.stresses)
-    return text + f', and its enthalpy at {stresses} GPa' * bool(stresses)
+    return text + f', and the activation enthalpy at {stresses} GPa' * bool(stresses)

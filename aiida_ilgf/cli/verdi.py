@@ -92,7 +92,7 @@ green = _commands(
     'ilgf.green',
     "Green's functions",
     {**_INTERFACE, 'Method': 'method', 'Error (Å²/eV)': 'error'},
-    {'npz': 'the dense function for the default regions'},
+    {'npz': "the Green's function as a full matrix, for the default regions"},
 )
 core = _commands(
     'ilgf.core',

@@ -189,7 +189,10 @@ def from_structure_data(node: orm.StructureData) -> Atoms:
         raise InputError(f'The kind name {long[0]!r} is too long. Use at most 16 characters.', 'crystal')
     moments = node.base.attributes.get('magnetic_moments', None)
     if moments is not None and np.shape(moments) != (len(sites),):
-        raise InputError('The attribute magnetic_moments does not fit. Give one number for each site.', 'crystal')
+        raise InputError(
+            'The attribute magnetic_moments does not match the sites of the structure. Give one number for each site.',
+            'crystal',
+        )
     atoms = Atoms(
         [symbols[site.kind_name] for site in sites],
         [site.position for site in sites],

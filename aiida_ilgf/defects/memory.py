@@ -29,9 +29,9 @@ def check_cluster_memory(sources: int, periods: int) -> None:
     if most <= (limit := machine_memory() / 1e9):
         return
     text = (
-        f'Regions 1 and 2 hold about {sources:,} atoms. Their relaxation needs {least:.3g} GB of memory, and up to '
-        f'{most:.3g} GB if it takes many force calls, but this machine has {limit:.3g} GB. Give smaller radii'
-        f'{", or fewer periods" * (periods > 1)}.'
+        f'Regions 1 and 2 contain about {sources:,} atoms. Their relaxation needs {least:.3g} GB of memory, and up to '
+        f'{most:.3g} GB if it takes many force calls, but this machine has {limit:.3g} GB. Give smaller '
+        f'radii{", or fewer periods" * (periods > 1)}.'
     )
     if least > limit:
         raise InputError(text, 'regions')

@@ -21,7 +21,9 @@ def radii_of(regions: Sequence[float | str], burgers: Array | None = None) -> Ar
     """Return the three outer radii in Å, from lengths such as ``35``, ``'3.5 nm'`` or ``'12b'``."""
     lengths = [parse_length(radius, 'b') for radius in regions]
     if burgers is None and any(isinstance(length, str) for length in lengths):
-        raise InputError('Radii in Burgers vectors need a dislocation. Add one, or give them in Å.', 'regions')
+        raise InputError(
+            'Radii in units of b need a dislocation. Add a dislocation, or give the radii in Å.', 'regions'
+        )
     radii = np.array(
         [in_angstrom(length, 0 if burgers is None else float(np.linalg.norm(burgers))) for length in lengths]
     )
@@ -52,8 +54,8 @@ def atom_counts(grains: Grains, radii: Array, periods: int = 1, elongation: floa
     counts = (np.pi * radii + 4 * elongation) * radii * periods * grains.periods[1, 1] * density
     if counts[-1] > MAX_ATOMS:
         raise InputError(
-            f'The regions hold about {counts[-1]:.3g} atoms, and the limit is {MAX_ATOMS:,}. Give smaller radii'
-            f'{", or fewer periods" * (periods > 1)}.',
+            f'The regions contain about {counts[-1]:.3g} atoms, and the limit is {MAX_ATOMS:,}. Give smaller '
+            f'radii{", or fewer periods" * (periods > 1)}.',
             'regions',
         )
     if counts[0] < periods:
@@ -80,8 +82,8 @@ def check_buffer(radii: Array, interaction_range: float | None) -> None:
     if interaction_range is not None and radii[2] - radii[1] < interaction_range:
         raise InputError(
             f"Region 3 is {radii[2] - radii[1]:.1f} Å thick, but the engine's interaction range is "
-            f'{interaction_range:.1f} Å, so region 2 would feel the surface. Raise the third radius to '
-            f'{radii[1] + interaction_range + 0.05:.1f} Å or more.',
+            f'{interaction_range:.1f} Å, so the surface of the cluster would affect the forces in region 2. Raise the '
+            f'third radius to {radii[1] + interaction_range + 0.05:.1f} Å or more.',
             'regions',
         )
 
@@ -99,8 +101,8 @@ def warn_of_thin_regions(constants: BicrystalForceConstants, radii: Array) -> No
     for region, thickness in zip((2, 3), np.diff(radii), strict=True):
         if thickness < reach:
             warnings.warn(
-                f'Region {region} is {thickness:.1f} Å thick, but strong force constants reach {reach:.1f} Å. '
-                'Check the result against thicker regions.',
+                f'Region {region} is {thickness:.1f} Å thick, but strong force constants reach {reach:.1f} Å. Repeat '
+                'the calculation with thicker regions to check the result.',
                 IlgfWarning,
                 stacklevel=3,
             )

@@ -39,8 +39,8 @@ CONVENTION = (
 _LEAST_ELASTIC_ERROR = 1e-3
 """The relative error that finite displacements leave in the elastic constants of a smooth potential."""
 _APART = (
-    'The core has split into whole dislocations that repel each other, and only the lattice holds them in place. Its '
-    'core energy depends on where they have stopped. Relax each of them alone.'
+    'The core has split into perfect dislocations that repel each other, and only lattice friction keeps them in '
+    'place. The core energy depends on where they have stopped. Relax each dislocation in a separate study.'
 )
 
 
@@ -83,16 +83,18 @@ def obstacle(dislocation: Dislocation, grains: Grains, *, has_atom_energies: boo
     if any(is_strained(grains)) or grains.lower.symbols.formula.reduce()[0] != grains.upper.symbols.formula.reduce()[0]:
         return (
             'Between two phases or strained crystals the energy in a circle depends on where the circle is drawn, so '
-            'no core energy is defined. Compare the cores of one dislocation with starts instead.'
+            'no core energy is defined. To compare the energies of different cores of this dislocation, use the key '
+            'starts.'
         )
     character = character_of(dislocation, grains, relaxed=False)
     if not has_atom_energies and (
         character.fault or np.hypot(*character.burgers[::2]) + abs(character.step) > NEGLIGIBLE
     ):
         return (
-            'This engine gives no energies of single atoms, so it gives the core energy of a pure screw alone. An edge '
-            "component, a step or a fault changes the cluster's surface, and that energy cannot be told from the "
-            "core's. Use an interatomic potential, which may be trained on this run with --training-set."
+            'This engine has no per-atom energies, so the core energy can be computed only for a pure screw '
+            'dislocation. An edge component, a step or a stacking fault changes the surface energy of the cluster, '
+            'and this change cannot be separated from the core energy. Use an interatomic potential. To fit one to '
+            'the forces of this run, export them with --training-set.'
         )
     return ''
 

@@ -9,7 +9,8 @@ from aiida_ilgf.inputs.notation import Length, Radius, Vector
 
 
 class CoreEnergySettings(Model):
-    """The core energy of the dislocation. With a potential it is computed by default, and with DFT only on request."""
+    """The core energy of the dislocation. With an interatomic potential, it is computed by default, and with DFT only
+    on request."""
 
     radius: Radius = '1b'
     """The core radius r₀ in the energy E(R) = prefactor × ln(R / r₀) + core energy."""
@@ -23,7 +24,8 @@ class GammaSurfaceSettings(Model):
     spacing: Length = Field(default=0.2, ge=0.01, le=5)
     """The largest distance between two neighboring shifts."""
     along: Vector | None = None
-    """A vector in the plane, such as 1/6 [1 1 -2]. Only the line from no shift to this shift is then computed."""
+    """A vector in the plane, such as 1/6 [1 1 -2]. Only the shifts on the straight line from zero to this vector are
+    then computed."""
     height: Length | None = None
     """The z coordinate of the sheared plane. The default is the widest gap between atomic planes next to z = 0."""
     depth: Length = Field(default=15.0, ge=3, le=200)

@@ -41,7 +41,7 @@ def shifts_of(settings: GammaSurfaceSettings, grains: Grains) -> Array:
     if counts.prod() > MAX_SHIFTS:
         raise InputError(
             f'This spacing gives {counts.prod():,.0f} shifts, and the limit is {MAX_SHIFTS:,}. Give a larger spacing, '
-            'or one short line with gamma_surface.along.',
+            'or compute only one line of shifts with gamma_surface.along.',
             'gamma_surface.spacing',
         )
     if settings.along is not None:

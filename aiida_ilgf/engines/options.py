@@ -21,7 +21,7 @@ class StageOptions(Model):
     resources: dict[_Word, PositiveInt | _Word] | None = None
     """AiiDA's job resources, such as {num_machines: 2, num_mpiprocs_per_machine: 64}."""
     withmpi: bool | None = None
-    """Whether to run under MPI. By default, whenever the job has more than one process."""
+    """Whether to run under MPI. By default, MPI is used whenever the job has more than one process."""
     npool: PositiveInt | None = None
     """The number of k-point pools of pw.x."""
     max_wallclock_seconds: PositiveInt | None = None
@@ -41,7 +41,7 @@ class StageOptions(Model):
         for key, value in (resources or {}).items():
             if resources and key.startswith(('num_', 'tot_')):
                 if not str(value).isdecimal():
-                    raise InputError(f'{value!r} is not a count. Give a whole number.', key)
+                    raise InputError(f'{value!r} is not allowed here. Give a whole number.', key)
                 resources[key] = int(value)
         return resources
 

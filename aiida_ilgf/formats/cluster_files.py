@@ -30,7 +30,9 @@ def write_extxyz(
     atoms = cluster.atoms
     names = kinds(atoms)
     if not all(name.isascii() and name.isprintable() and len(name.split()) == 1 for name in names):
-        raise InputError('A kind has a name that xyz cannot hold. Use letters, digits and underscores.', 'crystal')
+        raise InputError(
+            'The name of an atom kind cannot be written to an XYZ file. Use letters, digits and underscores.', 'crystal'
+        )
     columns = {
         'species': np.array(atoms.get_chemical_symbols()),
         'pos': atoms.positions,
@@ -55,7 +57,10 @@ def write_extxyz(
         columns['forces'] = np.asarray(forces, dtype=float)
     if analysis is not None:
         if len(analysis.nye) != len(atoms):
-            raise InputError('The analysis belongs to another cluster. Analyze this one.', 'analysis')
+            raise InputError(
+                'The analysis belongs to another cluster. Pass the analysis of the cluster that is being written.',
+                'analysis',
+            )
         columns |= {'nye': analysis.nye, 'area': analysis.areas}
         notes['core'] = analysis.core
 

@@ -120,7 +120,10 @@ def read_crystal(
     """
     atoms = crystal_as_read(path, moments, elements)
     if not atoms.pbc.all():
-        raise InputError(f'{path} is not periodic in all three directions. Give a slab under bicrystal.')
+        raise InputError(
+            f'{path} is not periodic in all three directions. If it is a slab with an interface, give it under the '
+            'key bicrystal.'
+        )
     if len(atoms) > MAX_CRYSTAL_ATOMS:
         raise InputError(
             f'{path} has {len(atoms)} atoms, more than the limit of {MAX_CRYSTAL_ATOMS}. Give its unit cell.'

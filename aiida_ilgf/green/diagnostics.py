@@ -117,13 +117,18 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
         ('Lattice pole', _diagonal(pole['lattice'])),
     ]
     if pole['elastic']:
-        lines.append(('Elastic pole', f'{_diagonal(pole["elastic"])}, {pole["difference"]:.2%} from the lattice pole'))
+        lines.append(
+            ('Elastic pole', f'{_diagonal(pole["elastic"])}; differs from the lattice pole by {pole["difference"]:.2%}')
+        )
     if region:
         lines[1] = (lines[1][0], f'{lines[1][1]} and {rules["interface_correction"]:.1e} at the interface')
-        text = '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å, edges {edge_mismatch:.2%} from the bulk'
+        text = (
+            '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å; its edges differ from the bulk by '
+            '{edge_mismatch:.2%}'
+        )
         lines.append(('Interface zone', text.format(**region)))
     if region and diagnostics.get('waves', {}).get('resolved'):
-        lines.append(('Along the line', 'force constants measured over several periods'))
+        lines.append(('Along the line', 'force constants computed in a supercell of several periods'))
     if change := rules['constraint_correction']:
         lines.append(('Imposed elasticity', f'changed the bulk force constants by up to {change:.1e} eV/Å²'))
     # Release 1.0 stored no matrix in the standard axes.
@@ -131,7 +136,7 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
     alike = np.allclose(lower['standard'], upper['standard'], rtol=0, atol=0.05)
     for name, elastic in [('', lower)] if alike else [(', lower', lower), (', upper', upper)]:
         values = ', '.join(f'{elastic["standard"][i][j]:.1f}' for i, j in ((0, 0), (0, 1), (0, 2), (2, 2), (3, 3)))
-        check = '' if elastic['difference'] is None else f'; {elastic["difference"]:.1%} from stress-strain'
+        check = '' if elastic['difference'] is None else f'; {elastic["difference"]:.1%} off the stress-strain values'
         lines.append((f'Elastic constants{name}', f'C11, C12, C13, C33, C44 = {values} GPa{check}'))
     return lines + [('Warning', text) for text in diagnostics['warnings']]
 
@@ -196,7 +201,8 @@ def line_tail_warning(size: float) -> str | None:
         return None
     return (
         'The interface force constants have not decayed along the line: at the end of the supercell they are still '
-        f'{size:.0%} of the strongest bond. Raise force_constants.line_size to about interface_size.'
+        f'{size:.0%} of the largest interatomic force constant. Raise force_constants.line_size to about '
+        'interface_size.'
     )
 
 
@@ -210,39 +216,43 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
         )
     if (size := diagnostics['sum_rules']['relative']) > _LARGE_CORRECTION:
         yield (
-            f'The sum rules changed a force constant by {size:.0%} of the strongest bond. The forces are noisy, the '
-            'structure is not relaxed, or the supercells are too small or inconsistent with each other.'
+            f'The sum rules changed a force constant by {size:.0%} of the largest interatomic force constant. The '
+            'forces are noisy, the structure is not relaxed, or the supercells are too small or inconsistent with '
+            'each other.'
         )
     for name, size in diagnostics['tails'].items():
         if size > _LARGE_TAIL:
             yield (
                 f'The {name} force constants have not decayed at the edge of the supercell: they are still {size:.0%} '
-                f'of the strongest bond. {_enlarge(name, given)}.'
+                f'of the largest interatomic force constant. {_enlarge(name, given)}.'
             )
     if (size := diagnostics['pole']['difference']) is None:
         yield 'The bicrystal is elastically unstable, so its far field is undefined. Check the elastic constants.'
     elif size > _POLES_DISAGREE:
         yield (
-            f'The lattice and elastic poles disagree by {size:.1%}, so the far field is uncertain by the same amount. '
-            'Check the stress of the crystals, and use larger supercells.'
+            f"The long-wavelength limit of the lattice Green's function differs from elasticity theory by {size:.1%}, "
+            'so the far field is uncertain by the same amount. Check that the crystals have no residual stress, and '
+            'use larger supercells.'
         )
     if diagnostics['region'] and (text := edge_warning(diagnostics['region']['edge_mismatch'])):
         yield text
     if length := diagnostics.get('waves', {}).get('unstable_length'):
         yield (
-            f'The bicrystal is unstable against a wave of {length:.1f} Å along the line, so a cell of several periods '
-            'may reconstruct. The response to such waves is stiffened by springs. If the force constants are not '
-            'noisy, relax the interface in a cell of that length and give it as bicrystal.'
+            f'The bicrystal is unstable against a mode with a wavelength of {length:.1f} Å along the line, so a cell '
+            "of several periods may reconstruct. Artificial springs were added to the Green's function to stabilize "
+            'such modes. If the force constants are not noisy, relax the interface in a cell of that length and give '
+            'the result under the key bicrystal.'
         )
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:
             yield (
-                'The elastic constants of the force constants and those from stress and strain disagree by '
+                'The elastic constants derived from the force constants differ from the stress-strain values by '
                 f'{size:.0%} of the largest constant. {_enlarge("bulk", given)}, or set force_constants.elastic: '
                 'constrain.'
             )
     if np.min([np.linalg.eigvalsh(elastic['relaxed']) for elastic in diagnostics['elastic'].values()]) <= 0:
         yield (
-            'The elastic constants are not positive definite: the crystal is unstable against a strain that this line '
-            f'direction does not probe. {_enlarge("bulk", given)}, and check that the phase is stable.'
+            'The elastic constants are not positive definite: the crystal is unstable against a strain that a '
+            f'straight defect along this line does not produce. {_enlarge("bulk", given)}, and check that the phase '
+            'is stable.'
         )

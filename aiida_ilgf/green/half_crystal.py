@@ -54,7 +54,10 @@ def surface_stiffness(inner: Array, outward: Array) -> tuple[Array, Array]:
         if not live.any():
             return face, opposite
         active, inner, outward = active[live], (inner - relief - opposite_relief)[live], outward[live]
-    raise np.linalg.LinAlgError('A half-crystal has a wave of zero frequency.')
+    raise np.linalg.LinAlgError(
+        "One of the crystals has a zero-frequency phonon, so its Green's function is undefined. Check its force "
+        'constants.'
+    )
 
 
 def _blocks(constants: BicrystalForceConstants, phases: Array, side: int) -> tuple[Array, Array, Array]:

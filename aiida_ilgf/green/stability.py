@@ -64,7 +64,8 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         for side in (-1, 1):  # a narrow pocket of unstable waves slipped through the grid
             _check_crystal(constants, phases, side, count=1024)
         raise IlgfError(
-            'A crystal has a phonon of zero frequency. Check that its force constants hold all its atoms together.'
+            'A crystal has a phonon of zero frequency. Check that its force constants couple every atom to the rest '
+            'of the crystal.'
         ) from None
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:
@@ -74,8 +75,8 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         mode = _mode(kx[worst], lowest[worst], np.asarray(constants.window), vectors[worst, :, 0])
         raise UnstableError(
             f'The interface is unstable: {_describe(constants, mode)} It sits at a saddle point of the energy. '
-            'Displace its atoms randomly and relax it again, or set green.follow_unstable to follow this mode. If '
-            'that changes nothing, the forces are too noisy: compute the force constants with tighter settings or '
+            'Displace its atoms randomly and relax it again, or set green.follow_unstable to follow this mode. If the '
+            'instability remains, the forces are too noisy: compute the force constants with tighter settings or '
             'larger displacements (force_constants.amplitude, if the study computes them).',
             mode,
             in_bulk=False,
@@ -133,4 +134,7 @@ def _describe(constants: BicrystalForceConstants, mode: Mode) -> str:
         f'{atom.symbol} at x = {atom.x:.2f}, z = {atom.z:.2f} Å along {"xyz"[np.abs(mode.amplitudes[index]).argmax()]}'
         for atom, index in zip(atoms, largest, strict=True)
     )
-    return f'at kx = {mode.kx:.3g} 1/Å it has the eigenvalue {mode.eigenvalue:.3g} eV/Å², whose mode moves {moving}.'
+    return (
+        f'at kx = {mode.kx:.3g} 1/Å there is a mode with the eigenvalue {mode.eigenvalue:.3g} eV/Å², which moves '
+        f'{moving}.'
+    )

@@ -45,8 +45,9 @@ def rising_waves(stiffness: Array, name: str) -> Waves:
     """Return the waves that decay toward +z. P solves Q + (R + Rᵀ) P + T P² = 0, and M = −i (Rᵀ + T P)."""
     q, r, t = stiffness[:, 0, :, 0], stiffness[:, 0, :, 2], stiffness[:, 2, :, 2]
     unstable = IlgfError(
-        f'The {name} crystal is elastically unstable: a long wave normal to the line costs no energy. '
-        'Check that the crystal is relaxed, and that its force constants come from a large enough supercell.'
+        f'The {name} crystal is elastically unstable: a long-wavelength displacement with its wave vector normal to '
+        'the line costs no energy. Check that the crystal is relaxed, and that its force constants come from a large '
+        'enough supercell.'
     )
     if np.linalg.eigvalsh(t)[0] <= 1e-12 * np.abs(stiffness).max():
         raise unstable

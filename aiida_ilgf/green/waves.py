@@ -222,8 +222,8 @@ def _responses(constants: BicrystalForceConstants, waves: Array, width: float) -
                 responses.append(_response(constants, ky, width, spring))
             return responses
     raise ConvergenceError(
-        f'The bicrystal is unstable against a wave of {2 * np.pi / waves[len(responses)]:.1f} Å along the line. Check '
-        'its force constants.'
+        f'The bicrystal is unstable against a mode with a wavelength of {2 * np.pi / waves[len(responses)]:.1f} Å '
+        'along the line. Check its force constants.'
     )
 
 

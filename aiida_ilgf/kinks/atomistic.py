@@ -59,7 +59,7 @@ class Straight:
         """Relax one cell and repeat it. Return None if the stress takes the line out of its valley."""
         stressed, drive = under_stress(hop.green, hop.cluster, stress * hop.shear.direction)
         problem = Problem(hop.green, stressed, (yield from surface_forces(hop.green, stressed, settings)), drive=drive)
-        whole, note = hop.moves[-1], f'Relaxing the straight line at a shear stress of {stress:.4g} GPa'
+        whole, note = hop.moves[-1], f'Relaxing the straight dislocation at a shear stress of {stress:.4g} GPa'
         knowledge, top = Knowledge.of(hop.green, hop.barrier.model), hop.shares[hop.barrier.profile.argmax()]
 
         def share(descent: Descent) -> float:
@@ -119,7 +119,7 @@ class Straight:
                 break
             last, step = (move, slope), float(np.clip(step, -longest, longest))
             trial = descent.search.moved(problem, descent.trial, step / way.work(problem.hold) * way)
-            text = f'{note}, step {descent.calls + 1}, changing the size of the pair'
+            text = f'{note}, step {descent.calls + 1}, changing the distance between the kinks'
             search = yield from replace(descent, trial=trial).learning(text, keep=True)
             descent = Descent.of(problem, self.settings, search, descent.calls + 1)
         found = self._result(descent, left)

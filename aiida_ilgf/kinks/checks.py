@@ -31,7 +31,9 @@ _LEVEL = 0.05
 """Two valleys are equally deep if they differ by less than this fraction of the barrier, or by its error."""
 _NO_STRESS = 1e-4
 """In GPa."""
-_FREE = 'The line glides almost freely, and its mobility is not set by kink pairs. Remove the key kinks.'
+_FREE = (
+    'The dislocation has a very low Peierls barrier, so kink pairs do not control its mobility. Remove the key kinks.'
+)
 
 
 def check_kinks(
@@ -44,20 +46,22 @@ def check_kinks(
 ) -> None:
     """Refuse kinks that are bound to fail. This needs no forces."""
     if dislocation is None:
-        raise InputError('Kinks need a line that moves. Add a dislocation.', 'kinks')
+        raise InputError('Kinks need a dislocation. Add one to the study.', 'kinks')
     burgers = character_of(dislocation, grains).burgers
     if settings._for_engine(is_dft=is_dft).method == 'line_model':
         if settings.periods:
-            raise InputError('The line model needs no length. Remove this key.', 'kinks.periods')
+            raise InputError('This key applies only to the atomistic method. Remove it.', 'kinks.periods')
         return
     if is_dft:
         raise InputError(
-            'The atomistic method needs about a hundred force calls on ten thousand atoms or more, which DFT cannot '
-            'afford. Use line_model.',
+            'The atomistic method needs about a hundred force calls on ten thousand atoms or more, which is too '
+            'expensive with DFT. Set kinks.method: line_model.',
             'kinks.method',
         )
     if (settings.periods or 0) % dislocation.periods:
-        raise InputError(f"Give a multiple of the core's {dislocation.periods} periods.", 'kinks.periods')
+        raise InputError(
+            f'The core repeats every {dislocation.periods} periods. Give a multiple of that number.', 'kinks.periods'
+        )
     atoms = atom_counts(grains, radii_of(regions, burgers))[2]
     check_memory(settings, atoms, settings.periods or SHORTEST * dislocation.periods)
 
@@ -101,15 +105,17 @@ def check_hop(hop: Hop) -> None:
     """Refuse a barrier that does not lead from one valley to an equal one, or that is not resolved."""
     barrier = hop.barrier
     if not barrier.converged:
-        raise InputError('The barrier has not converged. Raise barrier.max_steps.', 'kinks')
+        raise InputError('The minimum-energy path has not converged. Raise barrier.max_steps.', 'kinks')
     if hop.height < RESOLUTION:
-        raise InputError('The core does not move along the barrier. Give barrier.to: next.', 'kinks')
+        raise InputError(
+            'The core is at the same position at both ends of the minimum-energy path. Set barrier.to: next.', 'kinks'
+        )
     _check_stress(hop.shear.applied)
     if barrier.upper_bound is not None:
         raise InputError(
-            f'The barrier is too low for kinks to be defined: it is below {1000 * barrier.upper_bound:.2g} meV for '
-            'each period, and within its own error. Resolve it with a lower relaxation.max_force and larger regions, '
-            'or remove the key kinks.',
+            f'The Peierls barrier is too low for kinks to be defined: it is below {1000 * barrier.upper_bound:.2g} '
+            'meV per period, and cannot be distinguished from zero. To compute it more accurately, lower '
+            'relaxation.max_force and enlarge the regions. Otherwise, remove the key kinks.',
             'kinks',
         )
     level, energies = max(_LEVEL * barrier.energy, 2 * barrier.error), barrier.profile
@@ -123,18 +129,19 @@ def check_hop(hop: Hop) -> None:
             and np.linalg.norm(barrier.cores[[0, -1]] - barrier.cores[index], axis=1).min() < RESOLUTION
         ):
             fix = (
-                'In that valley the core has another structure at the same place, such as the opposite polarization. '
-                'A study cannot compute the kinks of such a core. Remove the key kinks, or try another potential.'
+                'This minimum is a different core structure at the same position as one end of the path, such as the '
+                'opposite polarization. Kinks cannot be computed for such a core. Remove the key kinks, or try '
+                'another potential.'
             )
         raise InputError(
-            'The path passes a valley that is as deep as its ends, or deeper. Kinks join two neighboring valleys of '
-            f'the lowest energy. {fix}',
+            'The minimum-energy path has an intermediate minimum that is as low as its ends, or lower. Kinks must '
+            f'join two neighboring Peierls valleys of the lowest energy. {fix}',
             'kinks',
         )
     if abs(energies[-1]) > level:
         raise InputError(
-            f'The two ends of the barrier differ by {1000 * energies[-1]:.3g} meV for each period. Kinks join two '
-            'valleys of the same energy. Give barrier.to: next.',
+            f'The two ends of the minimum-energy path differ by {1000 * energies[-1]:.3g} meV per period. Kinks must '
+            'join two Peierls valleys of the same energy. Set barrier.to: next.',
             'kinks',
         )
 
@@ -143,9 +150,9 @@ def check_line(line: Line) -> None:
     """Refuse a line whose kinks would have no more than the thermal energy."""
     if line.rough_energy < THERMAL:
         raise InputError(
-            f'The barrier is too low for kinks to be defined. A kink would be about {line.rough_width * line.cell:.0f} '
-            f'Å wide, and a pair would cost about {1000 * line.rough_energy:.2g} meV, which is less than kT at room '
-            f'temperature. {_FREE}',
+            'The Peierls barrier is too low for kinks to be defined. A kink would be about '
+            f'{line.rough_width * line.cell:.0f} Å wide, and the kink-pair energy would be about '
+            f'{1000 * line.rough_energy:.2g} meV, which is less than kT at room temperature. {_FREE}',
             'kinks',
         )
 
@@ -153,7 +160,7 @@ def check_line(line: Line) -> None:
 def _check_stress(resolved: float) -> None:
     if abs(resolved) > _NO_STRESS:
         raise InputError(
-            f'This stress drives the line with a resolved shear of {resolved:.3g} GPa. Give the driving stress in '
-            'kinks.stresses, and keep only the other components here.',
+            f'The applied stress has a resolved shear stress of {resolved:.3g} GPa on the glide plane. Remove that '
+            'component from dislocation.stress, and give it in kinks.stresses.',
             'dislocation.stress',
         )

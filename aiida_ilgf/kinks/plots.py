@@ -21,14 +21,16 @@ def plot_kinks(kinks: Kinks) -> Figure:
     rows = sorted(zip(kinks.stresses, kinks.enthalpies, range(1, len(kinks.shapes)), strict=True))
     saddles = [(stress, index) for stress, enthalpy, index in rows if stress and enthalpy]
     for (stress, index), color in zip(saddles, np.linspace(0.3, 0.75, len(saddles)), strict=True):
-        label = f'saddle at {stress:g} GPa' if len(saddles) < 6 or index in (saddles[0][1], saddles[-1][1]) else None
+        label = (
+            f'saddle point at {stress:g} GPa' if len(saddles) < 6 or index in (saddles[0][1], saddles[-1][1]) else None
+        )
         shapes.plot(*kinks.shapes[index].T, color=colormaps['plasma'](color), linewidth=1.2, label=label)
-    shapes.set(xlabel='$y$ along the line (Å)', ylabel='advance of the core (Å)')
+    shapes.set(xlabel='$y$ along the line (Å)', ylabel='glide distance of the core (Å)')
     shapes.set_ylim(top=1.45 * kinks.height)
     shapes.legend(fontsize=8, frameon=False, ncols=2, loc='upper center')
     shapes.set_title('Kinks {:.0f} and {:.0f} Å wide'.format(*kinks.widths), loc='left', fontsize=10)
 
-    curve.plot(*kinks.curve.T, color=BLUE, linewidth=1, label='line model')
+    curve.plot(*kinks.curve.T, color=BLUE, linewidth=1, label='line-tension model')
     fit, stresses = kinks.kocks, kinks.peierls_stress * np.linspace(0, 1, 100) ** 2
     label = f"Kocks's law, p = {fit['p']:.2f}, q = {fit['q']:.2f}"
     curve.plot(stresses, kinks.law(stresses, fit['p'], fit['q']), color=INK, linewidth=1, dashes=(4, 2), label=label)

@@ -49,15 +49,16 @@ def finding_kinks(
     found, calls = yield from counted(_finding(hop, settings, relaxation))
     if beyond := [f'{stress:g}' for stress in found.stresses[found.enthalpies == 0]]:
         warnings.warn(
-            f'The straight line moves without kinks at {", ".join(beyond)} GPa, so the enthalpy is zero there. Give '
-            f'stresses below the Peierls stress, which is about {found.peierls_stress:.3g} GPa.',
+            f'The straight dislocation moves without kinks at {", ".join(beyond)} GPa, so the activation enthalpy is '
+            f'zero there. Give stresses below the Peierls stress, which is about {found.peierls_stress:.3g} GPa.',
             IlgfWarning,
             stacklevel=2,
         )
     if (misfit := found.kocks['misfit']) > _POOR_FIT * found.pair_energy:
         warnings.warn(
-            f"Kocks's law misses the enthalpy by up to {misfit:.3f} eV, as for a barrier with a valley halfway. "
-            'Compute the stresses that you need with kinks.stresses, and do not rely on its exponents.',
+            f"Kocks's law deviates from the computed activation enthalpies by up to {misfit:.3f} eV. This is typical "
+            'of a Peierls potential with an intermediate minimum. Do not rely on the exponents p and q. Instead, list '
+            'the stresses that you need in kinks.stresses.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -88,9 +89,10 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
     peierls, is_model = hop.barrier.peierls, settings.method == 'line_model'
     if is_model and line.waves[-1] == 2:
         warnings.warn(
-            'The learned potential gives no stiffness for a wave as long as the kinks. The stiffness of two periods is '
-            'used instead, so the energies are uncertain by about 50%. The kinks may have another structure than the '
-            'barrier. Check them by the atomistic method, with a potential.',
+            'The fitted potential gives no positive line tension at the length scale of a kink. The line tension of a '
+            'cell two periods long is used instead, so the energies are uncertain by about 50%. The core structure '
+            'within a kink may differ from the structures on the minimum-energy path of the straight dislocation. To '
+            'check this, use kinks.method: atomistic with an interatomic potential.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -138,7 +140,9 @@ def _atomistic(
         straight = yield from Straight.relaxing(hop, line, stress, cells, relaxation, settings.energy_tolerance)
         lines[stress] = (yield from _relaxing(straight, line, stress, loads[stress], cells)) if straight else None
     if (pair := lines[0.0]) is None:
-        raise ConvergenceError('The straight line leaves its valley without a stress. Lower relaxation.max_force.')
+        raise ConvergenceError(
+            'The straight dislocation moves out of its Peierls valley even at zero stress. Lower relaxation.max_force.'
+        )
     for stress in loads.keys() - lengths.keys():  # the kinks of these saddles are too far apart to be relaxed
         saddle = line.saddle(loads[stress])
         energy = saddle.energy * pair.bulge.energy / line.far_pair.energy
@@ -195,8 +199,8 @@ def _cells(line: Line, stress: float, settings: KinkSettings, hop: Hop) -> int:
         return cells
     if not _periodic(line, stress, given := max(settings.periods // hop.cluster.periods, 2)):
         raise InputError(
-            f'Two kinks do not fit into {settings.periods} periods. Give about {cells * hop.cluster.periods}, or '
-            'remove this key.',
+            f'Two kinks do not fit into {settings.periods} periods. Set kinks.periods to about '
+            f'{cells * hop.cluster.periods}, or remove it.',
             'kinks.periods',
         )
     return given

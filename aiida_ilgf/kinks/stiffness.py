@@ -129,7 +129,7 @@ def calibrating(hop: Hop, line: Line) -> Procedure[tuple[Line, float]]:
 
     def measuring(image: int) -> Procedure[tuple[float, float]]:
         wave, move, model = _shortest_wave(hop, image)
-        note = f'Measuring the bending stiffness of the line at image {image + 1} of the barrier'
+        note = f'Computing the line tension at image {image + 1} of the minimum-energy path'
         state = yield from evaluating(wave, move, note)
         return _stiffness(wave, state.forces), model
 
@@ -146,8 +146,8 @@ def _images(hop: Hop) -> list[int]:
 def _stable(stiffness: float) -> Array:
     if not stiffness > 0:
         raise ConvergenceError(
-            'The straight line is unstable against a wave that is twice as long as its core, so its kinks '
-            'are not defined. The core may reconstruct: relax it with more periods.'
+            'The straight dislocation is unstable against doubling its period along the line, so its kinks are not '
+            'defined. The core may reconstruct: relax it with a larger value of the key periods.'
         )
     return np.array([stiffness])
 

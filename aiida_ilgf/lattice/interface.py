@@ -16,10 +16,12 @@ Row = tuple[float, float, float]
 
 
 class Side(Model):
-    """One side of an interface by the relation F [a1 a2 a3] M = [T1 T2 T3], with vectors as columns."""
+    """The orientation and strain of one crystal, defined by the relation F [a1 a2 a3] M = [T1 T2 T3], with vectors as
+    columns."""
 
     M: tuple[IntegerRow, IntegerRow, IntegerRow]
-    """Integer matrix, row by row. Its first two columns give t1 and t2, and t2 is the line."""
+    """Integer matrix, row by row. Its first two columns give the two periodic vectors of the interface, of which the
+    second lies along the line."""
     F: tuple[Row, Row, Row] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
     """Deformation gradient in the crystal's Cartesian axes, row by row."""
 
@@ -41,7 +43,8 @@ class Interface(Model):
     shift: Vector | None = None
     """Displacement of the upper crystal at a stacking fault. A component along the normal adds or removes planes."""
     plane: Plane | None = None
-    """The plane z = 0 in indices of the lower crystal, for two phases, a given bicrystal or a perfect crystal."""
+    """The plane z = 0, in indices of the lower crystal. Use it for a two-phase interface, for a structure given under
+    ``bicrystal``, or for a perfect crystal."""
     upper_plane: Plane | None = None
     """The interface plane in the upper crystal. For two phases, the default is the same indices as in the lower
     crystal."""
@@ -59,8 +62,8 @@ class Interface(Model):
     thickness: Length = Field(default=40.0, ge=4, le=500)
     """Thickness of each of the two grains in the periodic cell."""
     shifts: tuple[int, int] = (6, 2)
-    """Size of the grid of in-plane shifts, across and along the line, that is searched for grain boundaries and
-    two-phase interfaces."""
+    """The numbers of rigid in-plane shifts to try across the line and along the line, in the search for the structure
+    of a grain boundary or a two-phase interface."""
     candidates: int = Field(default=24, ge=1, le=1000)
     """Largest number of starting structures to relax. Those in which the atoms overlap least are taken first."""
     shake: Length = Field(default=0.05, ge=0, le=0.5)
@@ -68,20 +71,20 @@ class Interface(Model):
     seed: int = Field(default=0, ge=0)
     """Random seed for the displacements of ``shake``."""
     height: Length | None = None
-    """Approximate height of the interface to use in a given bicrystal. The default is the interface nearest to the
-    middle of the structure."""
+    """The approximate z coordinate of the interface to use, if the structure under ``bicrystal`` contains several. The
+    default is the interface nearest to the middle of the structure."""
     twist: Plane | None = None
     """Plane of a twist boundary."""
     angle: float | None = Field(default=None, gt=-360, lt=360)
     """Angle of a twist boundary in degrees. The nearest coincidence angle up to Σ100 is used, and must lie within 0.5°.
-    The upper crystal is rotated right-handedly about the normal, unless the mirror image of that boundary has a shorter
-    period along the line."""
+    The upper crystal is rotated about the normal by the right-hand rule. The opposite rotation, which gives the mirror
+    image of the boundary, is used if it gives a shorter period along the line."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:
         named = [key for key in ('twin', 'tilt', 'twist', 'fault', 'plane', 'lower') if getattr(self, key) is not None]
         if len(named) > 1:
-            raise InputError(f'An interface cannot have both {named[0]} and {named[1]}. Keep one.')
+            raise InputError(f'An interface cannot have both {named[0]} and {named[1]}. Remove one of these keys.')
         if (self.lower is None) != (self.upper is None):
             raise InputError('M and F are needed for both sides. Give lower and upper.')
         if self.shift is not None and named not in ([], ['fault'], ['plane']):

@@ -89,7 +89,9 @@ def split_along(vectors: Array, axis: int) -> tuple[Array, Array]:
         pivot, *others = active[np.argsort(abs(vectors[active, axis]))]
         vectors[others] -= np.outer(np.rint(vectors[others, axis] / vectors[pivot, axis]), vectors[pivot])
     if not len(active) or abs(vectors).max() > 1e5:
-        raise InputError('The plane or the line has no short period in the crystal. Choose lower indices.', 'interface')
+        raise InputError(
+            'The plane or the line has no short period in the crystal. Choose smaller Miller indices.', 'interface'
+        )
     return vectors[active[0]] * np.sign(vectors[active[0], axis]), np.delete(vectors, active[0], axis=0)
 
 

@@ -155,4 +155,6 @@ def _minimum(function: Callable[[Array], tuple[float, Array]], x: Array, max_for
         x, slope = x + FIRST_STEP * result.x, result.jac / FIRST_STEP
         if abs(slope).max() <= max_force:
             return x
-    raise ConvergenceError(f'The relaxation stopped at a force of {abs(slope).max():.2g} eV/Å. Raise max_force.')
+    raise ConvergenceError(
+        f"The relaxation stopped at a force of {abs(slope).max():.2g} eV/Å. Raise the engine's max_force."
+    )

@@ -18,7 +18,8 @@ class BarrierSettings(Model):
     """The minimum-energy path from the relaxed core to a second core."""
 
     to: Literal['next'] | tuple[Length, Length] = 'next'
-    """Where the path ends: the next equivalent position along +x, or the core that relaxes from a center [x, z]."""
+    """Where the path ends: the next equivalent position along +x, or the core that is obtained by relaxing the
+    dislocation at the position [x, z]."""
     images: int = Field(default=9, ge=3, le=101)
     """Number of images, including the two ends. Use at least four for each maximum along the path."""
     max_steps: int = Field(default=60, ge=1, le=10_000)
@@ -36,35 +37,35 @@ class BarrierSettings(Model):
     def _check_end(cls, value: Any) -> Any:
         if value != 'next' and not isinstance(value, list | tuple):
             raise InputError(
-                f'{str(value)[:40]!r} is not an end of a path. Give the word next, or a center [x, z] in Å.'
+                f'{str(value)[:40]!r} is not a valid end point. Give the word next, or a center [x, z] in Å.'
             )
         return value
 
 
 class SoluteSettings(Model):
-    """Solutes on the sites around the core or, without a dislocation, beside the interface."""
+    """The binding energies of solutes at the sites around the core. If the study has no dislocation, the sites are
+    those near the interface."""
 
     elements: tuple[str, ...] = Field(min_length=1, max_length=120)
     """Chemical symbols, or ``vacancy``. Each solute is placed on every site, one site at a time."""
     sites: Literal['substitutional', 'interstitial'] = 'substitutional'
     """Whether a solute replaces an atom, or occupies an interstitial site of the relaxed core."""
     radius: Length = Field(default=6.0, gt=0)
-    """Largest distance of a site from the core or, without a dislocation, from the interface."""
+    """Largest distance of a site from the core, or from the interface if the study has no dislocation."""
     periods: int | None = Field(default=None, ge=1, le=100)
-    """The spacing of the solutes along the line, as a multiple of the shortest period. The default gives at least 7
-    Å.
-    """
+    """The spacing of the solutes along the line, as a multiple of the shortest period. The default is the smallest
+    multiple that puts the solutes at least 7 Å apart."""
     hold_core: bool | None = None
-    """Whether to constrain the core against glide along x. By default, the core is held only for sites where the solute
-    would make it move away."""
+    """Whether to constrain the core against glide along x. By default, the core is constrained only for sites at which
+    the solute would make the core glide away."""
     symmetry: bool = True
     """Compute only one site of each set that is equivalent by the symmetry of the relaxed core."""
     best: int | None = Field(default=None, ge=1)
     """Compute only this many distinct sites for each element: the most attractive ones according to the estimate in
     ``rank_by``."""
     rank_by: Literal['surrogate', 'misfit'] | None = None
-    """How the sites are ranked for ``best``: by a relaxation with the surrogate, which is the default if the study has
-    one, or by the misfit volume."""
+    """How the sites are ranked for ``best``. ``surrogate`` relaxes each site with the surrogate, and is the default if
+    the study has a surrogate. ``misfit`` estimates the binding energy from the misfit volume of the solute."""
     max_running: int = Field(default=16, ge=1, le=10_000)
     """Largest number of sites that are relaxed at the same time."""
     energy_tolerance: float = Field(default=0.001, gt=0)

@@ -18,6 +18,7 @@ from aiida_ilgf.formats.training_set import Frame
 from aiida_ilgf.procedure import Request
 from aiida_ilgf.provenance.graph import called_by, starting_at
 from aiida_ilgf.provenance.steps import cluster_of, maker_of
+from aiida_ilgf.relaxation.step import PHASES
 from aiida_ilgf.study import job
 from aiida_ilgf.study.calls import is_training_call, read_call
 
@@ -30,14 +31,6 @@ _STAGES = {
     'place_solutes': 'solutes',
     'load_crack': 'crack',
     'push_dislocation': 'slip_transfer',
-}
-_PHASES = {
-    'surface': 'the undislocated cluster',
-    'relax': 'the core',
-    'exterior': 'the large cylinder of the exterior',
-    'probe': 'the core, moved along its softest mode',
-    'edge_surface': 'the undislocated cluster with another outer edge',
-    'edge': 'the core with another outer edge',
 }
 
 
@@ -85,7 +78,9 @@ def _frames(call: Any, outlines: dict[int, Any]) -> Iterator[Frame]:
             case 'rank_cores':
                 (asked,) = (one.outputs.request for one in call.caller.called if 'request' in one.outputs)
                 core = next(call.inputs[label] for label in sorted(call.inputs) if label.startswith('start_'))
-                request = Request(asked.get_atoms(), note='A path between the cores of two starts')
+                request = Request(
+                    asked.get_atoms(), note='Intermediate structure for the energy difference between two cores'
+                )
                 yield from _answered(request, call, 'ranking', core.get_cluster())
 
 
@@ -98,7 +93,7 @@ def _answered(request: Request, call: Any, stage: str, outline: Any) -> Iterator
 def _purposes(step: Any) -> list[str]:
     """Return what each structure of a step's request is for."""
     phases = step.base.attributes.get('phase'), *step.get_step().scalars.get('beside', ())
-    return [f'Step {step.base.attributes.get("index") + 1}: {_PHASES.get(phase, phase)}' for phase in phases]
+    return [f'Step {step.base.attributes.get("index") + 1}: {PHASES.get(phase, phase)}' for phase in phases]
 
 
 def _stage_of(procedure: str) -> str | None:
@@ -135,8 +130,10 @@ def _of_job(call: Any) -> Iterator[Frame]:
     files, folder = call.outputs.retrieved.base.repository, job.CALLS.name
     if folder not in files.list_object_names():
         if call.is_finished_ok:
-            text = f'The job {call.pk} ({stage}) has stored no force calls, so the training set lacks any that it made.'
-            warnings.warn(f'{text} Jobs store them since version 1.2.', IlgfWarning, stacklevel=1)
+            text = f'The job {call.pk} ({stage}) has stored no force calls, so they are missing from the training set.'
+            warnings.warn(
+                f'{text} Only jobs run with version 1.2 or later store their force calls.', IlgfWarning, stacklevel=1
+            )
         return
     outline: Any = None if stage == 'core' else _outline(call)
     names = [name for name in files.list_object_names(folder) if name.endswith('.npz')]

@@ -20,7 +20,7 @@ def load(source: Any) -> orm.Node:
     """Return the stored node that a node, a PK, a UUID or a record of a query stands for."""
     if isinstance(source, orm.Node):
         if not source.is_stored:
-            raise InputError('This node is not stored, so it has no provenance. Give a stored one.', 'node')
+            raise InputError('This node is not stored, so it has no provenance. Give a stored node.', 'node')
         return source
     key = getattr(source, 'uuid', source)
     key = int(key) if isinstance(key, str) and key.isdecimal() and len(key) < 32 else key

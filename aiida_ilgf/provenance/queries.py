@@ -121,10 +121,16 @@ def provenance_of(core: Any) -> Provenance:
     if isinstance(node, orm.ProcessNode) and 'core' in node.outputs:
         node = node.outputs.core
     if not isinstance(node, CoreData):
-        raise InputError(f'The node {node.pk} is not a core, and has returned none. Give a core.', 'core')
+        raise InputError(
+            f'The node {node.pk} is neither a core nor a workflow that produced one. Give the PK of a core or of its '
+            'workflow.',
+            'core',
+        )
     graph = ancestry_of(node)
     if (green := graph.made_from(node.pk).get('green')) is None:
-        raise InputError(f'The core {node.pk} was stored without its provenance. Give one from a workflow.', 'core')
+        raise InputError(
+            f'The core {node.pk} was stored without its provenance. Give a core that a workflow produced.', 'core'
+        )
     joined = graph.made_from(graph.made_from(green).get('constants', -1))
     return Provenance(
         core=node,

@@ -14,7 +14,7 @@ from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.provenance.graph import ancestry_of, called_by, starting_at
 
 MIXED_UP = (
-    "Version 1.1 took one of its steps from AiiDA's cache by a hash that did not cover all the inputs, so the result "
+    "Version 1.1 took one step of this calculation from AiiDA's cache without comparing all the inputs, so the result "
     'may belong to another study'
 )
 
@@ -58,5 +58,7 @@ def other_version(run: orm.ProcessNode, versions: Iterable[Mapping[str, str]]) -
         lists = query.append(orm.List, with_incoming='start', edge_filters={'label': 'versions'}).all(flat=True)
     for *_, name, version in (row for rows in lists for row in rows):  # type: ignore[attr-defined]
         if name in now and version not in now[name]:
-            return f'It was computed with {name} {version}, and now there is {" or ".join(sorted(now[name]))}'
+            return (
+                f'It was computed with {name} {version}, but the installed version is {" or ".join(sorted(now[name]))}'
+            )
     return None

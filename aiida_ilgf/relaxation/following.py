@@ -129,14 +129,14 @@ class Whereabouts:
         if self.repel():
             return (
                 f'The core has split into {self._listed(self._whole_vectors())}. No stacking fault joins them, so '
-                'they repel each other at any distance, and there is no bound core. Relax each of them alone, with '
-                'its burgers_xyz.'
+                'they repel each other at any distance, and there is no bound core. Relax each of them in a separate '
+                'study, with its Burgers vector as burgers_xyz.'
             )
         split = f'The core has split into {self._listed(density_of(self.cluster, self.bicrystal).partials()[1])}'
         limit = f'Raise relaxation.max_atoms from {max_atoms:,}' if max_atoms else 'Set relaxation.max_atoms'
         return (
-            f'{split}, which are {width:.0f} Å apart and still moving. {limit} to let the regions of '
-            f'{len(self.cluster.atoms):,} atoms grow with them, or enlarge region 1.'
+            f'{split}, which are {width:.0f} Å apart and still moving. {limit} so that the regions, which now have '
+            f'{len(self.cluster.atoms):,} atoms, can grow, or enlarge region 1.'
         )
 
     def _pull_of_fault(self) -> str:

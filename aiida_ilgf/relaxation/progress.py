@@ -68,9 +68,9 @@ class Watch:
         """Warn if the core has paused on its way."""
         if self.paused:
             warnings.warn(
-                f'On its way the core nearly converged: the largest force fell to {self.paused:.1g} eV/Å before the '
-                'core moved on. Two minima are close here, so a small change, such as another seed, may lead to a '
-                'different core. Give several starts to compare them.',
+                f'The core nearly converged to another structure first: the largest force fell to {self.paused:.1g} '
+                'eV/Å, and then rose again. Two energy minima lie close together, so a small change, such as another '
+                'seed, may lead to a different core. Use the key starts to compare the possible cores.',
                 IlgfWarning,
                 stacklevel=2,
             )
@@ -92,8 +92,8 @@ def diagnosis(problem: Problem, search: Search, least: float) -> str:
     if not jumps:
         return (
             "The engine's forces are smooth, but no step lowers the energy, as happens when the core is pulled "
-            'against the boundary. Lower relaxation.max_step, try another center, or accept a residual force of '
-            f'{least:.2g} eV/Å.'
+            'against the boundary of the regions. Lower relaxation.max_step, try another center, or accept a residual '
+            f'force of {least:.2g} eV/Å.'
         )
     other, miss = min(jumps, key=lambda jump: (jump[0].move - state.move).length)
     x, _, z = problem.atoms(state.move).positions[np.abs(miss).max(axis=1).argmax()]

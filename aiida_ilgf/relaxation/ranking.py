@@ -117,18 +117,21 @@ def rank_cores(
         quadrature = abs((simpson - works[::2].mean(axis=0))[count:].sum()) / 10
         parts[group] = quadrature, *boundary_errors(start, simpson[:count] - push, push).values()
         if not np.isfinite(values[group]):
-            reasons.append(f'The engine gave no finite result on the path to group {group}.')
+            reasons.append(f'The engine gave no finite result for the energy of the core structure of group {group}.')
 
     values, errors = values / start.periods, np.linalg.norm(parts, axis=1) / start.periods
     causes = (
-        'the quadrature along the path, since the cores are far apart. Enlarge the regions',
+        'the numerical integration of the energy difference between distant cores. Enlarge the regions',
         'the anharmonic exterior. Enlarge region 2',
         "noise from the cluster's surface. Thicken region 3",
     )
     for index in np.flatnonzero(errors > TOLERANCE):
         if errors[index] > np.nanmin(np.abs(np.delete(values, index) - values[index])) / 3:
             cause = causes[parts[index].argmax()]
-            reasons.append(f'Group {index} is uncertain by {1000 * errors[index]:.0f} meV, mostly from {cause}.')
+            reasons.append(
+                f'The energy of the core structure of group {index} is uncertain by {1000 * errors[index]:.0f} meV, '
+                f'mostly from {cause}.'
+            )
     values -= np.nanmin(values)
     return Ranking(paths.groups, values[paths.groups], errors[paths.groups], not reasons, ' '.join(reasons))
 
@@ -174,7 +177,9 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
             core.dislocation.stress != cores[0].dislocation.stress
         ):
             raise InputError(
-                'These cores differ in Burgers vector, step or stress. Rank each kind separately.', 'cores'
+                'These cores differ in Burgers vector, step or stress. Rank only cores of the same dislocation under '
+                'the same stress.',
+                'cores',
             )
     bicrystal, groups = green.constants.bicrystal, np.array(group_cores(green, cores))
     leaders = _equally_long([cores[index] for index in np.unique(groups, return_index=True)[1]])
@@ -191,15 +196,21 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
     start = recentered(green, leaders[origin], center)
     moves, reasons = {}, []
     if any(cores[0].dislocation.stress or ()) and shifts.any():
-        reasons.append('The cores were translated onto each other, which omits the work of the applied stress.')
+        reasons.append(
+            'The cores were translated to a common position, so their energies omit the work done by the applied '
+            'stress.'
+        )
     for group, (core, shift) in enumerate(zip(leaders, shifts, strict=True)):
         reach = start.distances(partial_positions(core, bicrystal) + shift[::2]).max()
         if reach > (radii[0] + radii[1]) / 2:
-            reasons.append(f'Group {group} lies {reach:.0f} Å from the middle of the cores. Enlarge region 1.')
+            reasons.append(
+                f'The core structure of group {group} lies {reach:.0f} Å from the midpoint of all the cores. Enlarge '
+                'region 1.'
+            )
         elif group != origin:
             move = straight_moves(green, start, core, shift)
             if move is None:
-                reasons.append(f'Group {group} has a different number of atoms in its core from group {origin}.')
+                reasons.append(f'The core structures of groups {group} and {origin} have different numbers of atoms.')
             else:
                 moves[group] = move
     return _Paths(groups, origin, start, moves, reasons)

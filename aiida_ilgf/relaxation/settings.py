@@ -23,9 +23,10 @@ class RelaxationSettings(Model):
     max_force: float = Field(default=0.005, gt=0)
     """The force tolerance: the largest remaining force component in regions 1 and 2, in eV/Å."""
     max_steps: int = Field(default=300, ge=1, le=1_000_000)
-    """Largest number of force calls in one run."""
+    """Largest number of force calls in one run of the relaxation."""
     max_step: Length = Field(default=0.4, gt=0, le=2)
-    """Largest displacement of an atom in one step. Methods other than the default never exceed 0.2 Å."""
+    """Largest displacement of an atom in one step. With the methods ``sinclair``, ``sinclair-cg`` and ``fixed``, it is
+    at most 0.2 Å."""
     max_recenterings: int = Field(default=3, ge=0, le=1000)
     """How many times the regions may be recentered on a core that approaches the edge of region 1."""
     subtract_surface_forces: bool | None = None
@@ -37,15 +38,15 @@ class RelaxationSettings(Model):
     """Random seed for the displacements of ``shake``."""
     max_atoms: int | None = Field(default=None, ge=0, le=500_000)
     """The number of atoms up to which the regions may grow when the core dissociates. By default, workflows allow 6,000
-    atoms with a potential and no growth with DFT, and the Python function ``relax`` allows no growth. If
-    ``max_recenterings`` is 0, the regions never change."""
+    atoms with an interatomic potential. With DFT, and in the Python function ``relax``, the regions do not grow by
+    default. If ``max_recenterings`` is 0, the regions never change."""
     estimate_error: bool = True
     """Estimate the error of a converged core. If the surface forces are subtracted, this takes two more force calls."""
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
     """The source of the anharmonic forces beyond region 2. ``engine`` evaluates them on a cylinder about five times as
     large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the cluster.
-    ``harmonic`` neglects them. By default, workflows use ``engine`` for inexpensive engines and ``fitted`` for DFT, and
-    the Python function ``relax`` neglects them. Only the default method uses these forces."""
+    ``harmonic`` neglects them. By default, workflows use ``engine`` for interatomic potentials and ``fitted`` for DFT,
+    and the Python function ``relax`` neglects them. Only the default method uses these forces."""
 
     @field_validator('method')
     @classmethod

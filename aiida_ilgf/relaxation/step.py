@@ -31,6 +31,17 @@ Phase = Literal['scale', 'surface', 'relax', 'exterior', 'probe', 'edge_surface'
   subtraction of the surface's forces has missed.
 """
 
+PHASES = {
+    'scale': 'the perfect crystal, for its lattice constant',
+    'surface': 'the undislocated cluster',
+    'relax': 'the core',
+    'exterior': 'the large cylinder for the anharmonic correction',
+    'probe': 'the core, moved along its softest mode',
+    'edge_surface': 'the undislocated cluster with its outermost atoms removed, for the surface error',
+    'edge': 'the cluster with its outermost atoms removed, for the surface error',
+}
+"""The structure of each phase in words."""
+
 
 @dataclass(frozen=True, eq=False)
 class Run:

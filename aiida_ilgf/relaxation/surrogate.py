@@ -32,7 +32,7 @@ def best_scale(bicrystal: Bicrystal, energies: Sequence[float]) -> float | None:
     densities = (np.reshape(energies, (-1, 2)) / volumes).sum(axis=1)
     lowest = int(densities.argmin())
     if not (np.isfinite(densities).all() and 0 < lowest < len(_SCALES) - 1):
-        give_up("Its lattice constant is not within 10% of the engine's")
+        give_up("The surrogate's lattice constant is not within 10% of the engine's")
         return None
     around = slice(lowest - 1, lowest + 2)
     return float(Polynomial.fit(_SCALES[around], densities[around], 2).deriv().roots()[0])

@@ -43,7 +43,9 @@ def write_results(
     if (lgfcar or phonopy) and results.green is None:
         raise InputError("The workflow has no Green's function. Leave out --lgfcar and --phonopy.")
     if phonopy and results.nodes['green_function'].creator is None:
-        raise InputError("This Green's function was stored without its force constants. Leave this out.", '--phonopy')
+        raise InputError(
+            "This Green's function was stored without its force constants. Leave this option out.", '--phonopy'
+        )
     if lammps and results.core is None:
         raise InputError('There is no core to write. Leave this option out.', '--lammps')
 

@@ -38,7 +38,7 @@ _INTERFACES |= {'two-phase': 'two-phase interface', 'given': 'interface'}
 _HEADLINE = {
     'Position (x, z)': 'Core position (x, z)',
     'Partials (x, z)': 'Partials (x, z)',
-    'Expected error': 'Expected error of the atoms',
+    'Expected error': 'Expected error of the atomic positions',
     'Outcome': 'Outcome',
     'Energy': 'Interface energy',
 }
@@ -160,7 +160,8 @@ def _green(found: Findings) -> list[Section]:
             section.facts = [line for line in describe(diagnostics) if line[0] != 'Warning']
             section.draw(
                 plots.plot_spectrum(*(diagnostics['stability'][key] for key in ('kx', 'eigenvalues'))),
-                'The stiffness of the softest wave along the interface. A stable one stays above zero.',
+                'The lowest eigenvalue of the force constants against the wave vector kx. It is positive if the '
+                'interface is stable.',
             )
     return [section] if section.sources else []
 
@@ -178,16 +179,16 @@ def _core(found: Findings) -> list[Section]:
 
     fate = found.analysis and found.analysis.get_analysis().fate
     progress = Section('Convergence', sources=source)
-    ending = {'running': 'not converged', 'escaped': 'ran out of region 1'}.get(relaxed.status, relaxed.status)
+    ending = {'running': 'not converged', 'escaped': 'moved out of region 1'}.get(relaxed.status, relaxed.status)
     names = {role: title_of(engine['name']) for role, engine in engines.items()}
     progress.facts = [('State', ending), ('Force calls', f'{relaxed.force_calls} by {names["engine"]}')]
     if 'surrogate' in names:
         progress.facts.append(('Surrogate calls', f'{relaxed.surrogate_calls} by {names["surrogate"]}'))
     if relaxed.exterior_calls:
-        progress.facts.append(('Calls on the exterior', str(relaxed.exterior_calls)))
+        progress.facts.append(('Force calls on the exterior', str(relaxed.exterior_calls)))
     if relaxed.noise:
         progress.facts.append(('Noise in the forces', f'about {1000 * relaxed.noise:.2g} meV/Å'))
-    progress.facts += [('Method', settings['method']), ('Moves of the regions', str(relaxed.recenterings))]
+    progress.facts += [('Method', settings['method']), ('Recenterings of the regions', str(relaxed.recenterings))]
     if relaxed.max_force is not None:
         forces = f'{1000 * relaxed.max_force:.1f} meV/Å, for a target of {1000 * settings["max_force"]:g} meV/Å'
         progress.facts.insert(1, ('Largest force', forces))
@@ -240,7 +241,13 @@ def _structure(found: Findings, cluster: Any, bicrystal: Any) -> Section:
 def _ranking(found: Findings) -> list[Section]:
     if not found.starts:
         return []
-    section = Section('Starts', note='Energies are per period of the line. Equal cores share a group.')
+    section = Section(
+        'Starts',
+        note=(
+            'Energies are per period of the line. Starts that relaxed to the same core structure have the same group '
+            'number.'
+        ),
+    )
     section.header = ('Start', 'From (Å)', 'To (Å)', 'Force calls', 'Group', 'Energy (meV)')
     ranked = {row['name']: row for row in (found.ranking['cores'] if found.ranking else ())}
     for name in dict.fromkeys([*ranked, *sorted(found.starts, key=lambda name: (len(name), name))]):

@@ -28,37 +28,57 @@ from aiida_ilgf.report.text import property_lines
 from aiida_ilgf.transfer.plots import plot_transfer
 
 _EVENTS = {
-    'start': 'The dislocation at its start.',
+    'start': 'The dislocation at its initial position.',
     'arrival': 'The dislocation as it reaches the interface.',
     'critical': 'The dislocation under the critical stress.',
-    'end': 'The products.',
+    'end': 'The products of the reaction.',
 }
 _CRITERIA = ('Grain', 'Plane', 'b (Å)', 'Residual |b| (Å)', 'm′', 'Resolved stress (GPa)')
 _CRITERIA_NOTE = (
-    'The table lists the slip systems on which the dislocation could leave, by rising residual Burgers vector and then '
-    "by Luster and Morris's m′. These criteria are purely geometric. The products name the plane that was taken."
+    'The table lists the slip systems on which the dislocation could leave, sorted by increasing residual Burgers '
+    'vector and then by the Luster–Morris parameter m′. These two criteria are purely geometric, and the resolved '
+    'stress does not affect the order. The plane on which a dislocation actually left is given under Product.'
 )
 
 
 def _figures(name: str, result: Any, bicrystal: Bicrystal) -> Iterator[tuple[str, Figure, str]]:
     """Yield the name of each figure's file, the figure, and its caption."""
     if name == 'barrier':
-        yield 'barrier.png', plots.plot_barrier(result), 'The energy along the path, for each shortest period.'
+        yield 'barrier.png', plots.plot_barrier(result), 'The energy per period along the minimum-energy path.'
     elif name == 'kinks':
-        yield 'kinks.png', plot_kinks(result), 'The shapes of the line, and the enthalpy of its saddle under a stress.'
+        yield (
+            'kinks.png',
+            plot_kinks(result),
+            'The shape of the kinked dislocation, and the activation enthalpy against the stress.',
+        )
     elif name == 'solutes':
-        yield 'solutes.png', plots.plot_solutes(result), 'The binding energy on each site. A negative one attracts.'
+        yield (
+            'solutes.png',
+            plots.plot_solutes(result),
+            'The binding energy on each site. A negative energy means that the site attracts the solute.',
+        )
     elif name == 'gamma_surface':
-        yield 'gamma.png', plot_gamma(result), 'The energy against the shift of the upper side, relaxed along z alone.'
+        yield (
+            'gamma.png',
+            plot_gamma(result),
+            'The fault energy against the shift of the upper crystal, with the atoms relaxed only along z.',
+        )
     elif name == 'slip_transfer':
-        caption = 'The equilibria, stable or not, that the dislocation passes. A triangle marks a lower bound.'
+        caption = (
+            'The stable and unstable equilibrium states along the glide path. A triangle marks a barrier that is only '
+            'a lower bound.'
+        )
         yield 'transfer.png', plot_transfer(result), caption
         for event, cluster in result.events.items():
             with caught_warnings():  # products on their way out need not lie within the Burgers circuit
                 analysis = analyze(cluster, bicrystal)
             yield f'transfer_{event}.png', plot_core(cluster, bicrystal, analysis), _EVENTS[event]
     elif name == 'crack':
-        yield 'core.png', crack_plots.plot_tip(result.core.cluster, bicrystal, result.tip), 'The tip under its K.'
+        yield (
+            'core.png',
+            crack_plots.plot_tip(result.core.cluster, bicrystal, result.tip),
+            'The crack tip at the applied K.',
+        )
         if (trapping := result.trapping) is not None:
             yield (
                 'trapping.png',

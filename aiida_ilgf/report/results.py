@@ -194,7 +194,9 @@ def results_of(node: orm.Node) -> Results:
     if (core := nodes.get('core')) is not None:
         if 'green_function' not in nodes:
             if core.creator is None:
-                raise InputError(f'The core {core.pk} was stored without its provenance. Give one from a workflow.')
+                raise InputError(
+                    f'The core {core.pk} was stored without its provenance. Give a core that a workflow produced.'
+                )
             nodes['green_function'] = core.creator.inputs.green
         if core.system.get('defect') == 'crack':
             nodes['crack'] = core.creator.inputs.crack

@@ -107,10 +107,15 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if barrier := summary.get('barrier'):
         size = f'{1000 * barrier["energy"]:.3f} ± {1000 * barrier["error"]:.3f}'
         size = size if barrier['upper_bound'] is None else f'below {1000 * barrier["upper_bound"]:.3g}'
-        lines.append(('Barrier', f'{size} meV for each shortest period, after {barrier["force_calls"]} force calls'))
+        lines.append(('Barrier', f'{size} meV per period, after {barrier["force_calls"]} force calls'))
     if search := summary.get('peierls'):
         stress = f'{summary["peierls_stress"]:.3g} ± {search["error"]:.2g} GPa'
-        lines.append(('Peierls stress', f'{stress}; the steepest slope gives {search["from_slope"]:.3g} GPa'))
+        lines.append(
+            (
+                'Peierls stress',
+                f'{stress}; the maximum slope of the Peierls potential gives {search["from_slope"]:.3g} GPa',
+            )
+        )
     if kinks := summary.get('kinks'):
         lines += _kink_lines(kinks)
     if solutes := summary.get('solutes'):
@@ -126,7 +131,7 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
                 lines.append(
                     (
                         f'Flat interface, {element}',
-                        f'{flat:+.4f} eV on its strongest computed site; the core binds {verdict}',
+                        f'{flat:+.4f} eV at the most attractive computed site; the core binds the solute {verdict}',
                     )
                 )
     if transfer := summary.get('slip_transfer'):
@@ -151,11 +156,13 @@ def _kink_lines(kinks: Mapping[str, Any]) -> list[tuple[str, str]]:
         ('Kink widths', '{:.1f} and {:.1f} Å'.format(*kinks['widths'])),
     ]
     for stress, enthalpy, error in zip(kinks['stresses'], kinks['enthalpies'], kinks['enthalpy_errors'], strict=True):
-        size = f'{enthalpy:.4f} ± {max(error, 1e-4):.4f} eV' if enthalpy else 'none: the straight line moves'
+        size = (
+            f'{enthalpy:.4f} ± {max(error, 1e-4):.4f} eV' if enthalpy else 'zero: the dislocation moves without kinks'
+        )
         lines.append((f'Enthalpy at {stress:g} GPa', size))
     if fit := kinks['kocks']:
         law = f'p = {fit["p"]:.2f}, q = {fit["q"]:.2f} with a Peierls stress of {kinks["peierls_stress"]:.3g} GPa'
-        lines.append(("Kocks's law", f'{law}; largest misfit {fit["misfit"]:.3f} eV'))
+        lines.append(("Kocks's law", f'{law}; largest deviation {fit["misfit"]:.3f} eV'))
     return lines
 
 
@@ -171,19 +178,19 @@ def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(('Partials, leading first', '; '.join(f'{vector(part)} Å' for part in incoming['partials'])))
     lines.append(('Outcome', f'{transfer["outcome"] or "not known"} after {transfer["force_calls"]} force calls'))
     if transfer.get('regions_grew'):
-        lines.append(('Regions', f'grew to {transfer["atoms"]:,} atoms, to hold the partials'))
+        lines.append(('Regions', f'grew to {transfer["atoms"]:,} atoms, to contain the partials'))
     if stress is not None:
         lines.append(('Critical stress', f'{stress:.3f} ± {transfer["error"]:.3f} GPa' if stress else 'none is needed'))
     if stress is not None and transfer['approach_stress'] > stress:
         lines.append(
-            ('Lattice friction', f'glide to the interface takes {transfer["approach_stress"]:.3f} GPa or more')
+            ('Lattice friction', f'at least {transfer["approach_stress"]:.3f} GPa is needed for glide to the interface')
         )
     text = f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'
     lines.append(
         ('Stress in the lower grain', text + (', at the end' if stress is None else ', at the critical point'))
     )
     for row in transfer['barriers'][:1]:
-        size = f'{"at least " * row["is_lower_bound"]}{1000 * row["energy"]:.1f} meV for each shortest period'
+        size = f'{"at least " * row["is_lower_bound"]}{1000 * row["energy"]:.1f} meV per period'
         lines.append(('Barrier without stress', size + ', with the surrogate' * (incoming['traced_by'] != 'engine')))
     return lines + [('Product', product_text(product)) for product in transfer['products']]
 

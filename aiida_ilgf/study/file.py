@@ -115,7 +115,7 @@ else:
 
 
 class RandomStarts(Model):
-    """Centers drawn at random from a disk about the dislocation's center."""
+    """Starting positions drawn at random from a disk about the dislocation's center."""
 
     count: int = Field(ge=1, le=MAX_STARTS)
     """The number of starts."""
@@ -166,21 +166,23 @@ class Study(Model):
     """Several starting positions from which to relax the core: a list of [x, z], or a set of random positions."""
     regions: tuple[Radius, Radius, Radius] | Literal['auto'] | None = None
     """The outer radii of regions 1, 2 and 3. They are required for a dislocation or a crack, and for a dislocation they
-    may be given in units of b. With ``auto``, trial relaxations with an inexpensive engine or with the surrogate find
-    the smallest radii that reach the requested accuracy."""
+    may be given in units of b. With ``auto``, trial relaxations find the smallest radii that reach the requested
+    accuracy. If the engine is DFT, these trials need a surrogate."""
     accuracy: Length | None = Field(default=None, gt=0, le=1)
     """With ``regions: auto``, the largest expected error in the position of an atom of region 1. The default is
     0.002 Å."""
     barrier: BarrierSettings | None = None
-    """The minimum-energy path from the relaxed core, and its Peierls stress. Write {} for the defaults."""
+    """The minimum-energy path that starts at the relaxed core, and optionally the Peierls stress. Write {} for the
+    defaults."""
     kinks: KinkSettings | None = None
-    """The kink pair by which the line crosses that barrier, which is then computed too. Write {} for the defaults."""
+    """The kink pair by which the dislocation crosses its Peierls barrier. The barrier is computed automatically. Write
+    {} for the defaults."""
     solutes: SoluteSettings | None = None
-    """Solutes on the sites around the core or, without a dislocation, beside the interface."""
+    """The binding energies of solutes at the sites around the core. If the study has no dislocation, the sites are
+    those near the interface."""
     core_energy: CoreEnergySettings | None = None
-    """The core energy of the dislocation. With a potential it is computed by default. Write {} to compute it with DFT
-    too.
-    """
+    """The core energy of the dislocation. With an interatomic potential, it is computed by default. Write {} to compute
+    it with DFT too."""
     gamma_surface: GammaSurfaceSettings | None = None
     """The generalized stacking-fault energy of the interface, or of the plane z = 0. Write {} for the defaults."""
     slip_transfer: TransferSettings | None = None
@@ -198,8 +200,8 @@ class Study(Model):
     """The program that computes the forces. It is required unless phonopy files provide everything that the study
     needs."""
     surrogate: EngineChoice | None = None
-    """An inexpensive second engine that guides the relaxation of the core. Convergence is judged only by the forces of
-    the main engine."""
+    """A second, cheaper engine that relaxes the core before the main engine does. Convergence is judged only by the
+    forces of the main engine."""
     clean_workdir: bool = False
     """Whether to delete the jobs' remote folders at the end."""
 
@@ -253,7 +255,7 @@ class Study(Model):
         if self.crack is not None:
             for key in ('dislocation', 'starts', 'barrier', 'kinks', 'solutes'):
                 if getattr(self, key) is not None:
-                    raise InputError(f'A study with a crack takes no {key}. Keep one of the two.', key)
+                    raise InputError(f'crack cannot be combined with {key}. Remove one of them.', key)
             if (self.periods or 1) > 1:
                 raise InputError('A crack is always one period long. Remove this key.', 'periods')
             if self.regions is None:
@@ -266,7 +268,7 @@ class Study(Model):
             if self.core_energy and not self.core_energy.skip:
                 raise InputError('This key needs a dislocation. Add one, or remove the key.', 'core_energy')
             if any(isinstance(radius, str) for radius in self.regions or ()):
-                raise InputError('Without a dislocation there is no b. Give the radii in Å.', 'regions')
+                raise InputError('Radii in units of b need a dislocation. Give the radii in Å.', 'regions')
         elif self.regions is None:
             raise InputError('A dislocation needs three outer radii. Add them, such as [4b, 8b, 12b].', 'regions')
         for unit in (str, float):
@@ -277,7 +279,7 @@ class Study(Model):
     def _apply_periods(self) -> Self:
         if self.dislocation is not None:
             if (own := self.dislocation.periods) > 1 and self.periods not in (None, own):
-                raise InputError('The dislocation gives a different number of periods. Keep one of the two.', 'periods')
+                raise InputError('periods and dislocation.periods differ. Remove one of them.', 'periods')
             whole = self.line and all(float(index).is_integer() for index in self.line)
             factor = math.gcd(*map(int, self.line or ())) if whole else 1
             if (periods := self.periods or (own if own > 1 else factor)) != own:

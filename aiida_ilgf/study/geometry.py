@@ -40,7 +40,7 @@ def geometry_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
         burgers = character.burgers
         lines.append(('Burgers vector', f'{_vector(burgers)} Å along x, y, z; length {np.linalg.norm(burgers):.3f} Å'))
         if character.fault is not None:
-            lines.append(('Stacking fault', 'This partial is the edge of a stacking fault.'))
+            lines.append(('Stacking fault', 'This partial bounds a stacking fault.'))
         lines.append(('Step', f'{character.step:z.3f} Å'))
     if study.dislocation is not None and study.dislocation.periods > 1:
         lines.append(('Periods along the line', str(study.dislocation.periods)))

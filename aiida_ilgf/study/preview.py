@@ -103,7 +103,7 @@ def check_dense_size(sites: int, sources: int) -> None:
     """Refuse a dense Green's function past the limit on memory."""
     if (size := 9 * np.dtype(float).itemsize * int(sites) * int(sources)) > MAX_DATA_BYTES:
         raise InputError(
-            f"The dense Green's function would take about {size / MEGABYTE:,.0f} MB of memory, and the limit is "
-            f'{MAX_DATA_BYTES // MEGABYTE:,} MB. Give smaller radii, or leave green.npz out with --no-green.',
+            f"The full matrix of the Green's function would take about {size / MEGABYTE:,.0f} MB of memory, and the "
+            f'limit is {MAX_DATA_BYTES // MEGABYTE:,} MB. Give smaller radii, or leave green.npz out with --no-green.',
             'regions',
         )

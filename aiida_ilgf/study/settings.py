@@ -15,28 +15,30 @@ USUAL_ACCURACY = 0.002
 
 
 class ForceConstantSettings(Model):
-    """How force constants are computed and joined. The defaults are those of the balanced protocol."""
+    """How the force constants of the crystals and the interface are computed and combined. The defaults are those of
+    the balanced protocol."""
 
     bulk_size: Length | None = Field(default=None, gt=0, le=200)
     """Smallest edge length of the bulk supercell. The default depends on the protocol and the engine."""
     interface_size: Length | None = Field(default=None, gt=0, le=200)
     """Smallest width of the interface supercell across the line. The default depends on the protocol and the engine."""
     amplitude: Length = Field(default=0.01, gt=0, le=0.2)
-    """Length of each displacement."""
+    """Size of each atomic displacement in the finite-displacement calculation."""
     elastic: Literal['check', 'constrain', 'skip'] | None = None
-    """How elastic constants from stress and strain are used: compared with those of the force constants, imposed on the
-    force constants, or not computed. By default, they are compared whenever the engine computes the bulk force
-    constants."""
+    """How the elastic constants from stress and strain are used. ``check`` compares them with the elastic constants
+    derived from the force constants. ``constrain`` adjusts the force constants to reproduce them. ``skip`` does not
+    compute them. The default is ``check`` whenever the engine computes the bulk force constants."""
     region_tolerance: float = Field(default=1e-3, gt=0, lt=1)
     """A layer counts as bulk, and so lies outside the interface zone, if its relative difference from the bulk is below
     this value."""
     displacements: Literal['single', 'collective'] | None = None
-    """Whether the atoms of the interface are displaced one at a time or all at once (collective), which takes far fewer
-    jobs. The default with DFT is collective."""
+    """Whether the atoms of the interface are displaced one at a time (``single``) or all at once (``collective``).
+    Collective displacements take far fewer jobs. The default with DFT is collective."""
     line_size: Length | None = Field(default=None, ge=0, le=200)
     """Smallest length of the interface supercell along the line. With 0 the supercell is one period long, and the
-    response to forces that vary along the line is estimated. With DFT, the default is 0. With other engines, it is
-    ``interface_size`` if the study has kinks, solutes or a core of several periods, and 0 otherwise."""
+    response to forces that vary along the line, as around a kink or a solute, is only approximate. With DFT, the
+    default is 0. With other engines, it is ``interface_size`` if the study has kinks, solutes or a core of several
+    periods, and 0 otherwise."""
 
 
 class GreenSettings(Model):
@@ -50,4 +52,5 @@ class GreenSettings(Model):
     """Largest distance between sites for which the stored kx mesh is converged. A finer mesh is computed whenever
     larger distances are needed."""
     follow_unstable: int = Field(default=0, ge=0, le=100)
-    """How many times to follow an unstable mode of the interface and relax again."""
+    """If the interface is unstable, the largest number of times to displace its atoms along the unstable mode and relax
+    it again."""

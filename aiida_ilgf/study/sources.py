@@ -56,8 +56,8 @@ class _Source(Model):
     moments: tuple[float, ...] | dict[str, float] | None = None
     """Initial magnetic moments in Bohr magnetons: one for each atom, or one for each element or kind.
 
-    By default, bcc Fe, hcp Co and fcc Ni are ferromagnetic, a file keeps its own moments, and a bicrystal without
-    moments takes those of its crystals.
+    By default, bcc Fe, hcp Co and fcc Ni are ferromagnetic, and a structure from a file has the moments given in that
+    file. A bicrystal without moments takes them from its crystals.
     """
     phonopy: File | None = None
     """A YAML file of phonopy or phono3py, the unit cell of a phonopy calculation, or the output of q2r.x. The force
@@ -73,7 +73,7 @@ class _Source(Model):
     supercell: tuple[int, ...] | None = None
     """phonopy's DIM, three or nine numbers, if the phonopy file is a bare unit cell."""
     relax: bool = Field(default_factory=lambda data: data.get('phonopy') is None)
-    """Whether the engine relaxes the structure first. It does by default, unless the structure is from phonopy."""
+    """Whether the engine relaxes the structure first. The default is true, unless the structure comes from phonopy."""
 
     @field_validator('elements', mode='before', json_schema_input_type=tuple[str, ...] | str | None)
     @classmethod
@@ -102,10 +102,12 @@ class _Source(Model):
             raise InputError(f'{cause}. Give one of {", ".join(sources)}.')
         for key in (key for options in sources.values() for key in options if key not in sources[given[0]]):
             if getattr(self, key) is not None:
-                raise InputError(f'This key does not go with {given[0]}. Remove it.', key)
+                raise InputError(f'This key cannot be combined with {given[0]}. Remove it.', key)
         if self.phonopy and self.relax:
             raise InputError(
-                'Force constants are valid only for the structure in their file. Remove this key.', 'relax'
+                'A structure with imported force constants cannot be relaxed, because they would no longer apply to '
+                'it. Remove the key relax.',
+                'relax',
             )
 
     def files(self) -> dict[str, Path]:
@@ -150,7 +152,8 @@ class CrystalSource(_Source):
     u: float | None = Field(default=None, gt=0, lt=1)
     """The internal coordinate of wurtzite."""
     tolerance: Length | None = Field(default=None, gt=0, le=0.5)
-    """How far the file's atoms may be from their symmetric positions. The default is 0.001 Å, or phonopy's own."""
+    """How far the file's atoms may be from their symmetric positions. The default is 0.001 Å, or the symmetry tolerance
+    in the phonopy file."""
 
     @field_validator('lattice', mode='before')
     @classmethod

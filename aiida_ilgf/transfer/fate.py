@@ -64,4 +64,4 @@ def product_text(product: Mapping[str, Any]) -> str:
 
 def fate_text(fate: Mapping[str, Any]) -> str:
     """Return an outcome with its products in words."""
-    return f'{fate["outcome"]}, and leaves {"; ".join(map(product_text, fate["products"]))}'
+    return f'{fate["outcome"]}, with the products {"; ".join(map(product_text, fate["products"]))}'

@@ -111,8 +111,9 @@ def _warn_of_friction(point: Glide) -> None:
     seen = point.sighting
     if seen.is_at_home and (distance := np.abs(seen.points[:, 1]).min()) > 2 * CLEAR * packing_distance(seen.bicrystal):
         warnings.warn(
-            f'The stress is highest while the dislocation is still {distance:.0f} Å from the interface. So it acts '
-            'against the friction of the lattice or the image force, and tells nothing of the interface itself.',
+            f'The highest stress occurs while the dislocation is still {distance:.0f} Å from the interface. This '
+            'stress therefore measures the lattice friction or the image force, and not the resistance of the '
+            'interface.',
             IlgfWarning,
             stacklevel=2,
         )

@@ -28,7 +28,7 @@ def taking_over(tracer: Tracer, scout: Tracer) -> Procedure[None]:
         if outcome == scout.outcome and end.stress < tracer.record + tracer.tolerance(end):
             tracer.last, tracer.outcome = end, outcome
             return
-    give_up('The engine does not confirm its outcome')
+    give_up('The main engine does not confirm the outcome found with the surrogate')
     yield from tracer.tracing(tracer.points.pop())
 
 

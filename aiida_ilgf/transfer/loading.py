@@ -105,7 +105,10 @@ class Loaded:
         if abs(problem.period(problem.driven(1.0)) / problem.period(state.move) - 1) < SMALL / 10:
             return self
         for change in changes:
-            note = f'Measuring the energy of stretching the line at a shear stress of {self.stress + change:z.3f} GPa'
+            note = (
+                'Computing the work of the strain along the dislocation line at a shear stress of '
+                f'{self.stress + change:z.3f} GPa'
+            )
             other = yield from evaluating(problem, problem.driven(change), note)
             work = np.vdot(state.forces + other.forces, other.move.shifts[: problem.count]) / 2
             works.append(energy_change(state, other) + work)

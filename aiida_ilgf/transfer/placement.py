@@ -28,12 +28,16 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
     if dislocation is None:
         raise InputError('Slip transfer needs a dislocation. Add one, with its Burgers vector.', 'slip_transfer')
     if is_perfect(grains):
-        raise InputError('A perfect crystal has no interface to cross. Give one, or use barrier.', 'slip_transfer')
+        raise InputError(
+            'A perfect crystal has no interface to cross. Add an interface, or use the key barrier for glide in the '
+            'bulk.',
+            'slip_transfer',
+        )
     for key in ('center', 'partials', 'step'):
         if getattr(dislocation, key):
             raise InputError(
-                'Slip transfer places and splits the dislocation itself. Give only its whole Burgers vector, and '
-                'choose the start with slip_transfer.distance and slip_transfer.impact.',
+                'Slip transfer places and splits the dislocation itself. Give only the Burgers vector of the perfect '
+                'dislocation, and choose its initial position with slip_transfer.distance and slip_transfer.impact.',
                 f'dislocation.{key}',
             )
     grain = GRAINS.index(settings.grain)
@@ -45,11 +49,17 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
         character = character_of(dislocation.model_copy(update={'center': (0, side * settings.distance)}), grains)
     except InputError as error:
         if dislocation.burgers and dislocation.indices_of != settings.grain:
-            text = f'This is no lattice vector of the {settings.grain} grain. To give it in the axes of that grain, set'
+            text = (
+                f'The Burgers vector is not a lattice vector of the {settings.grain} grain. To give it in the axes of '
+                'that grain, set'
+            )
             raise InputError(f'{text} dislocation.indices_of to {settings.grain}.', 'dislocation.burgers') from error
         raise
     if character.fault:
-        raise InputError('Slip transfer needs a whole dislocation. Give a lattice vector.', 'dislocation.burgers')
+        raise InputError(
+            'Slip transfer needs a perfect dislocation. Give a lattice vector as the Burgers vector.',
+            'dislocation.burgers',
+        )
 
     normal, slip = plane_normal(grains.axes[grain], settings.glide_plane, _PLANE), character.burgers
     slip = slip / np.linalg.norm(slip)
@@ -74,9 +84,13 @@ def refuse_beside(keys: Container[str]) -> None:
     """Refuse those among the keys of a study that need a core, which slip transfer does not give."""
     for key in ('crack', 'starts', 'barrier', 'kinks', 'solutes', 'core_energy', 'accuracy'):
         if key in keys:
-            fix = 'Give three radii.' if key == 'accuracy' else 'Put it in a study of its own.'
+            fix = 'Give three radii.' if key == 'accuracy' else 'Use a separate study for each.'
             name = 'regions: auto' if key == 'accuracy' else key
-            raise InputError(f'Slip transfer ends without a core, and so takes no {name}. {fix}', 'slip_transfer')
+            raise InputError(
+                f'slip_transfer cannot be combined with {name}, because slip transfer does not produce a single '
+                f'relaxed core. {fix}',
+                'slip_transfer',
+            )
 
 
 def placed_dislocation(

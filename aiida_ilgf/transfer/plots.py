@@ -18,7 +18,7 @@ def plot_transfer(transfer: SlipTransfer) -> Figure:
     for axes, (label, values) in zip(panels, curves.items(), strict=False):
         axes.axhline(0, color='0.8', linewidth=0.6)
         axes.plot(transfer.distances, values, 'o-', color=BLUE, markersize=3, linewidth=1)
-        axes.set(xlabel='distance to the interface (Å), < 0 past it', ylabel=label)
+        axes.set(xlabel='distance to the interface (Å; negative beyond it)', ylabel=label)
         axes.invert_xaxis()
     title = (transfer.outcome or 'not finished').capitalize()
     if critical:

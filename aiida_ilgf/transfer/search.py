@@ -98,7 +98,7 @@ def _finding(
                 yield from watched(tracing(scout, scale), lambda request: _of_surrogate(request, scout))
                 guide = scout if scout.points else tracer
             except (StoppedError, NotFiniteError) as error:
-                give_up(f'It does not reach an outcome ({str(error).partition(".")[0]})')
+                give_up(f'The calculation with the surrogate reached no outcome ({str(error).partition(".")[0]})')
     try:
         yield from tracing(tracer, None) if guide is tracer else taking_over(tracer, guide)
         if tracer.outcome != 'blocked' and tracer.points:

@@ -14,7 +14,8 @@ class TransferSettings(Model):
     """The dislocation glides to the interface, and the stress rises until it is transmitted, absorbed or reflected."""
 
     glide_plane: Plane
-    """The incoming glide plane, in the axes of the dislocation's grain. It must contain the line and b."""
+    """The incoming glide plane, in indices of the grain in which the dislocation starts. It must contain the line and
+    b."""
     grain: Literal['lower', 'upper'] = 'lower'
     """The grain in which the dislocation starts."""
     distance: Length = Field(default=25.0, gt=0, le=1000)

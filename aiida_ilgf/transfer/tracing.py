@@ -161,9 +161,9 @@ class Tracer:
         if seen.interface_has_yielded(self.impact):
             self.last = glide
             raise StoppedError(
-                f'The interface itself yields under {glide.stress:.2f} GPa: disconnections run along it while the '
-                'dislocation is still in its grain. Lower slip_transfer.max_stress, or use dislocation.stress to '
-                'cancel the shear on the interface.'
+                f'The interface itself migrates or slides at {glide.stress:.2f} GPa: disconnections glide along it '
+                'before the dislocation arrives. Lower slip_transfer.max_stress, or use dislocation.stress to cancel '
+                'the shear on the interface.'
             )
         # The energy is carried from one set of regions to the next at an equilibrium, unless the core cannot wait.
         if not (self._is_settled(glide, ROUGH) or glide.jumps or core.outside):
@@ -171,7 +171,7 @@ class Tracer:
         grows = core.too_wide and relaxation.max_atoms
         if outline := (core.grown(relaxation.max_atoms or 0) if grows else None) or self._leading(core.moved(), seen):
             has_grown = not np.array_equal(outline.elongation, seen.cluster.elongation)
-            change = 'grow to hold the partials' if has_grown else 'follow the dislocation'
+            change = 'grow to contain the partials' if has_grown else 'follow the dislocation'
             return (yield from glide.redrawn(outline, f'{self.note(glide)}. The regions {change}.'))
         if core.outside:
             self.last, self.outcome = glide, seen.outcome(self.impact, self.direction, final=True) if is_free else None

@@ -84,7 +84,10 @@ class CampaignWorkChain(EagerWorkChain):
         spec.input(
             'queue',
             valid_type=orm.Dict,
-            help='The format_version, and the studies: each has a name, a key, and the UUIDs of its inputs by port.',
+            help=(
+                'The queue of studies, with its format_version. Each entry has the name of a study, its identifier '
+                '(key), and the UUID of each input.'
+            ),
         )
         spec.inputs.validator = _validate
         spec.outline(cls.setup, while_(cls.has_work)(cls.launch))

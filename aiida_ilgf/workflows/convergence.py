@@ -66,7 +66,10 @@ class ConvergenceWorkChain(StageWorkChain):
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         if engine_of(inputs['engine']).program.convergence() is None:
-            raise InputError('Only the settings of the engine pw can be converged. Give pw.', 'engine')
+            raise InputError(
+                'Convergence tests work only with Quantum ESPRESSO. Use pw as the engine (engine.pw in a study file).',
+                'engine',
+            )
         for name in _TOLERANCES:
             if not 0 < inputs[name].value < 1:
                 raise InputError('This tolerance is a fraction. Give a number between 0 and 1.', name)

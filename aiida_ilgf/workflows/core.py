@@ -16,6 +16,7 @@ from aiida_ilgf.errors import InputError
 from aiida_ilgf.provenance.steps import cluster_of, folder_before, last_step, maker_of, previous_of
 from aiida_ilgf.relaxation.driver import may_step
 from aiida_ilgf.relaxation.model.fit import Knowledge
+from aiida_ilgf.relaxation.step import PHASES
 from aiida_ilgf.study import job
 from aiida_ilgf.study.chain import orders, to_core
 from aiida_ilgf.study.chain.checks import check_core
@@ -31,16 +32,21 @@ from aiida_ilgf.workflows.engines.python import runs_in_one_job
 __all__ = ['CoreWorkChain', 'last_step']
 
 CORE_EXITS = {
-    Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last good state is kept.',
+    Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last state before the divergence is kept.',
     Exit.ERROR_OUT_OF_STEPS: 'The core has not converged in max_steps force calls. It can continue from its last step.',
-    Exit.ERROR_CORE_ESCAPED: 'The core kept running out of region 1. Its last state is kept.',
+    Exit.ERROR_CORE_ESCAPED: 'The core kept moving out of region 1. Its last state is kept.',
     Exit.ERROR_CORE_STALLED: 'The forces have stopped decreasing. The last state is kept.',
 }
 
 
 def define_core_outputs(spec: Any, *, required: bool) -> None:
     """Add the outputs of a relaxed core."""
-    spec.output('core', valid_type=CoreData, required=required, help='The core in its last good state.')
+    spec.output(
+        'core',
+        valid_type=CoreData,
+        required=required,
+        help='The last state of the core, or the last state before the relaxation diverged.',
+    )
     spec.output(
         'analysis',
         valid_type=CoreAnalysisData,
@@ -88,7 +94,10 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
 def define_surrogate(spec: Any) -> None:
     """Add the ports of a second engine."""
     define_engine(spec, 'surrogate', required=False)
-    spec.inputs['surrogate'].help = 'An inexpensive potential that guides the steps. The engine decides convergence.'
+    spec.inputs['surrogate'].help = (
+        'A second, cheaper engine that relaxes the core before the main engine does. Convergence is judged by the '
+        'forces of the main engine.'
+    )
 
 
 def _described(engine: Engine) -> dict[str, Any]:
@@ -133,7 +142,9 @@ class CoreWorkChain(StageWorkChain):
             return
         earlier = maker_of(step).inputs
         if earlier.green.uuid != inputs['green_function'].uuid:
-            raise InputError(f"This step belongs to the Green's function {earlier.green.pk}. Give that one.", 'restart')
+            raise InputError(
+                f"This step belongs to the Green's function {earlier.green.pk}. Give that Green's function.", 'restart'
+            )
         for key in ('method', 'subtract_surface_forces'):
             if earlier.settings[key] != getattr(relaxation_of(values), key):
                 raise InputError(
@@ -146,7 +157,7 @@ class CoreWorkChain(StageWorkChain):
                 'restart',
             )
         if 'surrogate' in earlier.engines.get_dict() and not inputs.get('surrogate'):
-            raise InputError('This step was made with a surrogate. Give it again.', 'surrogate')
+            raise InputError('This step was made with a surrogate. Give the same surrogate.', 'surrogate')
 
     @classmethod
     def _continue_from(cls, runs: Iterable[orm.WorkChainNode], builder: ProcessBuilder) -> None:
@@ -173,7 +184,10 @@ class CoreWorkChain(StageWorkChain):
         take_steps = self._step_in_jobs if runs_in_one_job(self._engines) else self._step_by_step
         failure = yield from take_steps(last_call)
         if failure is None and self._count('status') == 'running':
-            again = f'Run it again with reuse, or with the step {self._step.pk} as restart, to continue.'
+            again = (
+                f'Run the workflow again to continue, either with reuse or with the step {self._step.pk} as the input '
+                'restart.'
+            )
             failure = to_core.core_failure('running', self._count('force_calls'), self._count('max_force'), again)
         core = self._compute(cores.finish_relaxation, **self._memory())
         model = self._compute(cores.extract_model, core=core, engines=self._constant['engines'])
@@ -229,7 +243,8 @@ class CoreWorkChain(StageWorkChain):
             if ended is None:
                 parent = folder_before(self._step) if role == 'engine' else None
                 task, label = {'stage': 'core', 'purpose': 'core'}, f'forces_{self._count("index")}'
-                purpose = f'Core, step {self._count("index") + 1}: forces of the {role}, phase {self._count("phase")}'
+                subject = PHASES.get(self._count('phase'), 'the core')
+                purpose = f'Core, step {self._count("index") + 1}: forces of the {role} on {subject}'
                 ended = yield from self._batch(label, purpose, self._engines[role], request, task, parent)
             if not ended.is_finished_ok:
                 return failure_of(ended)

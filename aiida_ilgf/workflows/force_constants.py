@@ -38,7 +38,10 @@ class ForceConstantsWorkChain(StageWorkChain):
         )
         define_ports(spec, 'force_constants', required=False)
         for side in ('lower', 'upper'):
-            text = f'The force constants of the {side} crystal. Collective displacements fit the difference from them.'
+            text = (
+                f'The force constants of the {side} crystal. With collective displacements, the force constants of '
+                'the interface are fitted as a correction to these.'
+            )
             spec.input(f'{side}_constants', valid_type=ForceConstantsData, required=False, help=text)
         define_engine(spec)
         spec.output(

@@ -20,7 +20,9 @@ from aiida_ilgf.workflows.engines import define_engine
 
 INSTABILITIES = {
     Exit.ERROR_UNSTABLE_CRYSTAL: 'A bulk crystal has an unstable phonon mode.',
-    Exit.ERROR_UNSTABLE_INTERFACE: 'The interface is on a saddle. Set green.follow_unstable to follow its mode.',
+    Exit.ERROR_UNSTABLE_INTERFACE: (
+        'The interface is at a saddle point of the energy. Set green.follow_unstable to follow the unstable mode.'
+    ),
 }
 
 
@@ -42,7 +44,10 @@ def define_green_inputs(spec: Any) -> None:
             valid_type=orm.Data,
             required=False,
             validator=checking(_check_constants),
-            help=f'Force constants, as a node of aiida-ilgf or aiida-phonopy. Their cell replaces the port {name}.',
+            help=(
+                'Force constants, as a node of aiida-ilgf or aiida-phonopy. Their structure is used instead of the '
+                f'input {name}.'
+            ),
         )
     define_engine(spec, required=False)
 

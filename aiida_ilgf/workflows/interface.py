@@ -46,8 +46,8 @@ class InterfaceWorkChain(StageWorkChain):
             text = f'The force constants of the {side} crystal.'
             spec.input(f'preconditioner.{side}', valid_type=ForceConstantsData, required=False, help=text)
         spec.inputs['preconditioner'].help = (
-            'With these force constants, the minimizer of the cores relaxes the interface, which takes far fewer '
-            'force calls.'
+            "If these force constants are given, aiida-ilgf's own minimizer relaxes the interface, in far fewer force "
+            "calls than the engine's minimizer."
         )
         define_engine(spec, required=False)
         spec.output('bicrystal', valid_type=BicrystalData, help='The relaxed interface, with its energy in mJ/m².')

@@ -23,7 +23,7 @@ OUTPUTS = {
     'core_energy': 'The elastic prefactor and the core energy of the dislocation.',
     'slip_transfer': 'What the dislocation does at the interface, the critical stress, and the path.',
     'gamma_surface': (
-        'The energy as a function of the shift of the upper side, with the stable and the unstable faults.'
+        'The energy as a function of the shift of the upper crystal, with the stable and the unstable faults.'
     ),
 }
 
@@ -93,7 +93,7 @@ class KinksWorkChain(_PropertyWorkChain):
         """Define the ports."""
         super().define(spec)
         spec.input('core', valid_type=CoreData, help='The relaxed core.')
-        spec.input('path', valid_type=ResultData, help='The barrier of that core, from ilgf.barrier.')
+        spec.input('path', valid_type=ResultData, help='The minimum-energy path of the core, from ilgf.barrier.')
         define_ports(spec, 'kinks', required=False)
 
     @classmethod

@@ -111,7 +111,7 @@ def test_the_circuit_is_right_handed_and_the_result_is_plain_arrays():
 def test_a_cluster_in_two_pieces_has_no_circuit():
     cluster, perfect, _ = cores.textbook('bcc_screw')
     positions = cluster.atoms.positions + np.outer(cluster.reference[:, 2] > 1, [0, 0, 4])
-    with pytest.warns(IlgfWarning, match='No circuit'):
+    with pytest.warns(IlgfWarning, match='No closed Burgers circuit'):
         assert np.isnan(analyze(cores.at(cluster, positions), perfect).circuit_burgers).all()
 
 

@@ -49,9 +49,9 @@ def test_cracks_and_solutes_at_an_interface_are_counted(tmp_path):
     study = {'engine': {'ase': {'calculator': 'gpaw:GPAW'}}, 'dislocation': None}
     text = invoke('check', write_study(tmp_path, **study, crack={'k': 'griffith', 'trapping': True}))
     assert int(row(text, 'Crack')[0]) > counts.CORE_CALLS + counts.TRAPPING_CALLS + counts.STRAINED_CELLS
-    assert 'only pw.x has a model' in text
+    assert 'costs can be estimated only for pw.x' in text
     # The twin's own plane of atoms and one on each side lie within 3 Å, with one atom in each period.
-    assert 'Mg is counted on 3 sites' in invoke(
+    assert 'for Mg assumes 3 sites' in invoke(
         'check', write_study(tmp_path, **study, solutes={'elements': 'Mg', 'radius': 3})
     )
 
@@ -73,7 +73,7 @@ def test_jobs_that_cannot_fit_are_flagged(tmp_path):
 
     fitting, failing = check(), check(npool=48, max_memory_kb=10**6, max_wallclock_seconds=1)
     assert fitting.endswith('is valid.')
-    for cause in ('must divide', 'has only 10 k-points', 'of memory, and gets 1 GB', 'and gets 1 s', 'do not fit'):
+    for cause in ('must divide', 'has only 10 k-points', 'of memory, but only 1 GB', 'time limit is 1 s', 'unsuitable'):
         assert cause in failing
 
 
@@ -118,7 +118,7 @@ def test_core_hours_are_given_once_a_calibration_has_run(tmp_path, pw_code, name
 
 
 def test_a_potential_has_nothing_to_converge(tmp_path):
-    assert 'Only the settings of the engine pw' in invoke(
+    assert 'work only with Quantum ESPRESSO' in invoke(
         'converge', write_study(tmp_path), '--out', tmp_path / 'out', status=1
     )
 

@@ -128,7 +128,7 @@ def test_a_crack_reaches_every_output(tmp_path):
         (IRON, ('dislocation: {burgers: "1/2 [1 1 1]"}', ''), 'needs a dislocation'),
         (SILICON, ('trapping: true', 'plane: (1 1 0)'), 'not parallel to the interface'),
         (SILICON, ('trapping: true', 'k: [-0.5, 0, 0]'), 'closes the crack'),
-        (SILICON, ('protocol: fast', 'barrier: {}'), 'takes no barrier'),
+        (SILICON, ('protocol: fast', 'barrier: {}'), 'cannot be combined with barrier'),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else '',
 )

@@ -89,8 +89,8 @@ def test_every_short_difference_of_lattice_vectors_is_found_at_a_tilt_boundary(p
 @pytest.mark.parametrize(
     ('grains', 'keys', 'words', 'key'),
     [
-        (PERFECT, {'burgers': '1/4[1 -1 0]'}, 'trail a fault', 'burgers'),
-        (PERFECT, {'partials': [{'burgers': '1/6[1 1 -2]', 'center': (0, 1)}]}, 'list all partials', 'partials'),
+        (PERFECT, {'burgers': '1/4[1 -1 0]'}, 'leave a stacking fault', 'burgers'),
+        (PERFECT, {'partials': [{'burgers': '1/6[1 1 -2]', 'center': (0, 1)}]}, 'list all its partials', 'partials'),
         (PERFECT, {'step': '1d'}, 'no interface', 'step'),
         (TWIN, {'burgers': '1/12[1 1 -2]', 'center': (0, -15)}, 'inside the lower crystal', 'burgers'),
         (TWIN, {'burgers': '1/2[1 -1 0]', 'step': '1d'}, 'nearest allowed', 'burgers'),

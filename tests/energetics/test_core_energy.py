@@ -72,7 +72,7 @@ def test_a_disconnection_changes_by_less_than_its_error_when_the_regions_grow():
 @pytest.mark.parametrize(
     ('name', 'keys', 'is_dft', 'reason'),
     [
-        ('al_twin', {'step': '1d'}, True, 'pure screw alone'),
+        ('al_twin', {'step': '1d'}, True, 'only for a pure screw'),
         ('al_twin', {'step': '1d', 'stress': (0, 0, 0, 0, 0.1, 0)}, False, 'applied stress'),
         ('cu_ni', {'burgers': '1/2 [1 -1 0]'}, False, 'two phases'),
     ],

@@ -208,7 +208,7 @@ def test_a_relaxation_in_a_box_gives_back_the_cell_that_it_got():
         ({'calculator': 'ase.calculators.emt:Emt'}, 'has no Emt'),
         ({'calculator': 'builtins:dict'}, 'gave a dict'),
         ({'calculator': f'{__name__}:Spy', 'parameters': {'modle': 1}}, "'modle'.*Check the parameters"),
-        ({'calculator': 'gpaw:GPAW', 'parameters': {'kpts': [1, 1, 1]}, 'kpoints_distance': 1}, 'Keep one'),
+        ({'calculator': 'gpaw:GPAW', 'parameters': {'kpts': [1, 1, 1]}, 'kpoints_distance': 1}, 'Remove either'),
     ],
 )
 def test_bad_settings_name_the_cause_and_the_fix(settings, message):

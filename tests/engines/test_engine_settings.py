@@ -109,7 +109,7 @@ def test_a_magnetic_element_without_spin_draws_a_warning():
         PwSettings().check([bulk('Al'), Atoms('Mn')])
     with pytest.warns(IlgfWarning, match='nspin: 2 has no effect'):
         PwSettings(parameters={'SYSTEM': {'nspin': 2}}).check([bulk('Al')])
-    with pytest.warns(IlgfWarning, match='holds the moment of Mn'):
+    with pytest.warns(IlgfWarning, match='fixes the magnetic moment of Mn'):
         PwSettings(smearing='none').check([bulk('Si'), Atoms('Mn')])
 
 
@@ -148,7 +148,7 @@ def test_each_version_takes_u_in_its_own_way(qe7_prefix):
     new.check_executable(conda)
     with pytest.raises(InputError, match=r'pw.x 7.5 no longer takes hubbard_u.*hubbard: \{Fe-3d'):
         old.check_executable(conda)
-    with pytest.raises(InputError, match=r'pw.x 6.7 would ignore this'):
+    with pytest.raises(InputError, match=r'pw.x 6.7 would ignore the key hubbard'):
         new.check_executable(debian)
 
 

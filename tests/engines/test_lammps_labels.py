@@ -61,7 +61,7 @@ def test_the_order_is_no_matter_without_numbered_parameters():
         (['library.meam', 'AlSiMgCuFe.meam'], 'AlS CuS FeS MgS SiS', r'Give library_elements: \[AlS, SiS, MgS, CuS'),
         (['library.meam', 'AlSiMgCuFe.meam'], 'Al Si Mg Cu Fe', 'are for AlS SiS MgS CuS FeS'),
         (['library_2nn.meam', 'MoCoNiVFeAlCr_2nn.meam'], 'Fe Cr', r'numbers 7 elements.*\[Mo, Co, Ni, V, Fe, Al, Cr\]'),
-        (['library.meam', 'SiC.meam'], 'Si', 'numbers 2 elements, but the list has 1'),
+        (['library.meam', 'SiC.meam'], 'Si', 'refers to 2 elements, but library_elements has 1'),
     ],
 )
 def test_entries_that_contradict_a_shipped_meam_file_are_refused(files, labels, message):

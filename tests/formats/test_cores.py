@@ -52,7 +52,7 @@ def test_what_does_not_fit_the_file_is_refused(tmp_path):
         write_extxyz(path, cluster, analyze(*cores.textbook('b2_screw')[:2]))
     atoms = cluster.atoms.copy()
     atoms.arrays['kind'] = np.full(len(atoms), 'Fe up')
-    with pytest.raises(InputError, match='name that xyz cannot hold'):
+    with pytest.raises(InputError, match='cannot be written to an XYZ file'):
         write_extxyz(path, replace(cluster, atoms=atoms))
     assert not path.exists()
 

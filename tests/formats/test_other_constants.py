@@ -156,5 +156,5 @@ def test_q2r_constants_of_a_polar_crystal_give_back_the_dynamical_matrices_of_ph
     named = read_force_constants(tmp_path / 'pw.x.in', force_constants=tmp_path / 'constants')
     assert np.allclose(of_constants(named, k), of_constants(constants, k))
     write(tmp_path / 'POSCAR', COPPER)
-    with pytest.raises(InputError, match='another cell'):
+    with pytest.raises(InputError, match='differs from the given cell'):
         read_force_constants(tmp_path / 'POSCAR', force_constants=tmp_path / 'constants')

@@ -67,7 +67,7 @@ def test_unlike_crystals_have_a_complex_pole_and_two_sets_of_elastic_constants()
     ('change', 'words'),
     [
         ({'bulk_correction': 0.5}, 'sum rules changed'),
-        ({'edge_mismatch': 0.2}, 'edges of the interface zone differ from the bulk by 20%'),
+        ({'edge_mismatch': 0.2}, 'interface zone differ from the bulk: either the force constants differ by 20%'),
         ({'bulk_tail': 0.1}, 'force_constants.bulk_size'),
         ({'interface_tail': 0.1}, 'force_constants.interface_size'),
         ({'elastic': -np.array([np.eye(6)] * 2)}, 'not positive definite'),
@@ -80,7 +80,7 @@ def test_each_poor_measure_draws_its_own_warning(change, words):
     assert describe(diagnostics)[-1] == ('Warning', warning)
 
 
-@pytest.mark.parametrize(('factor', 'words'), [(1.1, 'poles disagree by 10'), (-1, 'elastically unstable')])
+@pytest.mark.parametrize(('factor', 'words'), [(1.1, 'elasticity theory by 10'), (-1, 'elastically unstable')])
 def test_a_continuum_that_does_not_fit_the_lattice_is_reported(factor, words):
     joined = cubic_springs(1.0, 1.0)
     joined = replace(joined, constants=replace(joined.constants, stiffness=factor * joined.constants.stiffness))
@@ -91,7 +91,7 @@ def test_a_continuum_that_does_not_fit_the_lattice_is_reported(factor, words):
 def test_elastic_constants_that_disagree_name_the_remedy():
     joined = cubic_springs(1.0, 1.0)
     (warning,) = diagnose(joined, solve_green(joined, reach=5), (1.25 * joined.clamped[0],) * 2)['warnings']
-    assert 'disagree by 20%' in warning
+    assert 'stress-strain values by 20%' in warning
     assert 'force_constants.elastic: constrain' in warning
 
 

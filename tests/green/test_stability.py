@@ -117,5 +117,5 @@ def test_an_unstable_crystal_is_told_from_an_unstable_interface(springs):
 
 
 def test_a_crystal_without_shear_stiffness_is_refused():
-    with pytest.raises(IlgfError, match=r'unstable|zero frequency'):
+    with pytest.raises(IlgfError, match=r'unstable|zero.frequency'):
         solve_green(cubic_springs(1.0, 0.0))

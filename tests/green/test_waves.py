@@ -168,6 +168,6 @@ def test_an_interface_that_would_reconstruct_along_the_line_draws_a_warning():
     soft = replace(green, constants=replace(green.constants, unsummed=Couplings(keys, blocks)))
     stable, unstable = (diagnose(replace(harmonic.joined('al_twin'), constants=g.constants), g) for g in (green, soft))
     assert stable['waves'] == {'resolved': True, 'unstable_length': None}
-    assert 'unstable against a wave of 5.7 Å along the line' in unstable['warnings'][-1]
+    assert 'unstable against a mode with a wavelength of 5.7 Å along the line' in unstable['warnings'][-1]
     labels = cylinder(green.constants.bicrystal, 3, 2)[1]
     assert np.linalg.eigvalsh(line_matrix(soft, labels, labels, 2).reshape(3 * len(labels), -1)).min() > 0

@@ -36,7 +36,10 @@ def kinks(path=None, requests=None, **keys):
 @pytest.mark.slow
 def test_both_methods_agree_with_lammps_on_the_screw_of_iron():
     requests = []
-    with pytest.warns(IlgfWarning, match='valley halfway'), pytest.warns(IlgfWarning, match='without kinks at 3 GPa'):
+    with (
+        pytest.warns(IlgfWarning, match='intermediate minimum'),
+        pytest.warns(IlgfWarning, match='without kinks at 3 GPa'),
+    ):
         found = kinks(requests=requests, method='atomistic', stresses=[0.3, 3])
     assert found.converged
     assert found.pair_energy == pytest.approx(PAIR, rel=0.01)
@@ -51,7 +54,7 @@ def test_both_methods_agree_with_lammps_on_the_screw_of_iron():
 def test_the_line_model_takes_four_calls_on_two_periods_and_ignores_the_surface():
     requests, answer = [], small.with_far_reaching_surface(small.engine(FE), barrier().saddle)
     settings = KinkSettings(method='line_model')
-    with pytest.warns(IlgfWarning, match='valley halfway'):
+    with pytest.warns(IlgfWarning, match='intermediate minimum'):
         found = drive(finding_kinks(small.green(FE), barrier(), settings), small.recording(answer, requests))
     (request,) = requests
     assert [len(atoms) for atoms in request.structures] == 4 * [2 * len(barrier().saddle.atoms)]
@@ -89,10 +92,10 @@ def test_kinks_below_the_thermal_energy_are_refused_before_any_force_call():
     [
         ({'kinks': {'periods': 100_000}}, 'GB of memory'),
         ({'kinks': {'max_memory': 0.1}}, 'kinks.max_memory is 0.1 GB'),
-        ({'kinks': {'periods': 40, 'method': 'line_model'}}, 'needs no length'),
+        ({'kinks': {'periods': 40, 'method': 'line_model'}}, 'only to the atomistic method'),
         ({'kinks': {'periods': 41}, 'periods': 2}, 'multiple'),
         ({'kinks': {'stresses': [100, 300]}}, 'not in MPa'),
-        ({'engine': {'ase': {'calculator': 'ase.calculators.emt:EMT', 'dft': True}}}, 'Use line_model'),
+        ({'engine': {'ase': {'calculator': 'ase.calculators.emt:EMT', 'dft': True}}}, 'Set kinks.method: line_model'),
         ({'dislocation': {'burgers': '1/2 [1 1 1]', 'stress': [0, 0, 0, 0.2, 0, 0]}}, 'kinks.stresses'),
         ({'dislocation': None}, 'needs a dislocation'),
     ],

@@ -101,7 +101,7 @@ def test_a_poor_fit_gets_more_supercells_up_to_a_cap_and_then_a_warning():
 
 
 def test_a_supercell_too_large_for_symfc_is_refused_before_any_job():
-    with pytest.raises(InputError, match='Choose single'):
+    with pytest.raises(InputError, match='displacements: single, or reduce'):
         next(fitting(**twin() | {'size': 200}))
 
 

@@ -141,7 +141,7 @@ TWIN, COPPER = close_packed('ABCABCABCBACBACBA'), bulk('Cu', a=3.6)
         (TWIN, {}, (1, -1, 0), [bulk('Cu', a=3.9)], 'not the given crystals'),
         (TWIN, {}, (1, -1, 0), [bulk('Ni', a=3.6)], 'not the given crystals'),
         (TWIN, {}, (1, -1, 0), [bulk('Cu', 'hcp', a=2.55)], 'not the given crystals'),
-        (TWIN, {}, (1, -1, 0), [None, COPPER], 'needs a lower one'),
+        (TWIN, {}, (1, -1, 0), [None, COPPER], 'without crystal'),
     ],
 )
 def test_what_cannot_be_read_is_refused(structure, keys, line, crystals, message):

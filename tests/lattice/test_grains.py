@@ -167,7 +167,7 @@ def test_phases_that_differ_in_magnetic_moment_get_their_own_kinds():
         (COPPER, {'fault': (1, 1, 1), 'shift': '1/2 [1 -1 0]'}, (1, -1, 0), None, 'lattice vector'),
         (COPPER, {'tilt': (997, 13, 0)}, (0, 0, 1), None, 'atoms'),
         (COPPER, {}, (997, 13, 411), None, 'repeats only'),
-        (COPPER, {'plane': (1, 1, 1), 'max_strain': 1e-5}, (1, -1, 0), NICKEL, 'share no cell'),
+        (COPPER, {'plane': (1, 1, 1), 'max_strain': 1e-5}, (1, -1, 0), NICKEL, 'no common periodic cell'),
         (COPPER, {'twin': (1, 1, 1)}, (1, -1, 0), NICKEL, 'second crystal'),
         (COPPER, {'lower': IDENTITY, 'upper': IDENTITY}, (1, 0, 1), bulk('Ag'), 'Correct the matrices'),
         (COPPER, {'lower': IDENTITY, 'upper': IDENTITY}, (1, 1, 0), NICKEL, 'second column'),

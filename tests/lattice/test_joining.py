@@ -150,5 +150,5 @@ def test_force_constants_that_do_not_belong_are_refused():
         join(bicrystal, lower)
     with pytest.raises(InputError, match='do not fit the grain'):
         join(bicrystal, harmonic.parts('ti_twin')[1], None, interface)
-    with pytest.raises(InputError, match='another structure'):
+    with pytest.raises(InputError, match='different structure'):
         join(bicrystal, lower, None, harmonic.parts('ti_twin')[3])

@@ -129,7 +129,7 @@ def test_ends_that_are_the_same_or_of_two_dislocations_are_refused_before_any_re
         next(finding_barrier(small.green(AL), core, end=replace(core, cluster=replace(core.cluster))))
     with pytest.raises(InputError, match='differ in Burgers vector'):
         check_ends(small.green(AL), core.cluster, replace(core.cluster, burgers=-core.cluster.burgers))
-    with pytest.raises(InputError, match='not an end of a path'):
+    with pytest.raises(InputError, match='not a valid end point'):
         BarrierSettings(to='further')
 
 

@@ -243,7 +243,7 @@ def test_elements_are_read_in_any_case():
         ({'elements': ['X']}, 'is not an element'),
         ({'elements': ['oxygen']}, 'Did you mean O'),
         ({'elements': []}, 'at least 1'),
-        ({'elements': ['Ni']}, 'the host itself'),
+        ({'elements': ['Ni']}, 'the host element'),
         ({'radius': 7}, 'beyond region 1'),
         ({'periods': 3}, 'a multiple'),
         ({'rank_by': 'misfit'}, 'solutes.best'),

@@ -116,7 +116,7 @@ def test_the_titanium_demo_follows_its_descent(seed):
 def test_a_symmetric_start_does_not_end_on_its_saddle():
     """The screw starts on a twofold axis, and nothing shakes it."""
     green, cluster, calculator = screw((1.239, 0.0), field='continuum')
-    with pytest.warns(IlgfWarning, match='Two minima are close'):
+    with pytest.warns(IlgfWarning, match='Two energy minima lie close'):
         result = relax(green, cluster, calculator, RelaxationSettings(shake=0))
     assert result.converged
     assert sum(force < 0.005 for force in result.history[:-3]) > 0  # it was at rest on the saddle
@@ -211,7 +211,7 @@ def test_a_broken_surrogate_is_dropped():
 
 
 def test_only_the_default_takes_a_surrogate():
-    with pytest.raises(InputError, match='takes no surrogate'):
+    with pytest.raises(InputError, match='cannot use a surrogate'):
         relax(*case(), RelaxationSettings(method='fixed'), surrogate=case()[2])
 
 

@@ -119,7 +119,7 @@ def test_cores_with_different_numbers_of_atoms_say_so():
     cores = [case('al_twin', burgers='1/2[110]', center=(0.4, z))[1] for z in (-3.5, -5.9)]
     ranking = ranked('al_twin', cores)
     assert not ranking.reliable
-    assert 'number of atoms' in ranking.reason
+    assert 'different numbers of atoms' in ranking.reason
 
 
 def test_unlike_dislocations_and_missing_results_are_refused():

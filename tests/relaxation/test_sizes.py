@@ -32,7 +32,7 @@ def test_a_surrogate_stands_in_for_the_engine_up_to_the_limit_on_atoms():
     engine, surrogate = Altered(None), LammpsCalculator('eam/alloy', 'Al_zhou.eam.alloy')
     settings = RelaxationSettings(max_atoms=500, subtract_surface_forces=True)
     procedure = choosing_regions(harmonic.green('al_twin'), STEP, 0.002, settings, surrogate=True)
-    with pytest.warns(IlgfWarning, match='Within 500 atoms'):
+    with pytest.warns(IlgfWarning, match='limit of 500 atoms'):
         chosen = drive(procedure, evaluating(engine, surrogate))
     assert not engine.seen
     assert chosen.radii[2] - chosen.radii[1] == pytest.approx(10.1, abs=0.02)

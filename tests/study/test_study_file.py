@@ -172,7 +172,7 @@ def test_potential_beside_the_study_is_found_and_one_in_the_working_directory_is
         ({'crystal': {'element': 'Tx'}}, 'crystal', 'not an element'),
         ({'crystal': {'element': 'Ti', 'lattice': 'bcc'}}, 'crystal.a', 'Give a'),
         ({'crystal': {'element': 'Ti', 'file': 'study.yaml'}}, 'crystal', 'Both element and file'),
-        ({'crystal': {'file': 'study.yaml', 'a': 3}}, 'crystal.a', 'does not go with file'),
+        ({'crystal': {'file': 'study.yaml', 'a': 3}}, 'crystal.a', 'cannot be combined with file'),
         ({'crystal': {'file': 'none.cif'}}, 'crystal.file', 'does not exist'),
         ({'crystal': {'file': '.'}}, 'crystal.file', 'not an ordinary file'),
         ({'crystal': {'element': 'Ti', 'moments': [1, 'up']}}, 'crystal.moments[1]', 'number'),

@@ -234,7 +234,7 @@ def test_a_result_with_nan_or_from_another_version_is_neither_cached_nor_reused(
     (job,) = jobs_of(upgraded := own_core())
     assert not is_cached(job)
     assert 'parent_folder' not in job.inputs
-    assert 'and now there is next' in get_workchain_report(upgraded, 'REPORT')
+    assert 'the installed version is next' in get_workchain_report(upgraded, 'REPORT')
 
 
 @pytest.mark.slow

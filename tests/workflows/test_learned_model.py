@@ -71,7 +71,7 @@ def test_a_model_of_another_engine_or_material_is_refused_before_any_job(tmp_pat
     )
     for node in (first(), first().outputs.core, model):
         assert 'learned with another engine' in invoke(*run, node.pk, status=1)
-    assert 'has no model' in invoke(*run, green_node().pk, status=1)
+    assert 'has no learned model' in invoke(*run, green_node().pk, status=1)
 
 
 def test_a_job_for_each_force_call_gives_a_training_set(tmp_path):

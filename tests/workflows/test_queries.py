@@ -118,7 +118,7 @@ def test_a_missing_node_is_refused(study, query, node):
 
 
 def test_what_is_no_core_has_no_provenance(study, variety):
-    for node, reason in ((study.outputs.bicrystal, 'not a core'), (variety.nodes[0], 'without its provenance')):
+    for node, reason in ((study.outputs.bicrystal, 'neither a core nor'), (variety.nodes[0], 'without its provenance')):
         with pytest.raises(InputError, match=reason):
             provenance_of(node)
     assert cost_of(variety.nodes[0]).stages == ()

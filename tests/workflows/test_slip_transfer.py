@@ -25,7 +25,7 @@ def test_check_names_the_planes_that_would_do(tmp_path):
     assert '(1 1 -1)' in invoke('check', study, status=1)
     study = write_study(tmp_path, **SCREW, slip_transfer=GLIDE)
     assert 'z = -10.0 Å to the interface' in invoke('check', study, '--out', tmp_path / 'start.png')
-    assert 'takes no barrier' in invoke(
+    assert 'cannot be combined with barrier' in invoke(
         'check', write_study(tmp_path, **SCREW, slip_transfer=GLIDE, barrier={}), status=1
     )
 
@@ -41,7 +41,7 @@ def test_the_outcome_reaches_every_output(tmp_path):
     assert found['incoming']['indices'] == '1/2 [1 -1 0]'
     assert sorted(one['indices'] for one in found['products']) == ['1/6 [1 -2 1]', '1/6 [2 -1 -1]']
     assert all('1/6 [1 -2 1]' in text for text in (printed, (out / 'report.html').read_text('utf-8')))
-    assert ('to hold the partials' in printed) == found['regions_grew']
+    assert ('to contain the partials' in printed) == found['regions_grew']
     assert len(ase.io.read(out / 'transfer.extxyz', ':')) > len(found['distances']) == len(found['energies'])
     assert {'Critical stress', 'Product', 'm′'} <= set(Page((out / 'report.html').read_text('utf-8')).text)
     assert {'transfer.png', 'transfer_end.png'} < set(summary['files'])
@@ -80,7 +80,7 @@ def test_a_start_that_the_twin_absorbs_is_an_outcome_in_the_ranking(tmp_path):
     assert {row['name']: row.get('outcome') for row in cores} == {'start_0': 'absorbed', 'start_1': None}
     # The products may come to rest in the lattice friction, and then have the lower energy. Otherwise they come last.
     assert cores[0]['name'] == ('start_1' if None in [row['energy'] for row in cores] else 'start_0')
-    assert 'absorbed, and leaves' in printed
+    assert 'absorbed, with the products' in printed
     assert not any('left out of the ranking' in text for text in summary['warnings'])
     rows = csv.DictReader(results_csv([Member('screw', 'done', pk=summary['pk'])]).splitlines())
     assert next(rows)['outcome'] == 'absorbed'

@@ -120,7 +120,7 @@ def perfect():
         ('interface', dict, 'engine', 'Give an engine'),
         ('interface', dict, 'line', 'line direction is missing'),
         ('interface', lambda: {'line': '[1 1 0]'}, None, 'line'),
-        ('interface', lambda: {'unstable': {'bicrystal': parts()['bicrystal']}}, None, 'Give both'),
+        ('interface', lambda: {'unstable': {'bicrystal': parts()['bicrystal']}}, None, 'give both unstable'),
         ('force_constants', lambda: {'structure': perfect()}, None, 'no interface to displace'),
         ('green', dict, 'crystal', 'crystal is missing'),
         ('green', dict, 'engine', 'force constants of the crystal'),
@@ -140,7 +140,7 @@ def perfect():
                 'surrogate': {'code': 'ilgf-lammps', 'settings': potential()},
             },
             None,
-            'takes no surrogate',
+            'cannot use a surrogate',
         ),
     ],
 )

@@ -25,7 +25,7 @@ _PARALLEL = 0.1
 
 
 class Crack(Model):
-    """A crack that extends from −x on a plane parallel to the interface, with its front along y."""
+    """A crack that extends from its tip toward −x, on a plane parallel to the interface, with its front along y."""
 
     k: Literal['griffith'] | tuple[float, float, float] = 'griffith'
     """The stress intensity factors K_I, K_II and K_III in MPa√m, or K_I alone. The default is Griffith's K_I."""

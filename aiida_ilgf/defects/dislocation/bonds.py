@@ -134,7 +134,7 @@ def burgers_content(points: Array, distortions: Array, unit: float) -> tuple[Arr
     np.add.at(means, column, distortions / counts[column, None, None])
 
     if len(first) < 3 or np.linalg.matrix_rank(points - points[0], tol=0.02 * unit) < 2:
-        raise InputError('The cluster has too few columns of atoms to hold a core. Give larger radii.', 'regions')
+        raise InputError('The cluster has too few columns of atoms to contain a core. Give larger radii.', 'regions')
     corners = Delaunay(points[first]).simplices  # counterclockwise in (x, z), which is left-handed about +y
     places = points[first][corners]
     opposite = np.roll(places, 1, axis=1) - np.roll(places, -1, axis=1)

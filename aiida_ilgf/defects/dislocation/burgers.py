@@ -87,7 +87,9 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
     wanted = partials.sum(axis=0) if len(partials) else dislocation.burgers_xyz
     size = 0.0 if wanted is None else float(np.linalg.norm(wanted))
     if wanted is not None and not 0.05 < size < _LONGEST:
-        raise InputError(f'The Burgers vector is {size:.3g} Å long. Give one of 0.05 to {_LONGEST:.0f} Å.', key)
+        raise InputError(
+            f'The Burgers vector is {size:.3g} Å long. Give a vector between 0.05 and {_LONGEST:.0f} Å long.', key
+        )
     if abs(step or 0) > _LONGEST:
         raise InputError(f'The step is {step:.3g} Å high. Give a height below {_LONGEST:.0f} Å.', 'dislocation.step')
     perfect = is_perfect(grains)
@@ -126,10 +128,12 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
             return Character(np.zeros(3), np.zeros(3), partials, not (remote or perfect), fault)
         where = f'{abs(height):.1f} Å inside the {"upper" if height > 0 else "lower"} crystal' if remote else 'here'
         raise InputError(
-            f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: it would trail a fault. The '
-            f'nearest allowed one is {_text(vectors[best])} Å along x, y and z, with a step of {steps[best] + 0:.2f} '
-            'Å. Give that vector as burgers_xyz, list all partials, or give the step height if the step is large. A '
-            'single partial must be given as burgers, and its fault must keep the bonds of one crystal.',
+            f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: the dislocation would leave '
+            f'a stacking fault behind. The nearest allowed vector is {_text(vectors[best])} Å along x, y and z, with '
+            f'a step of {steps[best] + 0:.2f} Å. Give that vector as burgers_xyz. If you meant a dissociated '
+            'dislocation, list all its partials. If you meant a high step, give dislocation.step. If you meant a '
+            'single partial, use the key burgers; its stacking fault must preserve the nearest-neighbor bonds of the '
+            'crystal.',
             key,
         )
     parts = vectors[best][None] if len(partials) < 2 else partials + (vectors[best] - wanted) / len(partials)

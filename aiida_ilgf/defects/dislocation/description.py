@@ -13,7 +13,7 @@ from aiida_ilgf.inputs.notation import Height, Length, Vector
 
 
 class PartialDislocation(Model):
-    """One partial of a split dislocation."""
+    """One partial of a dissociated dislocation."""
 
     burgers: Vector
     """Burgers vector of this partial."""
@@ -36,11 +36,11 @@ class Dislocation(Model):
     indices_of: Literal['lower', 'upper'] = 'lower'
     """The crystal to which the indices refer."""
     center: tuple[Length, Length] | None = None
-    """The x and z coordinates of the dislocation and of the center of the regions. The default is the mean position of
-    the partials or, without partials, the position near the origin where the core strains the bonds least."""
+    """The x and z coordinates of the dislocation and of the center of the regions. If partials are given, the default
+    is their mean position. Otherwise it is the position near the origin where the core strains the bonds least."""
     step: Height | None = None
     """Step height of a disconnection: the rise of the interface along +x. If no Burgers vector is given, the shortest
-    one for this step is used."""
+    Burgers vector that is possible with this step is used."""
     stress: tuple[float, float, float, float, float, float] | None = None
     """Applied stress in the lower crystal in GPa, tension positive: xx, yy, zz, yz, xz, xy."""
     field: Literal['lattice', 'continuum'] = 'lattice'
@@ -53,7 +53,7 @@ class Dislocation(Model):
     def _check(self) -> Self:
         given = [key for key in ('burgers', 'burgers_xyz', 'partials') if getattr(self, key)]
         if len(given) > 1:
-            raise InputError(f'A dislocation cannot have both {given[0]} and {given[1]}. Keep one.')
+            raise InputError(f'A dislocation cannot have both {given[0]} and {given[1]}. Remove one of these keys.')
         if not given and self.step is None:
             raise InputError('A dislocation needs a Burgers vector. Give burgers, burgers_xyz, partials or step.')
         return self

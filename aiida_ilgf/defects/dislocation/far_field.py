@@ -93,7 +93,8 @@ class FarField:
         if (shift := np.linalg.norm(np.diff(shifts, axis=0), axis=1).max(initial=0)) > _LARGE_SHIFT:
             warnings.warn(
                 f'The applied stress shifts neighboring planes by {shift:.2f} Å, which is beyond the harmonic range, '
-                'so the far field is not in equilibrium. Check the result against a smaller stress.',
+                'so the far field is not in equilibrium. Repeat the calculation with a smaller stress to check the '
+                'result.',
                 IlgfWarning,
                 stacklevel=3,
             )

@@ -16,7 +16,10 @@ _MERGE = 0.6
 _ROOM = 0.85
 _VACANCY = 0.95
 
-_FIX = 'Move the center by a fraction of a spacing, and check that each partial lies in the plane of its fault.'
+_FIX = (
+    'Move dislocation.center by a fraction of the interatomic distance, and check that each partial lies in the plane '
+    'of its fault.'
+)
 
 
 def repaired(atoms: Atoms, kept: Array, sides: Array, seam: Array, spacing: float) -> tuple[Atoms, Array]:

@@ -124,7 +124,7 @@ def _built(factory: Callable[..., Any], path: str, parameters: dict[str, Any]) -
 
 def _failure(calculator: str, vacuum: float, atoms: Atoms, error: Exception) -> IlgfError:
     if isinstance(error, PropertyNotImplementedError):
-        fix = 'Choose a calculator, or a mode of it, that gives energy, forces and stress'
+        fix = 'Choose a calculator, or calculator settings, that give energy, forces and stress'
     elif not (atoms.pbc.all() or vacuum):
         fix = 'Check its parameters, and give vacuum if it needs a box that is periodic along all axes'
     else:

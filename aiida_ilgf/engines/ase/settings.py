@@ -40,7 +40,8 @@ class AseSettings(Program):
     calculator: str
     """A class or a factory, as module:name or file.py:name, such as ase.calculators.emt:EMT."""
     parameters: dict[str, JsonValue] = Field(default_factory=dict)
-    """The keyword arguments of the calculator. Files that they name are stored, and copied to each job."""
+    """The keyword arguments of the calculator. Any files named in these arguments are stored, and copied to each
+    job."""
     dft: bool | None = None
     """Whether the calculator is a DFT code. DFT uses one job for each force call, a vacuum around clusters, and small
     cells. The default is true if the calculator's path names GPAW, VASP or another known DFT code."""
@@ -75,7 +76,10 @@ class AseSettings(Program):
     @model_validator(mode='after')
     def _check_kpoints(self) -> Self:
         if self.kpoints_distance and (keys := sorted(_KPOINT_KEYS & set(self.parameters))):
-            raise InputError(f'The parameter {keys[0]} sets the k-points too. Keep one of the two.', 'kpoints_distance')
+            raise InputError(
+                f'The parameter {keys[0]} also sets the k-points. Remove either that parameter or kpoints_distance.',
+                'kpoints_distance',
+            )
         return self
 
     @property
@@ -126,8 +130,8 @@ class AseSettings(Program):
         missing = [name for name in self._texts().values() if name.endswith(MODEL_ENDINGS) and not os.path.isfile(name)]
         for name in missing:
             message = (
-                f'There is no file {name!r} here, so it is neither stored nor copied to the jobs. '
-                'Check its path, unless the calculator finds it where it runs.'
+                f'There is no file {name!r} here, so it is neither stored nor copied to the jobs. Check the path, '
+                'unless the file is already on the computer that runs the calculator.'
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
         if isinstance(mesh := self.parameters.get('kpts'), list):

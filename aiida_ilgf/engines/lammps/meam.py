@@ -74,7 +74,11 @@ class MeamFiles:
     def entries(self, given: Sequence[str]) -> list[str]:
         """Return the given entries or else the stated ones, and refuse those that contradict the files."""
         labels, stated = list(given or self.stated), self.stated
-        fix = f'Give library_elements: [{", ".join(stated)}]' if stated else 'List them all, in the order of that file'
+        fix = (
+            f'Give library_elements: [{", ".join(stated)}]'
+            if stated
+            else 'List all the library entries, in the order that the parameter file uses'
+        )
         if not labels:
             raise _error(f'MEAM needs library_elements, because {self.name} does not name its entries. {fix}.')
         if unknown := [label for label in labels if label not in self._energies]:
@@ -83,18 +87,21 @@ class MeamFiles:
                 'Check the labels in library_elements, and give the library first.'
             )
         if len(labels) < self._highest:
-            raise _error(f'{self.name} numbers {self._highest} elements, but the list has {len(labels)}. {fix}.')
+            raise _error(
+                f'{self.name} refers to {self._highest} elements, but library_elements has {len(labels)}. {fix}.'
+            )
         pairs = zip(stated[: self._highest], labels, strict=False)
         if any(wanted not in (label, element_of(label)) for wanted, label in pairs):
             raise _error(
-                f'A comment in {self.name} says that its parameters are for {" ".join(stated)}, in this order. '
-                f'With {" ".join(labels)} they would act on the wrong entries. {fix}.'
+                f'A comment in {self.name} says that its parameters are for {" ".join(stated)}, in this order. With '
+                f'the order {" ".join(labels)}, the parameters would be applied to the wrong elements. {fix}.'
             )
         for index, owners in self._owners(labels).items():
             if owners and labels[index - 1] not in owners and not stated:
                 raise _error(
-                    f'Element {index} of {self.name} has the cohesive energy of {owners[0]}, but the list has '
-                    f'{labels[index - 1]} in that place. List the entries in the order of that file.'
+                    f'Element {index} of {self.name} has the cohesive energy of {owners[0]}, but library_elements has '
+                    f'{labels[index - 1]} in that position. List the entries in the order that the parameter file '
+                    'uses.'
                 )
         return labels
 
@@ -106,8 +113,8 @@ class MeamFiles:
         return (
             f'{self.name} refers to its elements by number and does not say which is which, so the order '
             f'{" ".join(labels)} of library_elements cannot be checked. Another order gives different energies: '
-            f'compare it with the pair_coeff command of the authors. A line "# elements: {" ".join(labels)}" in the '
-            'file confirms it.'
+            'compare your order with the pair_coeff command published with the potential. To confirm the order, add '
+            f'the line "# elements: {" ".join(labels)}" to the file.'
         )
 
     def _owners(self, labels: Sequence[str]) -> dict[int, list[str]]:

@@ -212,7 +212,7 @@ def explained(screen: str) -> str:
         cause,
     ):
         return (
-            f'{cause.rstrip(".")}. LAMMPS is run with metal units, atom_style atomic and no commands but pair_style '
+            f'{cause.rstrip(".")}. LAMMPS is run with metal units, atom_style atomic and only the commands pair_style '
             'and pair_coeff. Use an ASE calculator for a potential that needs more.'
         )
     return f'{cause.rstrip(".")}. Check that the files suit the pair style, and that no atoms overlap.'

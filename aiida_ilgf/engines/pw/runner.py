@@ -157,7 +157,9 @@ class PwRunner:
         if 'convergence NOT achieved' in done.stdout:
             raise ConvergenceError('The SCF cycle did not converge. Try a lower mixing_beta, or a wider smearing.')
         if 'maximum number of steps has been reached' in done.stdout:
-            raise ConvergenceError('pw.x ran out of steps in a relaxation. Raise max_force, or nstep in CONTROL.')
+            raise ConvergenceError(
+                'pw.x ran out of steps in a relaxation. Raise engine.pw.max_force, or nstep in the CONTROL namelist.'
+            )
         if done.returncode or 'JOB DONE' not in done.stdout:
             error = files.own_error(done.stdout)
             raise IlgfError(f'pw.x stopped in {error}' if error else f'pw.x stopped: {done.stderr[-300:].strip()}')

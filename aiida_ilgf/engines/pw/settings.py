@@ -96,9 +96,9 @@ class PwRestarts(Model):
     """How aiida-quantumespresso's PwBaseWorkChain treats a job that has failed."""
 
     max_iterations: PositiveInt | None = None
-    """The largest number of jobs that PwBaseWorkChain may run in one attempt at a structure. Its own default is 5."""
+    """The largest number of jobs that PwBaseWorkChain may run in one attempt at a structure. The default is 5."""
     handler_overrides: dict[str, dict[Literal['enabled', 'priority'], bool | int]] | None = None
-    """For each of its error handlers by name, whether it is enabled and its priority, such as
+    """Settings that enable, disable or change the priority of the error handlers of PwBaseWorkChain, such as
     {sanity_check_insufficient_bands: {enabled: false}}."""
 
 
@@ -142,7 +142,10 @@ class PwSettings(PwStageSettings, Program):
     def _check_hubbard(cls, values: dict[str, float] | None) -> dict[str, float] | None:
         for key in values or ():
             if not re.fullmatch(r'\w+-[1-6][spdf]', key, re.ASCII):
-                raise InputError(f'{key!r} is not a kind with its orbitals. Write it as in Fe-3d.', 'hubbard')
+                raise InputError(
+                    f'{key!r} is not a Hubbard manifold. Give the element or kind and the orbital, as in Fe-3d.',
+                    'hubbard',
+                )
         return values
 
     @model_validator(mode='after')
@@ -196,7 +199,10 @@ class PwSettings(PwStageSettings, Program):
                 'This family needs an AiiDA profile. Without one, list the files in pseudos.', 'pseudo_family'
             )
         elif not (files := sssp_files()):
-            raise InputError('No pseudopotentials were found. Install the conda package sssp, or give them.', 'pseudos')
+            raise InputError(
+                'No pseudopotentials were found. Install the conda package sssp, or list the files in pseudos.',
+                'pseudos',
+            )
         found = {}
         for label, kind, symbol in sorted(set(zip(species_labels(atoms), kinds(atoms), atoms.symbols, strict=True))):
             if kind not in files and symbol not in files:
@@ -224,8 +230,9 @@ class PwSettings(PwStageSettings, Program):
         is_fixed = self.for_stage('core').get('smearing') == 'none' and 'tot_magnetization' not in self._system('core')
         if is_fixed and (defaults := sorted(moments.keys() - (self.solute_moments or {}).keys())):
             _warn(
-                f'Without smearing, pw.x holds the moment of {" and ".join(defaults)} at that of the free atom, which '
-                'may not be the ground state. Give the ground-state moment in solute_moments, or use a smearing.'
+                f'Without smearing, pw.x fixes the magnetic moment of {" and ".join(defaults)} at the free-atom '
+                'value, which may not be the ground state. Give the ground-state moment in solute_moments, or use a '
+                'smearing.'
             )
 
     def check_cutoffs(
@@ -365,9 +372,9 @@ def _check_spin(system: Mapping[str, Any], crystals: Sequence[Atoms], *, has_sol
     # A given bicrystal takes the moments of its crystals.
     unpolarized = {s for atoms in crystals for s in atoms.symbols} - {s for atoms in magnets for s in atoms.symbols}
     if any(name.startswith('starting_magnetization') for name in system) and not (magnets or has_solute_spin):
-        _warn('starting_magnetization has no effect without spin. Add nspin: 2 beside it.')
+        _warn('starting_magnetization has no effect without spin. Add nspin: 2 to the SYSTEM namelist.')
     elif elements := sorted(MAGNETIC & unpolarized):
         _warn(
-            f'The crystal has {" and ".join(elements)} but no magnetic moments, so pw.x will run without spin. '
-            'Give moments in its file or, if it is not magnetic, parameters: {SYSTEM: {nspin: 1}}.'
+            f'The crystal has {" and ".join(elements)} but no magnetic moments, so pw.x will run without spin. Give '
+            'the moments in the structure file. If the crystal is not magnetic, set parameters: {SYSTEM: {nspin: 1}}.'
         )

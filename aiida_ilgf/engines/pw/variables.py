@@ -99,8 +99,11 @@ def check_version(settings: Mapping[str, Any], version: tuple[int, ...]) -> None
     """Refuse a way of giving U that a version of pw.x does not take, from a stage's settings."""
     text = '.'.join(map(str, version))
     if version >= HUBBARD_CARD and (old := old_hubbard([settings])):
-        message = f'pw.x {text} no longer takes {" or ".join(old)}. Give U in eV beside parameters, as in '
+        message = f'pw.x {text} no longer takes {" or ".join(old)}. Give U in eV under engine.pw.hubbard, as in '
         raise InputError(message + 'hubbard: {Fe-3d: 4.0}.', 'parameters')
     if version < HUBBARD_CARD and settings.get('hubbard'):
-        message = f'pw.x {text} would ignore this. Use 7.1 or later, or give lda_plus_u and hubbard_u in parameters.'
+        message = (
+            f'pw.x {text} would ignore the key hubbard. Use pw.x 7.1 or later, or give lda_plus_u and hubbard_u in '
+            'parameters.'
+        )
         raise InputError(message, 'hubbard')

@@ -135,7 +135,9 @@ def _relabeled(known: Calculation, unit: Atoms) -> Calculation:
 
 def _calculation_in(phonopy: Phonopy, name: str) -> Calculation:
     if phonopy.force_constants is None and not has_forces(phonopy.dataset):
-        raise InputError(f'{name} has neither force constants nor forces. Give one that has either.')
+        raise InputError(
+            f'{name} has neither force constants nor forces. Give a calculation that contains one or the other.'
+        )
     return calculation_of(phonopy, units_of(phonopy.calculator), phonopy.symmetry.tolerance)
 
 
@@ -190,7 +192,7 @@ def _with_matrix(known: Calculation, path: Path, units: Units) -> Calculation:
         or abs(steps - steps.round()).max() > 1e-3
     ):
         raise InputError(
-            f'{path} is from q2r.x, and holds another cell than the one given. Give only this file, under the key '
+            f'{path} is from q2r.x, and its cell differs from the given cell. Give only this file, under the key '
             'phonopy.'
         )
     return replace(own, unit=known.unit)

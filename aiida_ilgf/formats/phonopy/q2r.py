@@ -39,7 +39,7 @@ def read_q2r(text: Text) -> Calculation:
     cells = np.indices(grid[::-1]).reshape(3, -1)[::-1].T
     rows = text.rows(grid_place + 1, 9 * count**2 * (len(cells) + 1), 'lines of force constants')
     if not re.search(r'E[-+]\d\d', rows[-1].text, re.IGNORECASE) and 'E' in rows[1].text:
-        raise rows[-1].error('a whole force constant')
+        raise rows[-1].error('a complete force constant')
     values = np.array([row.words[3] for row in rows], dtype=float).reshape(3, 3, count, count, -1)[..., 1:]
     # Entry (i, j, a, b, R) couples component i of atom a in the cell R to component j of atom b in the home cell.
     matrix = values.transpose(3, 2, 4, 1, 0).reshape(count, -1, 3, 3) * Rydberg / Bohr**2

@@ -32,8 +32,8 @@ order of atoms."""
 
 ONE_CALCULATION = 'Check that the files come from one calculation, with this supercell and this order of atoms.'
 SAME_AXES = (
-    'Check also that the cell has the Cartesian axes in which the forces were computed: '
-    'a CIF file, LAMMPS or a standardization may have rotated it.'
+    'Check also that the cell has the Cartesian axes in which the forces were computed. The cell may have been '
+    'rotated by conversion to CIF, by LAMMPS, or by a symmetry tool.'
 )
 
 
@@ -137,7 +137,7 @@ def _check_symmetry(constants: ForceConstants, box: Array) -> None:
     strength = np.linalg.norm(blocks, axis=(1, 2)) * (np.linalg.norm(vectors, axis=1) > _SAME_SITE)
     strongest = np.argsort(-strength)[: min(200, np.count_nonzero(strength))]
     if not len(strongest):
-        raise InputError(f'The force constants couple no two atoms. {ONE_CALCULATION}')
+        raise InputError(f'All force constants between different atoms are zero. {ONE_CALCULATION}')
     tree = KDTree(np.column_stack([first, vectors]))
 
     def error(atoms: Array, moved: Array, expected: Array) -> float:
@@ -153,5 +153,7 @@ def _check_symmetry(constants: ForceConstants, box: Array) -> None:
         images = atoms_at(crystal, crystal.positions[first[strongest]] @ rotation.T + shift)
         errors.append(error(images, vectors[strongest] @ rotation.T, rotation @ blocks[strongest] @ rotation.T))
     if max(errors) > _MISMATCH:
-        cause = f'The force constants break the symmetry of the crystal by {max(errors):.0%} of the strongest one'
+        cause = (
+            f'The force constants break the symmetry of the crystal by {max(errors):.0%} of the largest force constant'
+        )
         raise InputError(f'{cause}. {ONE_CALCULATION} {SAME_AXES}')

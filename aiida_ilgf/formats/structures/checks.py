@@ -48,7 +48,7 @@ def checked(atoms: Atoms, name: str) -> Atoms:
     check_size(len(atoms), name)
     cell = atoms.cell.array
     if not (np.abs(np.vstack([cell, atoms.positions])) < 1e5).all():
-        raise InputError(f'{name} has coordinates that are huge or not numbers. Give them in Å.')
+        raise InputError(f'{name} has coordinates that are too large or are not numbers. Give them in Å.')
     missing = ~cell.any(axis=1)
     if missing.sum() > 1 or (missing & atoms.pbc).any() or atoms.cell.complete().volume < 0.1:
         raise InputError(f'{name} has no cell, or a flat one. Give its three lattice vectors in Å.')

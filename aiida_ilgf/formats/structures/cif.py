@@ -226,7 +226,8 @@ def _settings(block: Block) -> list[Setting]:
         )
     if groups and number.isdecimal() and int(number) != groups[0].number:
         raise InputError(
-            f'{block.path} gives {symbol} the number {number}, but it has {groups[0].number}. Correct one.'
+            f'{block.path} gives the space group {symbol} the number {number}, but its number is {groups[0].number}. '
+            'Correct the symbol or the number.'
         )
     return [Setting.of(group.xhm(), group.operations()) for group in groups] or [_IDENTITY]
 

@@ -207,7 +207,7 @@ def _decimals(rows: Sequence[Line], count: int) -> Array:
     values = [re.findall(_DECIMAL, row.text)[:count] for row in rows]
     for row, found in zip(rows, values, strict=True):
         if len(found) < count:
-            raise row.error('a whole line of a pw.x output')
+            raise row.error('a complete line of a pw.x output')
     return np.array(values, dtype=float)
 
 

@@ -172,7 +172,7 @@ class InnerBlocks:
             return linalg.cholesky_banded(band, lower=True), coupling.T
         except linalg.LinAlgError:
             raise IlgfError(
-                f'The interface is unstable: a wave with kx = {kx:.4g} 1/Å in the interface zone lowers its energy. '
+                f'The interface is unstable: a mode with kx = {kx:.4g} 1/Å in the interface zone lowers its energy. '
                 'Displace the atoms randomly and relax the structure again.'
             ) from None
 

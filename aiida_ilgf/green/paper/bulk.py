@@ -74,8 +74,8 @@ class BulkCrystal:
             np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:
             raise IlgfError(
-                f'The {self.name} crystal is unstable: a wave with kx = {kx:.4g} 1/Å lowers its energy. '
-                'Check that it is relaxed, and that its force constants come from a large enough supercell.'
+                f'The {self.name} crystal is unstable: a mode with kx = {kx:.4g} 1/Å lowers its energy. Check that it '
+                'is relaxed, and that its force constants come from a large enough supercell.'
             ) from None
         return np.linalg.inv(matrices)
 
@@ -87,8 +87,9 @@ class BulkCrystal:
             mismatch = np.abs(self.green(kx, np.array([kz * height]))[0, :3, :3].real @ acoustic - np.eye(3)).max()
             if mismatch > 1e-3:
                 raise IlgfError(
-                    f'The stiffness of the {self.name} crystal differs by {mismatch:.2%} from that of its force '
-                    'constants. Take the stiffness from the force constants, after imposing the sum rules.'
+                    f'The elastic constants of the {self.name} crystal differ by {mismatch:.2%} from those derived '
+                    'from its force constants. Take the elastic constants from the force constants, after imposing '
+                    'the sum rules.'
                 )
 
     def remainder(self, kx: float, depth: int, tolerance: float) -> tuple[Array, float]:

@@ -198,7 +198,7 @@ def _checked_region(constants: BicrystalForceConstants, region: range | None, pa
     if not isinstance(region, range) or region.step != 1 or region.start > least.start or region.stop < least.stop:
         raise InputError(
             f'The interface zone is {region}. Give a range of consecutive rows that contains at least the interface '
-            f'and a layer of each crystal, {least}.',
+            f'and one layer of each crystal. The smallest such range is {least}.',
             'region',
         )
     return region

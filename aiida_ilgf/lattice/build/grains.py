@@ -77,7 +77,7 @@ def orient(
     interface, line = Interface.model_validate(interface), as_line(line)
     if upper_crystal is not None and not (interface.plane or interface.lower):
         raise InputError(
-            'A second crystal needs the key plane, or the keys lower and upper. Give one of these choices.', 'interface'
+            'A second crystal needs the key plane, or the keys lower and upper. Add them under interface.', 'interface'
         )
     lower = _prepared(crystal)
     upper = lower if upper_crystal is None else _apart(_prepared(upper_crystal), lower)
@@ -246,8 +246,8 @@ def _operation(lower: _Grain, interface: Interface) -> str:
         )
     elif not stated and better is None:
         text = (
-            'The twin was built with a mirror. For this compound, operation: rotation gives a different boundary in '
-            'which the atoms do not overlap more.'
+            'The twin was built with a mirror. For this compound, operation: rotation gives a different boundary that '
+            'is geometrically just as plausible.'
         )
     else:
         return better or interface.operation
@@ -269,8 +269,8 @@ def _matched(lower: _Grain, upper: _Grain, interface: Interface, *, exact_first:
         if match is not None:
             return _shared(lower, upper, match[0], match[1], match[2])
     raise InputError(
-        f'The two crystals share no cell of up to {MAX_ATOMS} atoms within a strain of {interface.max_strain:g}. '
-        'Raise max_strain, reduce thickness, or choose other orientations.',
+        f'The two crystals have no common periodic cell of up to {MAX_ATOMS} atoms within a strain of '
+        f'{interface.max_strain:g}. Raise max_strain, reduce thickness, or choose other orientations.',
         'max_strain',
     )
 
@@ -330,12 +330,12 @@ def _largest_area(crystal: Atoms, interface: Interface) -> float:
 
 def _check_size(crystal: Atoms, periods: Array, interface: Interface) -> None:
     if periods[1, 1] > MAX_PERIOD:
-        raise InputError(f'The line repeats only after {periods[1, 1]:.0f} Å. Choose lower indices.', 'line')
+        raise InputError(f'The line repeats only after {periods[1, 1]:.0f} Å. Choose smaller Miller indices.', 'line')
     count = MAX_ATOMS * layers.area(periods) / _largest_area(crystal, interface)
     if count > MAX_ATOMS:
         raise InputError(
-            f'The interface cell would hold about {count:.0f} atoms, and the limit is {MAX_ATOMS}. '
-            'Choose lower indices or a smaller thickness.',
+            f'The interface cell would contain about {count:.0f} atoms, and the limit is {MAX_ATOMS}. Choose smaller '
+            'Miller indices or a smaller thickness.',
             'interface',
         )
 

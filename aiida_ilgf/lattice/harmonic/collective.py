@@ -70,7 +70,8 @@ def fitting(
     if len(supercell) > MAX_ATOMS:
         raise InputError(
             f'The supercell of the interface has {len(supercell):,} atoms, and collective displacements allow at most '
-            f'{MAX_ATOMS:,}. Choose single, or a smaller interface_size, line_size or thickness.',
+            f'{MAX_ATOMS:,}. Set force_constants.displacements: single, or reduce force_constants.interface_size, '
+            'force_constants.line_size or interface.thickness.',
             'force_constants.displacements',
         )
     regression = Regression(supercell, prior := prior_of(supercell, bicrystal, lower, upper or lower))
@@ -89,7 +90,10 @@ def fitting(
         error = _held_out_error(regression, moves[:count], forces, held_out)
         if error <= GOOD_FIT or count == len(moves):
             break
-        note = f'The fit predicts the held-out forces with an error of {error:.1%}. Evaluating {step} more supercells.'
+        note = (
+            f'The fit predicts the forces of a test supercell with an error of {error:.1%}. Evaluating {step} more '
+            'supercells.'
+        )
         results, held_out = [*results, *(yield request(moves[count : count + step], note))], step
     matrix = regression.matrix(regression.fitted(moves[:count], forces))
     constants = prior.unfolded(cell, supercell, matrix)
@@ -119,8 +123,8 @@ def _warning(error: float, count: int) -> str | None:
     if error <= GOOD_FIT:
         return None
     return (
-        f'The force constants of the interface, fitted to {count} supercells, miss held-out forces by {error:.1%}, '
-        f'whereas a good fit misses them by at most {GOOD_FIT:.0%}. If the forces are noisy, raise '
-        'force_constants.amplitude; if they are anharmonic, lower it. Alternatively, set '
+        f'The force constants of the interface, fitted to {count} supercells, predict the forces of a test supercell '
+        f'with an error of {error:.1%}. A good fit has an error of at most {GOOD_FIT:.0%}. If the forces are noisy, '
+        'raise force_constants.amplitude; if they are anharmonic, lower it. Alternatively, set '
         'force_constants.displacements: single.'
     )

@@ -170,7 +170,9 @@ def _placed_couplings(bicrystal: Bicrystal, constants: ForceConstants, rows: ran
     gaps = minimum_image(origins[:, None] - crystal.positions, reduced_cell(crystal.cell.array))
     distances = np.linalg.norm(gaps, axis=2)
     if distances.min(axis=1).max() > _SAME_SITE:
-        raise InputError('The force constants belong to another structure than the bicrystal. Give matching ones.')
+        raise InputError(
+            'The force constants belong to a different structure. Give the force constants of this bicrystal.'
+        )
     row, pair = np.nonzero(distances.argmin(axis=1)[:, None] == constants.pairs[:, 0])
     sites, residuals = bicrystal.nearest_sites(ends := origins[row] + constants.vectors[pair])
     found = np.linalg.norm(residuals, axis=1) < _SAME_SITE  # the others lie beyond the cell's second interface
@@ -232,10 +234,11 @@ def edge_warning(mismatch: float) -> str | None:
     if mismatch <= _POOR_EDGE:
         return None
     return (
-        f'The edges of the interface zone differ from the bulk by {mismatch:.0%} of the strongest bond, or by '
-        f'{mismatch:.2f} Å. The slab is too thin, or the supercells are too small or inconsistent with each other. If '
-        'the study computes them, raise interface.thickness, or force_constants.bulk_size and interface_size. A '
-        'structure or force constants from a file must be computed again in a larger cell.'
+        f'The edges of the interface zone differ from the bulk: either the force constants differ by {mismatch:.0%} '
+        f'of the largest one, or the atomic positions differ by {mismatch:.2f} Å. The slab is too thin, or the '
+        'supercells are too small or inconsistent with each other. If the study computes the force constants, raise '
+        'interface.thickness, or force_constants.bulk_size and interface_size. A structure or force constants from a '
+        'file must be computed again in a larger cell.'
     )
 
 

@@ -64,7 +64,7 @@ def read_bicrystal(
     """
     interface, line = Interface.model_validate(interface), as_line(line)
     if upper_crystal is not None and crystal is None:
-        raise InputError('An upper crystal needs a lower one. Give crystal too, or neither.', 'crystal')
+        raise InputError('upper_crystal is given without crystal. Give both keys, or neither.', 'crystal')
     if structure.cell.rank < 2 or len(structure) < 2:
         raise InputError('The bicrystal needs atoms, and two cell vectors in its interface. Add its cell.', 'bicrystal')
     references = [] if crystal is None else [exact_primitive(crystal), exact_primitive(upper_crystal or crystal)]

@@ -131,8 +131,8 @@ def _upper_gradient(reference: Reference, grain: Atoms, interface: Interface, li
     ]
     if not fitting:
         raise InputError(
-            'The upper grain of the bicrystal does not have upper_line along the line and upper_plane parallel to the '
-            'interface. Correct these keys, or remove them.',
+            'upper_line and upper_plane do not match the orientation of the upper grain in the given bicrystal. '
+            'Correct these keys, or remove them.',
             'upper_plane' if stated[1] else 'upper_line',
         )
     return min(fitting, key=preference)

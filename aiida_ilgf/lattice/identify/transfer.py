@@ -53,7 +53,8 @@ def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConsta
                     warnings.warn(
                         f'The force constants of {crystal.get_chemical_formula()} are those of a crystal whose shape '
                         f'differs from the grain by {strain:.1%}, and the relative error of the force constants is '
-                        'several times that strain. Compute them for the grain as it is in the interface.',
+                        'several times that strain. Compute the force constants for a crystal with the same strain as '
+                        'the grain.',
                         IlgfWarning,
                         stacklevel=3,
                     )

@@ -62,7 +62,7 @@ def check_barrier(
         length = np.linalg.norm(np.subtract(settings.to, center_of(dislocation)))
         if length < RESOLUTION and (dislocation.center or dislocation.partials):
             raise InputError(
-                f'{_SAME} Give the word next, or a center that differs from that of the dislocation.', 'barrier.to'
+                f'{_SAME} Set barrier.to to next, or to a position that differs from dislocation.center.', 'barrier.to'
             )
     _check_reach(length / 2, radii_of(regions, burgers))
 
@@ -93,7 +93,9 @@ def joining(
                 f'Starting at {list(settings.to)}, the dislocation is {fate_text(fate)}, so there is no stable core at '
                 'the end of the path. Use slip_transfer, which gives the barrier to this outcome.'
             )
-        raise ConvergenceError(f'The core at {list(settings.to)} has not converged. Give another end, in barrier.to.')
+        raise ConvergenceError(
+            f'The core at {list(settings.to)} has not converged. Give another end point in barrier.to.'
+        )
     return _chord(green, core, relaxed.cluster)
 
 
@@ -101,7 +103,7 @@ def _check_reach(reach: float, radii: Array) -> None:
     if reach > radii[0]:
         raise InputError(
             f'The core moves up to {reach:.1f} Å from the middle of the path, but region 1 ends at {radii[0]:.1f} Å. '
-            'Enlarge the regions, or give a nearer end.',
+            'Enlarge the regions, or give a nearer end point in barrier.to.',
             'barrier.to',
         )
 
@@ -120,13 +122,16 @@ def _chord(green: GreenFunction, core: Cluster, end: Cluster, shift: Array | Non
     if periodic := end is core or group_cores(green, [core, end]) == [0, 0]:
         hop = translation(bicrystal, hop)[::2]
         if not hop.any():
-            raise InputError(f'{_SAME} Give an end from which the core does not relax back to the start.', 'barrier.to')
+            raise InputError(
+                f'{_SAME} Give an end point from which the core does not relax back to the start.', 'barrier.to'
+            )
     center = origin + hop / 2
     partials = np.vstack([partial_positions(core, bicrystal), partial_positions(end, bicrystal) + shift[::2]])
     _check_reach(np.linalg.norm(partials - center, axis=1).max(), core.radii)
     start = recentered(green, core, center)
     if (moves := straight_moves(green, start, end, shift)) is None:
         raise InputError(
-            'The core would have to climb, which adds or removes atoms. Give an end in its glide plane.', 'barrier.to'
+            'The core would have to climb, which adds or removes atoms. Give an end point in its glide plane.',
+            'barrier.to',
         )
     return Chord(start, moves, origin, hop, periodic)

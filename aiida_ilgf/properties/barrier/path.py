@@ -182,9 +182,9 @@ def _finding(
         )
         before, after = ('[{:.1f}, {:.1f}]'.format(*place) for place in places)
         warnings.warn(
-            f'The path is not continuous: the core changes its structure abruptly between {before} and {after} Å. The '
-            'barrier of that change is not included. Relax a core from each of these centers, and compute the path '
-            'between those two cores.',
+            'The path is not continuous: the core changes its structure abruptly between the positions [x, z] = '
+            f'{before} and {after} Å. The barrier for this change is not included. Relax one core at each of these '
+            'two positions, and compute the path between them.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -264,8 +264,8 @@ def _warn(barrier: Barrier) -> None:
     elif barrier.upper_bound is not None:
         cure = _CURES[max(barrier.errors, key=barrier.errors.__getitem__)]
         text = (
-            f'The barrier is too small to resolve, and below {1000 * barrier.upper_bound:.3g} meV for each period. '
-            f'{cure} to resolve it.'
+            f'The barrier is below {1000 * barrier.upper_bound:.3g} meV per period, and cannot be distinguished from '
+            f'zero. {cure} to compute it more accurately.'
         )
     else:
         return

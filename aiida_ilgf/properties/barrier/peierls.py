@@ -90,7 +90,9 @@ def finding_stress(
     problem = replace(image.problem, drive=Drive(shifts / added, stretch / added, surface / added))
     tolerance = 2 * settings.stress_tolerance * max(abs(found.stress), added)
     branch = Branch(
-        tolerance, added / 2, lambda load: f'Peierls stress: core held under {shear.applied + load:.4g} GPa'
+        tolerance,
+        added / 2,
+        lambda load: f'Peierls stress: constrained core at a shear stress of {shear.applied + load:.4g} GPa',
     )
 
     limit = yield from branch.following(replace(image, problem=problem), added / 2, np.inf, settings.max_steps)
@@ -104,11 +106,14 @@ def finding_stress(
 
 def _warn(found: PeierlsStress) -> None:
     if not found.converged:
-        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps or stress_tolerance.'
+        text = (
+            'The search for the Peierls stress has not converged. Raise barrier.max_steps or barrier.stress_tolerance.'
+        )
     elif not 1 / _AGREEMENT < found.stress / found.from_slope < _AGREEMENT:
         text = (
-            f'The Peierls stress is {found.stress:.3g} GPa, but the steepest slope gives {found.from_slope:.3g} GPa. '
-            'Either the stress changes the core substantially, or the path has too few images.'
+            f'The Peierls stress is {found.stress:.3g} GPa, but the maximum slope of the energy along the path gives '
+            f'{found.from_slope:.3g} GPa. Either the stress changes the core substantially, or the path has too few '
+            'images.'
         )
     else:
         return

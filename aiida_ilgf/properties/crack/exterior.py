@@ -63,7 +63,7 @@ def _anharmonic_terms(
         placed(layer, layer.positions @ stretch + shift @ turn, layer.cell @ stretch)
         for stretch, shift, turn in zip(stretches, shifts, turns, strict=True)
     ]
-    results = yield Request(cells, 'bulk', 'stress', note='Straining the crystal as the far field does')
+    results = yield Request(cells, 'bulk', 'stress', note='Computing strained bulk cells for the anharmonic correction')
 
     def even(values: Array) -> Array:
         return (values[1 : len(gradients) + 1] + values[len(gradients) + 1 :]) / 2 - values[0]

@@ -108,7 +108,7 @@ class Loading:
             ).point
 
         def note(change: float) -> str:
-            return f'Lattice trapping: tip held under K = {self.felt(size + change):.4f} MPa√m'
+            return f'Lattice trapping: constrained tip at K = {self.felt(size + change):.4f} MPa√m'
 
         point, calls = yield from counted(searching())
         core = replace(held.core, cluster=reached(point), force_calls=calls, model=point.search.knowledge)

@@ -67,8 +67,8 @@ def separating(bicrystal: Bicrystal, height: float | None = None, depth: float =
     works = np.array([(one.energy - joined.energy) / area if one.converged else np.inf for one in parted])
     if not (joined.converged and 0 < works.min() < np.inf):
         raise ConvergenceError(
-            'The work of separation is not positive, or its slabs have not relaxed. Check that the engine can treat a '
-            'free surface.'
+            'The work of separation is not positive, or the slabs used to compute it have not relaxed. Check that the '
+            'engine can treat a free surface.'
         )
     best = min(np.flatnonzero(works <= (1 + _EQUAL) * works.min()), key=chosen.__getitem__)
     result, start, plane = parted[best], starts[chosen[best]], float(heights[chosen[best]])

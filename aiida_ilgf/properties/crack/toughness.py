@@ -200,8 +200,7 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
         )
     if abs(loading.nonlinearity) * trial.k / np.sqrt(cluster.radii[1]) > LARGEST_EXCESS:
         yield (
-            f'{under} the crystal beyond region 2 is too anharmonic for the correction of the exterior. Enlarge '
-            'region 2.'
+            f'{under} the crystal beyond region 2 is strained too much for the anharmonic correction. Enlarge region 2.'
         )
     if loading.settings.method == 'fixed':
         yield (
@@ -211,7 +210,7 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
     if trapping is None:
         return
     if not {'holds', 'blunts'} & set(trapping.fates):
-        yield 'No trapped state was found. K₋ and K₊ both give the K above which the crack stops closing.'
+        yield 'No lattice trapping was found. K₋ and K₊ are both set to the K below which the crack heals.'
     elif None in (trapping.k_minus, trapping.k_plus):
         yield (
             "The trapping range extends below a tenth of Griffith's K or above three times Griffith's K, so that end "

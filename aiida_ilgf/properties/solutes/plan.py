@@ -101,12 +101,18 @@ def check_solutes(
     if dislocation is None and perfect:
         raise InputError('A perfect crystal has no defect for solutes to bind to. Add a dislocation.', 'solutes')
     if settings.rank_by and settings.best is None:
-        raise InputError('rank_by only selects the best sites. Give their number in solutes.best.', 'solutes.rank_by')
+        raise InputError(
+            'rank_by has no effect without solutes.best. Set solutes.best to the number of sites to compute.',
+            'solutes.rank_by',
+        )
     if settings.rank_by == 'surrogate' and not surrogate:
-        raise InputError('There is no surrogate to rank the sites. Add one, or rank by misfit.', 'solutes.rank_by')
+        raise InputError(
+            'There is no surrogate to rank the sites. Add a surrogate, or set solutes.rank_by: misfit.',
+            'solutes.rank_by',
+        )
     hosts = {*grains.lower.symbols, *grains.upper.symbols}
     if settings.sites == 'substitutional' and len(hosts) == 1 and hosts <= set(settings.elements):
-        raise InputError(f'{hosts.pop()} is the host itself. Give another element, or vacancy.', 'solutes.elements')
+        raise InputError(f'{hosts.pop()} is the host element. Give another element, or vacancy.', 'solutes.elements')
     radii = _radii(settings, regions, character_of(dislocation, grains).burgers if dislocation else None)
     if settings.radius > radii[0]:
         raise InputError(
@@ -181,7 +187,7 @@ def _periods(settings: SoluteSettings, grains: Grains, own: int) -> int:
     """Return the spacing of the solutes in shortest periods, for a core that is ``own`` periods long."""
     periods = settings.periods or own * ceil(_APART / grains.periods[1, 1] / own)
     if periods % own:
-        raise InputError(f'The core repeats every {own} periods. Give a multiple of that.', 'solutes.periods')
+        raise InputError(f'The core repeats every {own} periods. Give a multiple of that number.', 'solutes.periods')
     return periods
 
 
@@ -203,7 +209,8 @@ def _references(
         if not (wanted := wanted - {task.kind for task in found}):
             return references
     raise InputError(
-        'The bulk crystals have no site of this kind to use as a reference. Choose the other kind of site.',
+        'The bulk crystals have no site of this type to use as a reference. Change solutes.sites (substitutional or '
+        'interstitial).',
         'solutes.sites',
     )
 
@@ -223,7 +230,9 @@ def _tasks(
     unit, half = packing_distance(bicrystal), bicrystal.periods[0, 0] / 2
     extent = np.hypot(radius, half + 0.1) if planar else radius
     if extent > cluster.radii[1] or extent + unit > cluster.radii[2]:
-        raise InputError(f'The sites reach {extent:.1f} Å from the axis. Enlarge the regions.', 'regions')
+        raise InputError(
+            f'The sites reach {extent:.1f} Å from the center of the regions. Enlarge the regions.', 'regions'
+        )
     tasks, groups, count = [], {}, 0
     for element in settings.elements:
         finder = holes if settings.sites == 'interstitial' and element != VACANCY else atom_sites

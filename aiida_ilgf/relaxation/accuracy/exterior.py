@@ -222,8 +222,8 @@ def warn_of_anharmonic_exterior(green: GreenFunction, state: Cluster, forces: Ar
         x, _, z = state.reference[sizes.argmax()]
         warnings.warn(
             f'An atom just beyond region 2, at x = {x:.1f}, z = {z:.1f} Å, has a force of {sizes.max():.2f} eV/Å, so '
-            'the exterior is not harmonic there. The core may have changed the interface out to that distance. '
-            'Enlarge region 2.',
+            'the exterior is not harmonic there. The core may have altered the structure of the interface as far as '
+            'this atom. Enlarge region 2.',
             IlgfWarning,
             stacklevel=2,
         )

@@ -68,7 +68,7 @@ def choosing_regions(
     :param least_buffer: How thick region 3 must be in any case, in Å, such as the cutoff of the engine.
     """
     if not accuracy >= 1e-5:
-        raise InputError(f'The accuracy is {accuracy:g} Å. Give one of at least 1e-5 Å, such as 0.002.', 'accuracy')
+        raise InputError(f'The accuracy is {accuracy:g} Å. Give a value of at least 1e-5 Å, such as 0.002.', 'accuracy')
     if settings.method != 'lbfgs':
         raise InputError(f'The method {settings.method} cannot choose regions. Give radii, or use lbfgs.', 'regions')
     bicrystal, limit = green.constants.bicrystal, settings.max_atoms or MAX_ATOMS
@@ -93,8 +93,8 @@ def choosing_regions(
         radii, stretch = np.array([first, second, second + buffer]), float(np.linalg.norm(cluster.elongation))
         if atom_counts(bicrystal.grains, radii, cluster.periods, stretch)[-1] > limit:
             warnings.warn(
-                f'Within {limit:,} atoms, the regions leave an error of {trials[-1]["error"]:.2g} Å, and do not reach '
-                f'the accuracy of {accuracy:g} Å. Raise relaxation.max_atoms, or accept that error.',
+                f'With the limit of {limit:,} atoms, the estimated error is {trials[-1]["error"]:.2g} Å, above the '
+                f'requested accuracy of {accuracy:g} Å. Raise relaxation.max_atoms, or accept that error.',
                 IlgfWarning,
                 stacklevel=2,
             )
@@ -122,8 +122,8 @@ def _scale(green: GreenFunction) -> Procedure[float]:
         scale = best_scale(green.constants.bicrystal, [result.energy for result in results])
     if scale is None:
         raise InputError(
-            "The surrogate's lattice constant is not within 10% of the engine's, so it cannot choose the regions. "
-            'Give the radii, or another surrogate.',
+            "The surrogate's lattice constant is not within 10% of the engine's, so the surrogate cannot be used to "
+            'choose the regions. Give the radii, or another surrogate.',
             'regions',
         )
     return scale
@@ -143,7 +143,9 @@ def _trial(
     core = yield from watched(quietly(relaxing(green, cluster, settings)), redirected)
     if not core.converged:
         ending = 'run out of steps' if core.status == 'running' else core.status
-        raise ConvergenceError(f'A trial for the regions has {ending}. {core.reason or "Give their radii."}')
+        raise ConvergenceError(
+            f'A trial relaxation for choosing the regions has {ending}. {core.reason or "Give their radii."}'
+        )
     return core
 
 

@@ -50,10 +50,12 @@ def relaxing_cells(
     if not any(result.converged for result in results):
         left = min((largest(result.forces) for result in results if result.is_finite), default=None)
         raise ConvergenceError(
-            "The engine has failed on every candidate for the interface. See its jobs' output."
+            'The engine has failed on every candidate structure of the interface. See the output of the jobs.'
             if left is None
-            else f'The interface has not relaxed in {_MAX_CALLS} force calls, and keeps a force of {left:.2g} eV/Å. '
-            "Converge the forces more tightly, or raise the engine's max_force and max_stress."
+            else (
+                f'The interface has not relaxed in {_MAX_CALLS} force calls: the largest force is still {left:.2g} '
+                "eV/Å. Converge the forces more tightly, or raise the engine's max_force and max_stress."
+            )
         )
     return results
 

@@ -22,7 +22,7 @@ from aiida_ilgf.relaxation.step import Phase, Relaxed, Run, Step
 from aiida_ilgf.relaxation.surrogate import scaling_structures
 
 _SUBJECTS = {
-    'exterior': 'the large cylinder of the exterior, which relaxation.exterior: fitted avoids,',
+    'exterior': 'the large cylinder for the anharmonic correction (not needed with relaxation.exterior: fitted)',
     'surface': 'the undislocated cluster',
     'edge_surface': 'the undislocated cluster',
 }
@@ -43,7 +43,8 @@ def begin(
     """
     if surrogate and settings.method != 'lbfgs':
         raise InputError(
-            f'The method {settings.method} takes no surrogate. Use lbfgs, or leave the surrogate out.',
+            f'The method {settings.method} cannot use a surrogate. Set relaxation.method: lbfgs, or remove the '
+            'surrogate.',
             'relaxation.method',
         )
     move, knowledge = Problem(green, cluster).shift(), Knowledge.of(green, None if surrogate else model)
@@ -68,7 +69,9 @@ def advance(
         raise InputError(f'The relaxation has already ended: it has {newest.status}.', 'steps')
     if [len(part) for part in forces] != newest.scalars['sizes']:
         raise InputError(
-            f'These are not the forces that step {newest.index} asked for. Evaluate its request.', 'forces'
+            f'These are not the forces that step {newest.index} asked for. Evaluate the structures that this step '
+            'requests.',
+            'forces',
         )
     run, phase = relaxation.run, newest.scalars['phase']
     if phase == 'exterior':

@@ -41,14 +41,17 @@ def grains_of(inputs: Inputs) -> Grains:
 def check_interface(inputs: Inputs) -> None:
     """Refuse what cannot lead to an interface."""
     if len(unstable := inputs.get('unstable', {})) == 1:
-        raise InputError('Following a mode takes both the bicrystal and the mode. Give both.', 'unstable')
+        raise InputError('To follow an unstable mode, give both unstable.bicrystal and unstable.mode.', 'unstable')
     if unstable and 'structure' in inputs:
         raise InputError(
-            'A mode can be followed only in the bicrystal in which it was found. Omit the structure.', 'structure'
+            'An unstable mode can be followed only in the bicrystal in which it was found. Omit the structure.',
+            'structure',
         )
     if unstable and is_slab(unstable['bicrystal'].cell):
         raise InputError(
-            "A slab's mode cannot be followed. Displace its atoms randomly and relax it again.", 'unstable'
+            'An unstable mode cannot be followed in a slab. Displace the atoms of the slab randomly and relax it '
+            'again.',
+            'unstable',
         )
     if not unstable and 'crystal' not in inputs:
         raise InputError('The crystal is missing. Give it.', 'crystal')
@@ -82,7 +85,10 @@ def check_core(inputs: Inputs, grains: Grains) -> None:
         if not inputs.get(name):
             raise InputError('The relaxation of a core needs this input. Give it.', name)
     if inputs.get('surrogate') and (method := relaxation_of(inputs).method) != 'lbfgs':
-        raise InputError(f'The method {method} takes no surrogate. Use lbfgs, or leave it out.', 'surrogate')
+        raise InputError(
+            f'The method {method} cannot use a surrogate. Set relaxation.method: lbfgs, or remove the surrogate.',
+            'surrogate',
+        )
     for center in inputs.get('starts') or [None]:
         moved = inputs['dislocation'] if center is None else inputs['dislocation'].moved_to(center)
         preview_core(grains, moved, inputs['regions'], inputs['engine'].interaction_range)
@@ -110,7 +116,9 @@ def check_converged(inputs: Inputs, *ports: str) -> None:
         if port in inputs and not (
             inputs[port].converged and isinstance(inputs[port].cluster.dislocation, Dislocation)
         ):
-            raise InputError('This is not the converged core of a dislocation. Give one.', port)
+            raise InputError(
+                'This input is not a converged dislocation core. Give a core whose relaxation has converged.', port
+            )
 
 
 def check_path(inputs: Inputs) -> None:
@@ -130,7 +138,11 @@ def check_bending(inputs: Inputs) -> None:
     green, path = inputs['green_function'].green, inputs['path']
     check_converged(inputs, 'core')
     if not isinstance(path, Barrier) or not np.allclose(path.saddle.burgers, inputs['core'].cluster.burgers):
-        raise InputError('This is not a barrier of the core. Give the output of ilgf.barrier.', 'path')
+        raise InputError(
+            'This input is not a minimum-energy path of this dislocation. Give the output of ilgf.barrier for the '
+            'same core.',
+            'path',
+        )
     cluster, grains, is_dft = path.saddle, green.constants.bicrystal.grains, inputs['engine'].program.is_dft
     check_kinks(kink_settings(inputs), cluster.dislocation, grains, cluster.radii.tolist(), is_dft=is_dft)
     check_hop(Hop(green, path))
@@ -166,7 +178,7 @@ def check_defect(inputs: Inputs, grains: Grains) -> None:
         if other := next(
             (name for name in ('dislocation', 'starts', 'barrier', 'kinks', 'solutes') if name in inputs), None
         ):
-            raise InputError(f'A study with a crack takes no {other}. Keep one of the two.', other)
+            raise InputError(f'crack cannot be combined with {other}. Remove one of them.', other)
         check_tip(inputs, grains)
     elif 'slip_transfer' in inputs:
         check_glide(inputs, grains)

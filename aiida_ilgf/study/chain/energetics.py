@@ -20,7 +20,7 @@ from aiida_ilgf.study.chain.values import SolvedGreen
 from aiida_ilgf.study.dft.moments import keeping_moments
 from aiida_ilgf.study.settings import USUAL_RADII
 
-_ON_REQUEST = 'With DFT the core energy takes three more force calls. Ask for it with core_energy: {}.'
+_ON_REQUEST = 'With DFT the core energy takes three more force calls. To compute it, add core_energy: {} to the study.'
 
 
 def measure_core_energy(

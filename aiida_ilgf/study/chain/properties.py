@@ -77,7 +77,9 @@ def barrier(inputs: Inputs) -> Orders[None]:
         )
         raise StageError(Exit.ERROR_NOT_CONVERGED, text)
     if found.peierls and not found.peierls.converged and found.upper_bound is None:
-        text = 'The search for the Peierls stress has not converged. Raise barrier.max_steps or stress_tolerance.'
+        text = (
+            'The search for the Peierls stress has not converged. Raise barrier.max_steps or barrier.stress_tolerance.'
+        )
         raise StageError(Exit.ERROR_NOT_CONVERGED, text)
 
 
@@ -103,7 +105,10 @@ def solutes(inputs: Inputs) -> Orders[None]:
     found = yield Iterate('sites', place_solutes, **_shared(inputs), **parts)
     yield Publish({'solutes': found})
     if not found.converged:
-        text = 'Some sites have not converged, and the others are kept. Run it again, or raise relaxation.max_steps.'
+        text = (
+            'Some solute sites have not converged. The results for the other sites are kept. Run the workflow again, '
+            'or raise relaxation.max_steps.'
+        )
         raise StageError(Exit.ERROR_NOT_CONVERGED, text)
 
 

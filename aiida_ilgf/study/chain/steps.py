@@ -266,7 +266,11 @@ def join_force_constants(
     """Return the force constants of the infinite bicrystal, projected onto the sum rules."""
     settings, measured = settings or ForceConstantSettings(), (lower.stress_strain, (upper or lower).stress_strain)
     if settings.elastic == 'constrain' and any(matrix is None for matrix in measured):
-        raise InputError('There are no stress-strain constants to impose. Compute them, or use skip.', 'elastic')
+        raise InputError(
+            'force_constants.elastic: constrain needs elastic constants from stress and strain, and none were '
+            'computed. Give an engine to compute them, or set force_constants.elastic: skip.',
+            'elastic',
+        )
     joined = join(
         bicrystal.bicrystal,
         lower.constants,

@@ -24,10 +24,14 @@ from aiida_ilgf.transfer.fate import fate_text
 GREEN_PORTS = (*CONSTANTS, 'interface', 'line', 'force_constants', 'green', 'keep', 'given', 'engine')
 _CORE_PORTS = ('regions', 'relaxation', 'engine', 'surrogate')
 CORE_ENDINGS = {
-    'diverged': (Exit.ERROR_CORE_DIVERGED, 'The core diverges.', 'Move its center, or lower max_step.'),
+    'diverged': (
+        Exit.ERROR_CORE_DIVERGED,
+        'The core diverges.',
+        'Move dislocation.center, or lower relaxation.max_step.',
+    ),
     'escaped': (
         Exit.ERROR_CORE_ESCAPED,
-        'The core keeps running out of region 1.',
+        'The core keeps moving out of region 1.',
         'Enlarge region 1, start from partials, or raise relaxation.max_recenterings.',
     ),
     'stalled': (Exit.ERROR_CORE_STALLED, 'The forces have stopped decreasing.', 'Try another center.'),
@@ -135,8 +139,13 @@ def study(inputs: Inputs) -> Orders[None]:
         outputs = yield from _published('core', 'starts' if 'starts' in inputs else 'core', **shared, **parts)
         if not (core := outputs['core']).converged:
             if later := next((name for name in ('barrier', 'kinks', 'solutes') if name in inputs), None):
-                text = f'The dislocation is {fate_text(outputs["analysis"].fate)}. So there is no core for the {later}.'
-                raise StageError(Exit.ERROR_CORE_ESCAPED, f'{text} Start it elsewhere, or use slip_transfer.')
+                text = (
+                    f'The dislocation is {fate_text(outputs["analysis"].fate)}. There is therefore no stable core for '
+                    f'which to compute the {later}.'
+                )
+                raise StageError(
+                    Exit.ERROR_CORE_ESCAPED, f'{text} Choose another dislocation.center, or use slip_transfer.'
+                )
             return
         yield from energetics.energy_of_core(inputs, green, core)
     if 'barrier' in inputs or 'kinks' in inputs:

@@ -178,7 +178,7 @@ def green(inputs: Inputs) -> Orders[None]:
         may_follow = engine and turn < (inputs.get('green') or GreenSettings()).follow_unstable
         if mode is None or not may_follow or mode.in_bulk or is_slab(found.cell):
             break
-        yield Note(f'{mode.message.partition(" It sits")[0]} Following it.')
+        yield Note(f'{mode.message.partition(" It sits")[0]} Displacing the atoms along this mode.')
         del constants['interface']
         unstable = {'bicrystal': found, 'mode': mode}
         parts = {

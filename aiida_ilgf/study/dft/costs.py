@@ -50,15 +50,15 @@ def misfits(stage: str, price: Price, options: Mapping[str, Any], speed: float |
         )
     if price.memory > (limit := 1024 * machines * options.get('max_memory_kb', inf)):
         yield (
-            f'{key}: A job needs about {in_bytes(price.memory)} of memory, and gets {in_bytes(limit)}. '
-            f'Raise max_memory_kb or num_machines{", or lower npool" * (pools > 1)}.'
+            f'{key}: A job needs about {in_bytes(price.memory)} of memory, but only {in_bytes(limit)} is available to '
+            f'it. Raise max_memory_kb or num_machines{", or lower npool" * (pools > 1)}.'
         )
     limit = options.get('max_wallclock_seconds', DEFAULT_WALLCLOCK)
     if processes and (seconds := (speed or _UNCALIBRATED_SPEED) * price.longest / processes) > limit:
         yield (
             f'{key}: A job needs {"about" if speed else "at least"} {rounded(seconds)} s on {processes} '
-            f'process{"es" * (processes > 1)}, and gets {limit:,} s. '
-            'Raise max_wallclock_seconds, or give more resources.'
+            f'process{"es" * (processes > 1)}, but its time limit is {limit:,} s. Raise max_wallclock_seconds, or '
+            'give more resources.'
         )
 
 

@@ -20,7 +20,7 @@ _CAUSES = {
     'force_constants': (
         'The error of the force constants',
         r'The (sum rules changed|\w+ force constants have not decayed|edges of the interface zone|'
-        r'elastic constants of the force constants)',
+        r'elastic constants derived from the force constants)',
     ),
     'residual_force': ('The residual force', r'(?!)'),
 }

@@ -59,18 +59,18 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
         system = incoming_system(study.slip_transfer, study.dislocation, bicrystal.grains)
         way = study.slip_transfer.distance / abs(system.planes.direction[1]) * (study.surrogate is None)
         calls = min(core_calls + ceil(counts.GLIDE_CALLS * way) + counts.TRANSFER_CALLS, study.slip_transfer.max_steps)
-        yield Jobs('slip transfer', request, calls, f'Slip transfer is counted as {calls} force calls.')
+        yield Jobs('slip transfer', request, calls, f'The estimate for slip transfer assumes {calls} force calls.')
     elif study.dislocation is not None:
         request = Request([_cluster(bicrystal, preview.radii, center_of(study.dislocation), study.dislocation.periods)])
         starts = len(start_centers(study) or [None])
         calls = starts * (core_calls + counts.RANKING_CALLS * (starts > 1))
-        yield Jobs('core', request, calls, f'A core is counted as {core_calls} force calls.')
+        yield Jobs('core', request, calls, f'The estimate for a core assumes {core_calls} force calls.')
         if study.core_energy is not None and not study.core_energy.skip:
             yield Jobs('core energy', request, cluster_sums.CALLS)
         if study.barrier is not None or study.kinks is not None:
             yield _barrier(study.barrier or BarrierSettings(), request, core_calls)
         if study.kinks is not None:
-            text = f'Kinks are counted as {stiffness.CALLS} force calls on a cluster of twice the length.'
+            text = f'The estimate for kinks assumes {stiffness.CALLS} force calls on a cluster of twice the length.'
             yield Jobs('kinks', Request([request.structures[0].repeat((1, 2, 1))]), stiffness.CALLS, text)
     if study.solutes is not None:
         yield from _solutes(study, study.solutes, bicrystal, preview)
@@ -86,14 +86,17 @@ def _gamma_surface(settings: GammaSurfaceSettings, bicrystal: Bicrystal) -> Jobs
     slab, shifts = Slab.of(bicrystal, settings), shifts_of(settings, bicrystal.grains).reshape(-1, 2)
     count, each = len(slab.distinct(shifts)[0]), min(gamma.USUAL_CALLS, settings.max_steps)
     request = Request([slab.shifted(shifts[len(shifts) // 2 + 1], np.zeros(len(slab.atoms)))], 'interface', 'stress')
-    text = f'A gamma surface is counted as {count} distinct shifts and two faults, with {each} force calls for each.'
+    text = (
+        f'The estimate for a gamma surface assumes {count} distinct shifts and two faults, with {each} force calls '
+        'for each.'
+    )
     return Jobs('gamma surface', request, (count + 2) * each, text)
 
 
 def _barrier(settings: BarrierSettings, request: Request, core_calls: int) -> Jobs:
     each = min(counts.IMAGE_CALLS, settings.max_steps)
     calls = settings.images * each + counts.PEIERLS_CALLS * settings.peierls_stress
-    text = f'A barrier is counted as {each} force calls for each image'
+    text = f'The estimate for a barrier assumes {each} force calls for each image'
     text += f', and {counts.PEIERLS_CALLS} for the Peierls stress' * settings.peierls_stress
     return Jobs('barrier', request, calls + core_calls * (settings.to != 'next'), f'{text}.')
 
@@ -117,8 +120,9 @@ def _solutes(study: Study, settings: SoluteSettings, bicrystal: Bicrystal, previ
         references = len({site.host for site in sites}) * (1 if finder is atom_sites else counts.KINDS_OF_HOLES)
         count = min(len(sites), settings.best or len(sites))
         text = (
-            f'{element} is counted on {count} site{"s" * (count > 1)}{", before symmetry," * (count != settings.best)} '
-            f'and {references} in the crystal, with {each:g} force calls for each.'
+            f'The estimate for {element} assumes {count} '
+            f'site{"s" * (count > 1)}{" (before symmetry is used)" * (count != settings.best)} and {references} bulk '
+            f'reference site{"s" * (references > 1)}, with {each:g} force calls for each.'
         )
         request = Request([_with_solute(host, element, sites[0].position, sites[0].atom)])
         yield Jobs('solutes', request, ceil(each * (count + references)), text)
@@ -144,7 +148,7 @@ def _crack(crack: Crack, bicrystal: Bicrystal, radii: Array, tip_calls: int) -> 
     yield from (Jobs('crack', request) for request in requests)
     strained = transformed(bicrystal.grains.lower, np.eye(3) + 0.01 * np.array([[1, 0, 1], [0, 0, 0], [1, 0, -1]]))
     yield Jobs('crack', Request([strained], 'bulk', 'stress'), counts.STRAINED_CELLS)
-    text = f'A crack is counted as {tip_calls} force calls for its tip'
+    text = f'The estimate for a crack assumes {tip_calls} force calls for its tip'
     text += f', and {counts.TRAPPING_CALLS} for its trapping range' * crack.trapping
     calls = tip_calls + counts.TRAPPING_CALLS * crack.trapping
     yield Jobs('crack', Request([_cluster(bicrystal, radii, (0.0, crack.height or 0.0))]), calls, f'{text}.')

@@ -130,7 +130,7 @@ class CallerWorkChain(PromptWorkChain):
     def _adopt(self, stages: Iterable[orm.ProcessNode]) -> Waiting[None]:
         """Finish the jobs that dead runs of some stages have left, so that their results can be reused."""
         for node in (adopted := orphans.adopt(stages, self.runner)):
-            self.report(f'Taking over {node.process_label}<{node.pk}> from a run that died.')
+            self.report(f'Taking over {node.process_label}<{node.pk}> from an interrupted run.')
         for node in adopted:
             yield from self._ended(node)
 

@@ -62,7 +62,7 @@ def owning(source: str) -> Iterator[Owner]:
             yield owner
         finally:
             _owners.pop()
-            _kill(_active(owner.name), 'Killed with the run that it belonged to')
+            _kill(_active(owner.name), 'Killed together with the run that launched it')
             path.unlink(missing_ok=True)
 
 
@@ -118,7 +118,7 @@ def close_dead_runs(superseded: str | None = None) -> dict[str, int]:
         for name, source in _dead_runs().items():
             active = _active(name)
             work = [] if source == superseded else [node for node in active if _is_work(node)]
-            _kill([node for node in active if node not in work], 'The run that it belonged to died')
+            _kill([node for node in active if node not in work], 'The run that launched this process was interrupted')
             if work:
                 waiting[source] = waiting.get(source, 0) + sum(isinstance(node, orm.CalcJobNode) for node in work)
             else:

@@ -71,7 +71,7 @@ _HELP = {
         'The core radius, as in a study file. With DFT, a study computes the core energy only if this port is given.'
     ),
     'gamma_surface': 'The spacing of the grid of shifts, or one line of shifts, as in a study file.',
-    'slip_transfer': 'The glide plane, the start and the largest stress, as in a study file.',
+    'slip_transfer': 'The glide plane, the initial position and the largest stress, as in a study file.',
     'starts': 'The centers [x, z] in Å from which to relax the core.',
 }
 

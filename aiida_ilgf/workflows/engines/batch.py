@@ -58,7 +58,9 @@ class BatchWorkChain(PromptWorkChain):
             help='A remote folder from which the next job can start.',
         )
         spec.exit_code(
-            int(Exit.ERROR_INVALID_INPUT), 'ERROR_INVALID_INPUT', 'The engine refuses structure {index}: {reason}'
+            int(Exit.ERROR_INVALID_INPUT),
+            'ERROR_INVALID_INPUT',
+            'The engine cannot compute structure {index}: {reason}',
         )
         spec.exit_code(base.ERROR_JOB_FAILED, 'ERROR_JOB_FAILED', 'The job of structure {index} failed: {reason}')
         spec.exit_code(
@@ -148,7 +150,7 @@ class BatchWorkChain(PromptWorkChain):
             self.report(f'Trying structure {index} again after {reason}')
             self.ctx.queue.insert(0, [index])
         else:
-            self.report(f'Giving up structure {index} after {reason}')
+            self.report(f'Giving up on structure {index} after {reason}')
             self.ctx.failures.append([index, status, reason])
 
     def plan_jobs(self) -> list[list[int]]:

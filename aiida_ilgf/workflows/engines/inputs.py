@@ -126,7 +126,7 @@ def _check(namespace: Mapping[str, Any]) -> None:
             engine.code.computer.get_scheduler().validate_resources(**options['resources'])
         except (ValueError, TypeError) as error:
             raise InputError(
-                f'The scheduler refuses the resources: {str(error).rstrip(".")}. Correct them.', 'resources'
+                f'The scheduler does not accept the resources: {str(error).rstrip(".")}. Correct them.', 'resources'
             ) from None
     if engine.max_running < 1:
         raise InputError('max_running must be at least 1. Raise it.', 'max_running')

@@ -196,7 +196,7 @@ class PwBatchWorkChain(BatchWorkChain):
             clean = [run for run, name in zip(runs, names, strict=True) if name == 'ERROR_OUT_OF_WALLTIME']
             if clean and not self.mode:
                 self.ctx.setdefault('stopped', {})[str(index)] = clean[-1].uuid
-            reason = 'It ran out of time. Raise max_wallclock_seconds, or give more resources.'
+            reason = 'The job ran out of time. Raise max_wallclock_seconds, or give more resources.'
             self.fail(index, ERROR_JOB_FAILED, last, retry=True, reason=reason)
         elif re.search('CONVERGENCE_NOT_REACHED|IONIC_CONVERGENCE|IONIC_CYCLE', ending):
             # The plugin has tried its remedies. Only a bad starting density leaves something else to try.
