@@ -114,7 +114,7 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
         ),
         ('Sum rules', f'corrected by {rules["bulk_correction"]:.1e} eV/Å² in the bulk'),
         ('Lowest eigenvalue', '{lowest_eigenvalue:.3g} eV/Å² at kx = {lowest_kx:.3g} 1/Å: stable'.format(**stability)),
-        ('Lattice pole', _diagonal(pole['lattice'])),
+        ('Lattice pole', _diagonal(pole['lattice']) + ' (the long-wavelength limit of kx G)'),
     ]
     if pole['elastic']:
         lines.append(
@@ -136,7 +136,11 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
     alike = np.allclose(lower['standard'], upper['standard'], rtol=0, atol=0.05)
     for name, elastic in [('', lower)] if alike else [(', lower', lower), (', upper', upper)]:
         values = ', '.join(f'{elastic["standard"][i][j]:.1f}' for i, j in ((0, 0), (0, 1), (0, 2), (2, 2), (3, 3)))
-        check = '' if elastic['difference'] is None else f'; {elastic["difference"]:.1%} off the stress-strain values'
+        check = (
+            ''
+            if elastic['difference'] is None
+            else f'; they differ from the stress-strain values by {elastic["difference"]:.1%}'
+        )
         lines.append((f'Elastic constants{name}', f'C11, C12, C13, C33, C44 = {values} GPa{check}'))
     return lines + [('Warning', text) for text in diagnostics['warnings']]
 

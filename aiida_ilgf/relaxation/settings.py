@@ -45,8 +45,8 @@ class RelaxationSettings(Model):
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
     """The source of the anharmonic forces beyond region 2. ``engine`` evaluates them on a cylinder about five times as
     large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the cluster.
-    ``harmonic`` neglects them. By default, workflows use ``engine`` for interatomic potentials and ``fitted`` for DFT,
-    and the Python function ``relax`` neglects them. Only the default method uses these forces."""
+    ``harmonic`` neglects them. By default, workflows use ``fitted`` with DFT and ``engine`` otherwise, whereas the
+    Python function ``relax`` uses ``harmonic``. Only the default method uses these forces."""
 
     @field_validator('method')
     @classmethod

@@ -105,7 +105,7 @@ def _status(found: Findings) -> dict[str, str]:
         return {
             'status': 'Paused' if node.paused else 'Running',
             'tone': 'open',
-            'message': 'This is the state so far.',
+            'message': 'The workflow has not finished, and this report shows its current state.',
         }
     if node.is_finished:
         return {'status': f'Failed with status {node.exit_status}', 'tone': 'bad', 'message': node.exit_message or ''}
@@ -153,7 +153,7 @@ def _green(found: Findings) -> list[Section]:
         section.note = found.mode.base.attributes.get('message')
         section.sources.append(('Unstable mode', found.mode))
     elif found.green is None:
-        section.note = 'There is none so far.'
+        section.note = "The Green's function has not been computed yet."
     else:
         section.sources.append(('Green’s function', found.green))
         if diagnostics := found.green.diagnostics:

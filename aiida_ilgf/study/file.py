@@ -52,7 +52,7 @@ PROPERTIES = ('crack', 'barrier', 'solutes', 'core_energy', 'gamma_surface', 'sl
 def _label(value: Any) -> str:
     text = str(value).strip() if isinstance(value, str | int) and not isinstance(value, bool) else ''
     if not text or len(text) > 200 or re.search(r'[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]', text):
-        raise InputError('This is not a name. Give one line of at most 200 characters, in quotes.')
+        raise InputError('This is not a valid name. Give one line of at most 200 characters, in quotes.')
     return text
 
 
@@ -108,7 +108,7 @@ else:
     EngineChoice = create_model(
         'EngineChoice',
         __base__=_Choice,
-        __doc__=f'The program that gives forces. Give one of {", ".join(programs())}.',
+        __doc__=f'The program that computes the forces. Give one of {", ".join(programs())}.',
         __module__=__name__,
         **{name: (kind | None, Field(None, description=kind.__doc__ or name)) for name, kind in programs().items()},
     )
@@ -264,9 +264,9 @@ class Study(Model):
             needy = ('starts', 'barrier', 'kinks', 'slip_transfer')
             for key in (*needy, *['surrogate'] * (not self.crack and not self.solutes)):
                 if getattr(self, key):
-                    raise InputError('This key needs a dislocation. Add one, or remove the key.', key)
+                    raise InputError('This key needs a dislocation. Add a dislocation, or remove this key.', key)
             if self.core_energy and not self.core_energy.skip:
-                raise InputError('This key needs a dislocation. Add one, or remove the key.', 'core_energy')
+                raise InputError('This key needs a dislocation. Add a dislocation, or remove this key.', 'core_energy')
             if any(isinstance(radius, str) for radius in self.regions or ()):
                 raise InputError('Radii in units of b need a dislocation. Give the radii in Å.', 'regions')
         elif self.regions is None:

@@ -58,7 +58,9 @@ def path_of(function: Callable[..., Any]) -> str:
 def procedure_at(path: str) -> Callable[..., Any]:
     """Return the procedure with a name. Only our own can be named."""
     if not path.startswith('aiida_ilgf.'):
-        raise InputError(f'{path!r} is not a procedure of aiida-ilgf. Name one of those.', 'procedure')
+        raise InputError(
+            f'{path!r} is not a procedure of aiida-ilgf. Name a procedure in the package aiida_ilgf.', 'procedure'
+        )
     return pkgutil.resolve_name(path)
 
 

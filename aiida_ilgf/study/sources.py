@@ -28,7 +28,7 @@ def folder_of(info: ValidationInfo) -> Path:
 
 def _located(name: Any, info: ValidationInfo) -> Path:
     if not isinstance(name, str | os.PathLike) or not str(name).isprintable():
-        raise InputError('This is not a path. Give the name of one file, in single quotes if it has backslashes.')
+        raise InputError('This is not a valid path. Give the name of one file, in single quotes if it has backslashes.')
     path = folder_of(info) / os.path.expanduser(name)
     from_windows = folder_of(info) / str(name).replace('\\', '/')
     return existing_file(from_windows if not os.path.exists(path) and os.path.exists(from_windows) else path)

@@ -72,4 +72,4 @@ class ConvergenceWorkChain(StageWorkChain):
             )
         for name in _TOLERANCES:
             if not 0 < inputs[name].value < 1:
-                raise InputError('This tolerance is a fraction. Give a number between 0 and 1.', name)
+                raise InputError('This tolerance is relative. Give a number between 0 and 1.', name)

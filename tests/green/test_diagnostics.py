@@ -28,7 +28,7 @@ def test_they_are_plain_finite_json(name, method):
     assert diagnostics['warnings'] == []
     lines = dict(describe(diagnostics))
     assert ('Interface zone' in lines) == (name == 'al_twin')
-    assert lines['Elastic constants'].endswith('0.0% from stress-strain')
+    assert lines['Elastic constants'].endswith('from the stress-strain values by 0.0%')
 
 
 def test_the_interface_zone_of_the_titanium_twin_ends_where_the_rows_meet_the_bulk():

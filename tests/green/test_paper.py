@@ -174,7 +174,7 @@ def test_bad_input_is_named(key, value):
 
 def test_bad_force_constants_are_refused():
     constants = square_lattices(1.0, 2.0)
-    with pytest.raises(IlgfError, match='stiffness of the lower crystal differs by 2'):
+    with pytest.raises(IlgfError, match='elastic constants of the lower crystal differ by 2'):
         PaperGreenFunction.solve(replace(constants, stiffness=1.02 * constants.stiffness))
     with pytest.raises(IlgfError, match='upper crystal is unstable'):
         PaperGreenFunction.solve(replace(constants, upper=Couplings(constants.upper.keys, -constants.upper.blocks)))

@@ -183,7 +183,7 @@ def _failure(trial: Trial) -> str:
     if trial.fate != 'unsettled':
         return ''
     core = trial.core
-    fix = 'Lower K, or relaxation.max_step.' if core.status == 'diverged' else 'Raise relaxation.max_steps.'
+    fix = 'Lower crack.k or relaxation.max_step.' if core.status == 'diverged' else 'Raise relaxation.max_steps.'
     return f'The tip has neither come to rest nor propagated in {core.force_calls} force calls. {core.reason or fix}'
 
 

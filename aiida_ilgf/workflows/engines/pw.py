@@ -154,7 +154,9 @@ def _from_family(
     """Return the settings with a family's cutoffs, and its pseudopotentials."""
     elements = sorted({symbol for atoms in structures for symbol in atoms.symbols})
     if missing := [element for element in elements if element not in family.elements]:
-        raise InputError(f'The family {family.label} has no {", ".join(missing)}. Choose another.', 'pseudo_family')
+        raise InputError(
+            f'The family {family.label} has no {", ".join(missing)}. Choose another family.', 'pseudo_family'
+        )
     pseudos = family.get_pseudos(elements=elements)
     try:
         cutoffs = {element: family.get_recommended_cutoffs(elements=(element,), unit='Ry') for element in elements}
