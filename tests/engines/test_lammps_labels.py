@@ -60,7 +60,11 @@ def test_the_order_is_no_matter_without_numbered_parameters():
     [
         (['library.meam', 'AlSiMgCuFe.meam'], 'AlS CuS FeS MgS SiS', r'Give library_elements: \[AlS, SiS, MgS, CuS'),
         (['library.meam', 'AlSiMgCuFe.meam'], 'Al Si Mg Cu Fe', 'are for AlS SiS MgS CuS FeS'),
-        (['library_2nn.meam', 'MoCoNiVFeAlCr_2nn.meam'], 'Fe Cr', r'numbers 7 elements.*\[Mo, Co, Ni, V, Fe, Al, Cr\]'),
+        (
+            ['library_2nn.meam', 'MoCoNiVFeAlCr_2nn.meam'],
+            'Fe Cr',
+            r'refers to 7 elements.*\[Mo, Co, Ni, V, Fe, Al, Cr\]',
+        ),
         (['library.meam', 'SiC.meam'], 'Si', 'refers to 2 elements, but library_elements has 1'),
     ],
 )

@@ -185,7 +185,7 @@ def test_potential_beside_the_study_is_found_and_one_in_the_working_directory_is
         ({'regions': [30, '8b', '2 nm']}, 'regions', 'out of order'),
         ({'regions': [-1, 2, 3]}, 'regions[0]', 'positive'),
         ({'regions': [1, 2]}, 'regions', 'too short'),
-        ({'dislocation': None}, 'regions', 'no b'),
+        ({'dislocation': None}, 'regions', 'units of b need a dislocation'),
         ({'dislocation': None, 'starts': [[0, 0]]}, 'starts', 'needs a dislocation'),
         ({'starts': []}, 'starts', 'at least 1'),
         ({'starts': [[0, 0], [1, 'x']]}, 'starts[1][1]', 'not a length'),
