@@ -14,6 +14,7 @@ from aiida_ilgf.data.structures import StructuresData
 from aiida_ilgf.engines.pw.files import final_moments
 from aiida_ilgf.engines.pw.settings import PwSettings
 from aiida_ilgf.errors import InputError
+from aiida_ilgf.launch.progress import Progress
 from aiida_ilgf.procedure import Request
 from aiida_ilgf.study.chain.exits import Exit
 from aiida_ilgf.workflows.engines import engine_inputs, engine_of
@@ -131,6 +132,18 @@ def test_only_the_newest_step_of_a_core_keeps_wave_functions(pw_code):
     again, third = evaluate(engine, [moved], 'core', parent_folder=outputs['remote_folder'])
     assert len(jobs_of(third)) == 1
     assert again['results'].forces[0] == pytest.approx(after['results'].forces[0], abs=2e-3)
+
+
+def test_each_job_of_a_batch_starts_from_the_nearest_job_of_the_last_batch(pw_code, capsys):
+    engine, structures = engine_for(pw_code, DFT), rattled(2)
+    outputs, first = evaluate(engine, structures, 'core')
+    after, second = evaluate(engine, structures[::-1], 'core', parent_folder=outputs['remote_folder'])
+    earlier, later = (sorted(jobs_of(node), key=lambda job: job.caller.label) for node in (first, second))
+    assert [job.inputs.parent_folder.creator.pk for job in later] == [job.pk for job in earlier[::-1]]
+    assert [job.inputs.parameters['ELECTRONS']['startingpot'] for job in later] == ['file'] * 2
+    assert after['results'].forces[0] == pytest.approx(outputs['results'].forces[1], abs=2e-3)
+    Progress(second.pk, [], reports=False).update()
+    assert re.findall(r'structure (\d) of 2', capsys.readouterr().out) == ['1', '2']
 
 
 def test_a_job_carries_its_density_along_or_without_python_takes_the_better_start(pw_code, monkeypatch):

@@ -139,7 +139,8 @@ class Band:
 
         An image is needed where the profile peaks clearly above the nearest image. A highest image that is stable
         without its constraint is a minimum between two saddles that the images have missed, and needs a new image on
-        each side.
+        each side. No image is added within a jump that has outlasted a halving of the spacing. The profile has a cusp
+        there, which further images would approach without end.
         """
         found = []
         for index, share in self.tops.items():
@@ -150,7 +151,9 @@ class Band:
                 model = image.search.model(image.problem)
                 if Modes.of(model, image.settings.seed).curvatures[0] > max(model.doubt, SOFTEST):
                     found += [(index, self.shares[[index, index + side]].mean()) for side in (-1, 1)]
-        return found
+        gaps = np.diff(self.shares)
+        cusps = [index for index in self.jumps if gaps[index] < gaps.max() / 2]
+        return [(index, share) for index, share in found if np.searchsorted(self.shares, share) - 1 not in cusps]
 
     @property
     def converged(self) -> bool:
@@ -184,13 +187,14 @@ class Band:
         images.sort(key=lambda image: image.state.move.work(self.chord.load))
         return replace(self, images=images, knowledge=knowledge)
 
-    def jump(self) -> int | None:
-        """Return the first image after which the path is not continuous, if there is one.
+    @cached_property
+    def jumps(self) -> list[int]:
+        """The images after which the path is not continuous.
 
         At such a jump, an atom moves much farther to the next image than any atom does on that part of the chord.
         """
         strides = np.array([(other.state.move - one.state.move).stride for one, other in pairwise(self.images)])
-        return next(iter(np.flatnonzero(strides > 3 * np.diff(self.shares) * self.chord.stride + MOVED).tolist()), None)
+        return np.flatnonzero(strides > 3 * np.diff(self.shares) * self.chord.stride + MOVED).tolist()
 
     def thinned(self, count: int) -> list[int]:
         """Return ``count`` of the images. Each saddle that was added takes the place of its nearest neighbor."""

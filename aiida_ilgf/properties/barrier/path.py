@@ -175,7 +175,7 @@ def _finding(
     errors['exterior'] = max(errors['exterior'], abs(drift - push) / 2)
     barrier = _barrier(green, chord, band, errors, settings.images, push)
     _warn(barrier)
-    if (index := band.jump()) is not None:
+    for index in band.jumps[:1]:
         places = (
             core_position(one.problem.reached(one.state.move), green.constants.bicrystal)
             for one in band.images[index : index + 2]

@@ -96,7 +96,8 @@ class PwBatchWorkChain(BatchWorkChain):
                 parameters['CONTROL']['max_seconds'] = _EARLY_STOP * options['max_wallclock_seconds']
         elif not self.mode and (parent := self._parent(structure)):
             job['parent_folder'] = parent
-            _restart(parameters, parent.creator, self.ctx.meshes[index], has_waves=self.ctx.has_waves)
+            has_waves = self.ctx.has_waves and parent.uuid == self.ctx.looked_at
+            _restart(parameters, parent.creator, self.ctx.meshes[index], has_waves=has_waves)
             is_magnet = parameters['SYSTEM'].get('nspin') == 2
             options['prepend_text'] = pw_runs.carrying(atoms, parent.creator, is_magnet=is_magnet)
         if 'disk_io' not in parameters['CONTROL'] and (files := self._unneeded(index)):
@@ -134,10 +135,7 @@ class PwBatchWorkChain(BatchWorkChain):
             folder = orm.load_node(self.ctx.finished[0][0]).outputs.remote_folder
         if folder is None or folder.creator is None or folder.computer.pk != self.engine.code.computer.pk:
             return None
-        earlier = getattr(folder.creator.inputs, 'structure', None)
-        if earlier is None or earlier.get_site_kindnames() != structure.get_site_kindnames():
-            return None
-        if not np.allclose(earlier.cell, structure.cell, rtol=0, atol=1e-8):
+        if (nearest := pw_runs.nearest(structure, [folder] if self._displacements else pw_runs.beside(folder))) is None:
             return None
         if self.ctx.get('looked_at') != folder.uuid:  # looking opens a connection, so look once
             if (names := listing(folder, pw_runs.SAVED)) == []:
@@ -146,7 +144,7 @@ class PwBatchWorkChain(BatchWorkChain):
             # In an outage the job waits for the connection, and pw.x runs without any file that it does not find.
             self.ctx.has_waves = names is None or any(name.startswith('wfc') for name in names)
             self.ctx.looked_at = folder.uuid
-        return None if folder.is_cleaned else folder
+        return None if nearest.is_cleaned else nearest
 
     def inspect_job(self, job: Any, indices: list[int]) -> None:
         """Accept only a job that converged to finite forces."""

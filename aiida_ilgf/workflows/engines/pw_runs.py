@@ -84,6 +84,32 @@ def is_ours(folder: Any, computer: Any) -> bool:
     return bool(job.caller and job.caller.caller and job.caller.caller.process_label.endswith('PwBatchWorkChain'))
 
 
+def beside(folder: Any) -> list[Any]:
+    """Return a job's folder, followed by those of the other jobs of its batch."""
+    if not is_ours(folder, folder.computer):
+        return [folder]
+    jobs = sorted(folder.creator.caller.caller.called, key=lambda job: job.pk)
+    return [
+        folder,
+        *(job.outputs.remote_folder for job in jobs if job.is_finished_ok and 'remote_folder' in job.outputs),
+    ]
+
+
+def nearest(structure: Any, folders: Iterable[Any]) -> Any:
+    """Return the folder whose job had the same atoms in the same cell at the nearest positions, if there is one.
+
+    Each image of a barrier and each site of a solute thus continues from its own last step.
+    """
+    positions, distances = np.array([site.position for site in structure.sites]), []
+    for folder in folders:
+        earlier = getattr(folder.creator.inputs, 'structure', None)
+        if earlier is None or earlier.get_site_kindnames() != structure.get_site_kindnames():
+            continue
+        if np.allclose(earlier.cell, structure.cell, rtol=0, atol=1e-8):
+            distances.append((np.linalg.norm(positions - [site.position for site in earlier.sites]), folder))
+    return min(distances, key=lambda pair: pair[0], default=(0, None))[1]
+
+
 def remove_wave_functions(runs: Iterable[Any]) -> None:
     """Free the scratch space of runs that were stopped. One from the cache points to the folder of its source."""
     for run in runs:
