@@ -52,7 +52,7 @@ _STAGES = {
     'crack': 'Loading the crack',
     'core_energy': 'Computing the core energy',
     'gamma_surface': 'Computing the gamma surface',
-    'slip_transfer': 'Leading the dislocation to the interface',
+    'slip_transfer': 'Moving the dislocation toward the interface',
     'compare_cores': 'Ranking the cores',
 }
 """What is said when a process starts, by the label of its call."""
@@ -202,7 +202,7 @@ def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = N
         node = _run(builder, owner, verbose=verbose)
     # A run that has stopped early may not have reached the stage whose jobs are waiting.
     for other, count in orphans.close_dead_runs(name if node.is_finished_ok else None).items():
-        click.echo(f'A run of {other} was interrupted, and has left {count} job(s). Run it again to take them over.')
+        click.echo(f'A run of {other} was interrupted, and has left {count} job(s). Run that study again to reuse them.')
     return node
 
 

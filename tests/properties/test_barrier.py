@@ -9,7 +9,7 @@ import pytest
 from ase.units import GPa
 from scipy.integrate import simpson
 
-from aiida_ilgf import solve_study
+from aiida_ilgf import load_study, solve_study
 from aiida_ilgf.defects import Dislocation
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.lattice.crystal import placed
@@ -211,3 +211,16 @@ def test_three_images_do_not_take_the_split_core_of_iron_for_its_saddle():
     found = path(FE, small.core(FE), images=3)
     assert (found.converged, len(found.profile)) == (True, 3)
     assert found.energy == pytest.approx(IRON_BARRIER, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_path_with_a_jump_is_reported_and_is_not_refined_without_end():
+    study = load_study(small.STUDIES.parent / 'benchmarks' / 'cores' / 'si_screw.yaml').model_dump(exclude_unset=True)
+    study |= {'regions': [4.5, 8.5, 13], 'protocol': 'fast', 'barrier': {'images': 5}}
+    study['engine'] = {'lammps': {'pair_style': 'edip', 'potential': 'Si.edip'}}
+    study['relaxation'] = {'max_force': 0.005, 'max_recenterings': 0, 'exterior': 'harmonic'}
+    with pytest.warns(IlgfWarning) as caught:
+        found = solve_study(Study(**study)).barrier
+    assert sum('The path is not continuous' in str(warning.message) for warning in caught) == 1
+    assert found.converged
+    assert found.force_calls < 80

@@ -101,7 +101,7 @@ class _Survey:
         if not tasks:
             return {}
         problem = Problem(self.green, repeated(cluster, self.plan.periods), scale=self.scale)
-        host = yield from hosting(problem, self.relaxation, self.knowledge, None, f'Solutes {where}: the host alone')
+        host = yield from hosting(problem, self.relaxation, self.knowledge, None, f'Reference calculation {where}, without a solute')
         inserter = Inserter(host, self.plan.periods, self.settings.energy_tolerance)
         return (yield from self._inserting(inserter, tasks, known, where))
 
@@ -124,7 +124,7 @@ class _Survey:
             problem = replace(problem, surface=np.repeat(surface, stride, axis=0))
         if hold is not False and (glide := glide_load(self.green, cluster)) is not None:
             problem = replace(problem, hold=np.repeat(glide, stride, axis=0))
-        note = 'Solutes at the core: the host alone'
+        note = 'Reference calculation at the core, without a solute'
         host = yield from hosting(problem, self.relaxation, self.knowledge, None if self.scale else tolerance, note)
         # Where force calls are expensive, it is enough to know that the core leaves.
         leash = RESOLUTION if self.relaxation.subtract_surface_forces else max(cluster.radii[0] / 2, RESOLUTION)
@@ -228,7 +228,7 @@ def _entries(found: Insertion | None, reference: Insertion, unit: float) -> dict
     if reference.status != 'converged':
         return entries | {
             'status': reference.status,
-            'note': 'The solute has no energy in the crystal to use as a reference.',
+            'note': 'The reference energy of the solute in the bulk crystal could not be computed.',
         }
     if found is None or found.status != 'converged':
         return entries | {'status': 'skipped' if found is None else found.status}
@@ -261,7 +261,7 @@ def _warn(solutes: Solutes) -> None:
         'the engine has failed, or its forces were not finite. These sites have no binding energy.': failed,
         'the relaxation has not converged. Raise relaxation.max_steps.': unconverged,
         'the solute moves the core. The binding energies were computed with the core held in place.': held,
-        'the solute has moved the core. The binding energies belong to the moved core.': len(moved) - held,
+        'the solute has moved the core. The binding energies are those of the displaced core.': len(moved) - held,
     }
     for text, count in texts.items():
         if count:

@@ -28,8 +28,8 @@ ADVICE = {
 }
 """The parts of the error, and what lowers each."""
 FREE_MODE = (
-    'This core has a mode that costs almost no energy, such as its glide. Its place along that mode is not fixed, and '
-    'the error can be several times the stated one.'
+    'This core can move at almost no cost in energy, for example by glide. Its position is therefore poorly '
+    'determined, and the error can be several times the stated error.'
 )
 
 
@@ -92,9 +92,9 @@ def advice_on(error: dict[str, float], curvature: float = 1.0, hold: Hold | None
     advice = ADVICE[max(ADVICE, key=error.__getitem__)]
     if hold is not None:
         return (
-            f'{advice} This core glides almost freely, and was held in place against a force of '
-            f'{1000 * hold.force:.2g} meV/Å for each Å of line. That force is uncertain by {1000 * hold.error:.2g} '
-            'meV/Å, so it may well be zero. The stated error is that of the core in this place.'
+            f'{advice} This core has a very low Peierls barrier, and was held in place against a force of '
+            f'{1000 * hold.force:.2g} meV/Å per Å of line. That force is uncertain by {1000 * hold.error:.2g} meV/Å, '
+            'so it may be zero. The stated error applies to the core at this position.'
         )
     return advice if curvature > SOFTEST else f'{advice} {FREE_MODE}'
 

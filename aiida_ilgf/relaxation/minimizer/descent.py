@@ -118,7 +118,7 @@ def surface_forces(green: GreenFunction, cluster: Cluster, settings: RelaxationS
     if not settings.subtract_surface_forces:
         return np.zeros((cluster.source_count, 3))
     atoms, sources = undislocated(green, cluster)
-    (result,) = yield Request([atoms], note='Forces of the surface, on the undislocated cluster')
+    (result,) = yield Request([atoms], note='Computing the surface forces on the undislocated cluster')
     if not result.is_finite:
         raise NotFiniteError("The engine's forces on the undislocated cluster are not finite (NaN or infinite).")
     return result.forces[sources]
