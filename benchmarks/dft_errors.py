@@ -43,9 +43,14 @@ from benchmarks.boundary_error import error
 
 FOLDER = Path(__file__).parent / 'dft'
 ALUMINUM, MAGNESIUM = ((5.2, 10.1, 15), (7, 14, 23), (12, 26, 38.5)), ((6, 11.5, 17), (8, 16, 26), (13.5, 29.5, 43.5))
-REGIONS = {'al_screw': ALUMINUM, 'al_twin_disconnection': ALUMINUM, 'mg_twin_screw': MAGNESIUM}
+REGIONS = {
+    'al_screw': ALUMINUM,
+    'al_twin_disconnection': ALUMINUM,
+    'mg_twin_screw': MAGNESIUM,
+    'mg_twin_disconnection': MAGNESIUM,
+}
 """For each study, the radii for about 130, 300 and 850 atoms."""
-BARRIERS = {'al_twin_disconnection': {'images': 5}, 'mg_twin_screw': {'images': 7}}
+BARRIERS = {'al_twin_disconnection': {'images': 5}, 'mg_twin_disconnection': {'images': 7}}
 SOLUTES = {'al_screw': ('Mg', 4.5), 'mg_twin_screw': ('Al', 3.5)}
 
 
@@ -177,12 +182,16 @@ def regions(runs: Runs) -> None:
 
 
 def barrier(runs: Runs) -> None:
-    """Compare the barriers of the two cores at interfaces with their references."""
+    """Compare the barriers of the two disconnections with their references."""
     header('Core', 'Atoms', 'Force calls', 'Barrier (meV)', 'True error', 'Stated error', 'Profile')
     for name, settings in BARRIERS.items():
         reference = runs.reference(name, 'barrier', barrier=settings)
         for found in (*(runs.solve(name, one, barrier=settings)['barrier'] for one in REGIONS[name][:-1]), reference):
-            sizes = (f'{1000 * size:.2f}' for size in (found.energy, found.energy - reference.energy, found.error))
+            # A barrier that is not resolved has no definite maximum, so its whole profile is compared.
+            gaps = (
+                found.energy - reference.energy if reference.upper_bound is None else found.profile - reference.profile
+            )
+            sizes = (f'{1000 * size:.2f}' for size in (found.energy, np.abs(gaps).max(), found.error))
             row(name, len(found.saddle.atoms), found.force_calls, *sizes, (1000 * found.profile).round(2))
 
 

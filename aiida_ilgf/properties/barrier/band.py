@@ -172,7 +172,9 @@ class Band:
             other = index + int(np.sign(share - self.shares[index]))
             way = (share - self.shares[index]) / (self.shares[other] - self.shares[index])
             moving.append(images[index].shifted(way * (images[other].trial.move - images[index].trial.move)))
-            runs.append(moving[-1].learning(f'Search for the saddle point near image {index + 1} of {count}', keep=True))
+            runs.append(
+                moving[-1].learning(f'Search for the saddle point near image {index + 1} of {count}', keep=True)
+            )
         searches = yield from together(runs)
         knowledge = self.knowledge.pooled([search.knowledge for search in searches])
         images = [

@@ -101,7 +101,9 @@ class _Survey:
         if not tasks:
             return {}
         problem = Problem(self.green, repeated(cluster, self.plan.periods), scale=self.scale)
-        host = yield from hosting(problem, self.relaxation, self.knowledge, None, f'Reference calculation {where}, without a solute')
+        host = yield from hosting(
+            problem, self.relaxation, self.knowledge, None, f'Reference calculation {where}, without a solute'
+        )
         inserter = Inserter(host, self.plan.periods, self.settings.energy_tolerance)
         return (yield from self._inserting(inserter, tasks, known, where))
 
