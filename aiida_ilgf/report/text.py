@@ -183,7 +183,7 @@ def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines.append(('Critical stress', f'{stress:.3f} ± {transfer["error"]:.3f} GPa' if stress else 'none is needed'))
     if stress is not None and transfer['approach_stress'] > stress:
         lines.append(
-            ('Lattice friction', f'at least {transfer["approach_stress"]:.3f} GPa is needed for glide to the interface')
+            ('Lattice friction', f'about {transfer["approach_stress"]:.3f} GPa was needed for glide to the interface')
         )
     text = f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'
     lines.append(
