@@ -24,7 +24,7 @@ from aiida_ilgf.procedure import Request, Result, drive
 from aiida_ilgf.properties.crack.separation import DEPTH, separating
 from aiida_ilgf.properties.settings import VACANCY, BarrierSettings, SoluteSettings
 from aiida_ilgf.properties.solutes import plan as solute_plan
-from aiida_ilgf.properties.solutes.sites import atom_sites, holes
+from aiida_ilgf.properties.solutes.sites import Site, atom_sites, holes
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.plan import plan_study
 from aiida_ilgf.study.preview import Preview, start_centers
@@ -107,25 +107,29 @@ def _solutes(study: Study, settings: SoluteSettings, bicrystal: Bicrystal, previ
     host = _cluster(bicrystal, radii, center, solute_plan._periods(settings, bicrystal.grains, own))
     each = counts.HELD_SITE_CALLS if settings.hold_core else counts.SITE_CALLS
     yield Jobs('solutes', Request([host]), counts.HOST_CALLS)
-    short, unit = _cluster(bicrystal, radii, center, own), packing_distance(bicrystal)
-    half = bicrystal.periods[0, 0] / 2
-    for element in settings.elements:
+    short, flat = _cluster(bicrystal, radii, center, own), _cluster(bicrystal, radii, (0.0, 0.0))
+    half, radius, unit = bicrystal.periods[0, 0] / 2, settings.radius, packing_distance(bicrystal)
+
+    def sites_of(element: str, atoms: Atoms, axis: tuple[float, float], reach: float) -> list[Site]:
         finder = holes if settings.sites == 'interstitial' and element != VACANCY else atom_sites
-        sites = finder(short, np.array(center), settings.radius if core else np.hypot(settings.radius, half), unit)
-        if core is None:  # one period of the interface
-            sites = [s for s in sites if -half < s.position[0] <= half and abs(s.position[2]) <= settings.radius]
-        if not (sites := [site for site in sites if site.atom is None or short[site.atom].symbol != element]):
+        found = finder(atoms, np.array(axis), reach, unit)
+        return [site for site in found if site.atom is None or atoms[site.atom].symbol != element]
+
+    for element in settings.elements:
+        around = [] if bicrystal.is_perfect else sites_of(element, flat, (0.0, 0.0), np.hypot(radius, half))
+        period = [site for site in around if -half < site.position[0] <= half and abs(site.position[2]) <= radius]
+        if not (sites := sites_of(element, short, center, radius) if core else period):
             continue
+        count, on_flat = (min(len(some), settings.best or len(some)) for some in (sites, period if core else []))
         # The crystal has one reference for each kind of atom, or for each size of hole.
-        references = len({site.host for site in sites}) * (1 if finder is atom_sites else counts.KINDS_OF_HOLES)
-        count = min(len(sites), settings.best or len(sites))
+        deep = len({site.host for site in sites}) * (counts.KINDS_OF_HOLES if sites[0].atom is None else 1)
         text = (
-            f'The estimate for {element} assumes {count} '
-            f'site{"s" * (count > 1)}{" (before symmetry is used)" * (count != settings.best)} and {references} bulk '
-            f'reference site{"s" * (references > 1)}, with {each:g} force calls for each.'
+            f'The estimate for {element} assumes {count} site{"s" * (count > 1)}'
+            f'{" (before symmetry is used)" * (count != settings.best)}, {deep} in the bulk'
+            f'{f" and {on_flat} on the flat interface" * (on_flat > 0)}, with {each:g} force calls for each.'
         )
         request = Request([_with_solute(host, element, sites[0].position, sites[0].atom)])
-        yield Jobs('solutes', request, ceil(each * (count + references)), text)
+        yield Jobs('solutes', request, ceil(each * (count + deep + on_flat)), text)
 
 
 def _with_solute(host: Atoms, element: str, position: Array, replaced: int | None) -> Atoms:
