@@ -104,7 +104,7 @@ Answer = Callable[[Request], list[Result]]
 
 def step_note(subject: str, step: int, force: float) -> str:
     """Return the line of progress for a force call, given the largest force in eV/Å that is left before it."""
-    return f'{subject}, step {step}, from a largest force of {force:.2g} eV/Å'
+    return f'{subject}, step {step}, starting from a largest force of {force:.2g} eV/Å'
 
 
 def drive(procedure: Procedure[T], answer: Answer) -> T:

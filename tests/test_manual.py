@@ -64,7 +64,7 @@ def test_the_tutorial_shows_the_study_that_it_runs(tutorial):
     ((_, shown),) = blocks('tutorial.md', 'yaml')
     demo = yaml.safe_load((ROOT / 'workflows' / 'ti_twin_screw.yaml').read_text())
     assert yaml.safe_load(shown) == yaml.safe_load((folder / 'titanium.yaml').read_text()) == demo
-    assert 'Set up the AiiDA profile' in output
+    assert 'Created the AiiDA profile' in output
     assert '174.0 mJ/m²' in output
     assert all((folder / name).stat().st_size for name in ('geometry.png', 'titanium/report.html', 'titanium/core.png'))
 

@@ -113,7 +113,7 @@ def submit_campaign(
     if not has_changed:
         return None, len(entries)
     if dropped := before.keys() - wanted:
-        warn(f'{len(dropped)} queued studies of {campaign.name} are no longer in the file, and will not run.')
+        warn(f'Queued studies of {campaign.name} that are no longer in the file will not run ({len(dropped)} in all).')
     inputs = {
         'group': orm.Str(group.uuid),
         'max_running': orm.Int(cap),

@@ -84,6 +84,7 @@ def _check_paths(content: dict[str, Any], home: Path, folder: Path) -> None:
         found = []
     if found != wanted:
         raise InputError(
-            'The study names files by relative paths. Write the campaign file into the folder of the study file.',
+            'The study file contains relative paths, which would be wrong in another folder. Write the campaign file '
+            'into the same folder as the study file.',
             '--campaign',
         )

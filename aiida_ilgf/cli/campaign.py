@@ -21,7 +21,7 @@ _max_running = click.option(
     metavar='N',
     help=(
         'The largest number of studies that run at once. The default is max_running in the file, or else the value '
-        'last given, or else 4.'
+        'with which the campaign was last submitted, or else 4.'
     ),
 )
 
@@ -41,14 +41,19 @@ def plan(file: Path) -> None:
 
     stages, refused = plan_campaign(loaded)
     count = len({study.name for study in loaded.studies()} - set(refused))
-    click.echo(f'{loaded.name}: {count} studies' + (f', and {len(refused)} invalid' if refused else ''))
+    click.echo(
+        f'{loaded.name}: {count} {"study" if count == 1 else "studies"}'
+        + (f', and {len(refused)} invalid' if refused else '')
+    )
     rows = []
     for stage in stages:
         jobs = f'up to {stage.jobs}' if stage.name == 'cores' and stage.jobs > stage.count else stage.jobs
         low, high = min(stage.atoms, default=None), max(stage.atoms, default=None)
         rows.append([stage.name, stage.count, jobs, low if low == high else f'{low} to {high}'])
     echo_table(['Stage', 'Distinct', 'Jobs', 'Atoms in a cell'], rows)
-    click.echo('Counts are for the unrelaxed structures. With DFT a core takes one job per force call.')
+    click.echo(
+        'The numbers in the table are based on the unrelaxed structures. With DFT, a core takes one job per force call.'
+    )
     for name, message in refused.items():
         echo_warning(f'{name} will be skipped. {message}')
 
@@ -137,7 +142,10 @@ def _submit(file: Path, states: set[State], max_running: int | None) -> None:
         click.echo('There is nothing to start.')
     else:
         cap = coordinator.inputs.max_running.value
-        click.echo(f'CampaignWorkChain<{coordinator.pk}> will run {count} studies, at most {cap} at once.')
+        click.echo(
+            f'CampaignWorkChain<{coordinator.pk}> will run {count} {"study" if count == 1 else "studies"}, at most '
+            f'{cap} at once.'
+        )
     _echo_counts(loaded, members_of(loaded))
 
 

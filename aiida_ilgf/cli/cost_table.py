@@ -128,7 +128,7 @@ def _notes(
         yield 'The last four columns are empty because costs can be estimated only for pw.x.'
     elif pricing is None:
         yield f'The last four columns need the pseudopotentials. {obstacle}'
-        yield 'With --calibrate or --inputs, they are read from the AiiDA profile.'
+        yield 'With --calibrate or --inputs, the pseudopotentials are read from the AiiDA profile.'
     else:
         if (values := dict(program or ())).get('ecutwfc'):
             text = 'ecutwfc is {ecutwfc:g} Ry and ecutrho {ecutrho:g} Ry'.format(**values)

@@ -26,7 +26,7 @@ from aiida_ilgf.errors import InputError
 @click.option(
     '--campaign',
     type=click.Path(dir_okay=False, path_type=Path),
-    help='Write a campaign that relaxes the listed modes to this new file.',
+    help='Create this campaign file, with studies that relax the listed modes.',
 )
 @click.option('--json', 'as_json', is_flag=True, help='Print JSON instead of a table.')
 def modes(
@@ -78,6 +78,6 @@ def modes(
         ],
     )
     if not has_unit:
-        click.echo('The order of the modes assumes the elastic constants and the boundary energy of a typical metal.')
+        click.echo('The modes were ranked using the elastic constants and the boundary energy of a typical metal.')
     if campaign is not None:
         click.echo(f'Wrote {campaign}. Start it with: aiida-ilgf campaign submit {campaign}')

@@ -60,8 +60,8 @@ def atom_counts(grains: Grains, radii: Array, periods: int = 1, elongation: floa
         )
     if counts[0] < periods:
         raise InputError(
-            f'Region 1, with a radius of {radii[0]:.2f} Å, contains no atom. Give larger radii, in Å if the Burgers '
-            'vector is short.',
+            f'Region 1, with a radius of {radii[0]:.2f} Å, contains no atom. Give larger radii. If the Burgers vector '
+            'is short, give them in Å instead of in units of b.',
             'regions',
         )
     return np.rint(counts).astype(int)

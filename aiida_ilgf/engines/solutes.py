@@ -29,8 +29,8 @@ def check_solute_moments(given: Mapping[str, float] | None, structures: Sequence
     """Refuse a starting moment for anything but a solute."""
     if unknown := sorted(set(given or ()) - set(solutes_in(structures))):
         raise InputError(
-            f'{unknown[0][:40]!r} is not a solute, or is an element of the crystal itself. Name an element of '
-            "solutes.elements, and give the moments of the crystal's own elements in crystal.moments.",
+            f'{unknown[0][:40]!r} is not a solute, or is an element of the crystal itself. Use only elements that are '
+            "listed in solutes.elements. Give the moments of the crystal's own elements in crystal.moments.",
             'solute_moments',
         )
 

@@ -195,7 +195,7 @@ def _enlarge(name: str, given: Collection[str]) -> str:
     setting, fixed = f'force_constants.{name}_size', [part in given for part in (_SIDES if name == 'bulk' else [name])]
     if not any(fixed):
         return f'Raise {setting}'
-    again = 'Compute the given force constants again with a larger supercell (for phonopy, a larger DIM)'
+    again = 'Recompute the force constants that you supplied, with a larger supercell (for phonopy, a larger DIM)'
     return again if all(fixed) else f'{again}, and raise {setting} for the other crystal'
 
 
@@ -244,8 +244,8 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
         yield (
             f'The bicrystal is unstable against a mode with a wavelength of {length:.1f} Å along the line, so a cell '
             "of several periods may reconstruct. Artificial springs were added to the Green's function to stabilize "
-            'such modes. If the force constants are not noisy, relax the interface in a cell of that length and give '
-            'the result under the key bicrystal.'
+            'such modes. If the force constants are not noisy, relax the interface in a cell that is one wavelength '
+            'long, and give the relaxed structure under the key bicrystal.'
         )
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:

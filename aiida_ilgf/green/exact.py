@@ -140,7 +140,7 @@ class ExactGreenFunction(GreenFunction):
             raise ConvergenceError(
                 f'{message} The bicrystal is close to an instability: check its phonons for a soft mode.'
             )
-        warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=2)
+        warnings.warn(f'{message} To accept this error, raise green.tolerance above it.', IlgfWarning, stacklevel=2)
         return best
 
     def state(self) -> dict[str, Array]:

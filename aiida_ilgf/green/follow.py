@@ -30,7 +30,10 @@ def followed(cell: Atoms, bicrystal: Bicrystal, mode: Mode, seed: int = 0) -> tu
     grains take that longer period.
     """
     if bicrystal.is_perfect:
-        raise InputError('A perfect crystal has no interface whose mode could be followed. Choose a stable phase.')
+        raise InputError(
+            'An unstable mode can be followed only at an interface, and this is a perfect crystal. Choose a phase '
+            'that is stable.'
+        )
     if np.abs(cell.cell[:2] @ bicrystal.source_rotation.T - bicrystal.periods).max() > _SYMMETRY_TOLERANCE:
         raise InputError('The cell belongs to another structure: its first two vectors must be the periods t1 and t2.')
     turns = wave_period(mode.kx * bicrystal.periods[0, 0])

@@ -89,10 +89,10 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
     peierls, is_model = hop.barrier.peierls, settings.method == 'line_model'
     if is_model and line.waves[-1] == 2:
         warnings.warn(
-            'The fitted potential gives no positive line tension at the length scale of a kink. The line tension of a '
-            'cell two periods long is used instead, so the energies are uncertain by about 50%. The core structure '
-            'within a kink may differ from the structures on the minimum-energy path of the straight dislocation. To '
-            'check this, use kinks.method: atomistic with an interatomic potential.',
+            'The learned interatomic potential gives no positive line tension at the length scale of a kink. The line '
+            'tension of a cell two periods long is used instead, so the energies are uncertain by about 50%. The core '
+            'structure within a kink may differ from the structures on the minimum-energy path of the straight '
+            'dislocation. To check this, use kinks.method: atomistic with an interatomic potential.',
             IlgfWarning,
             stacklevel=2,
         )

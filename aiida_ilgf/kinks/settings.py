@@ -19,8 +19,8 @@ class KinkSettings(Model):
 
     method: Literal['atomistic', 'line_model'] | None = None
     """``atomistic`` relaxes a long dislocation that contains a kink pair. ``line_model`` is a line-tension model, which
-    needs the Peierls potential and four more force calls. The default is ``line_model`` for DFT, and ``atomistic``
-    otherwise."""
+    needs the Peierls potential and only four additional force calls. The default is ``line_model`` for DFT, and
+    ``atomistic`` otherwise."""
     stresses: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(default=None, max_length=50)
     """The resolved shear stresses in GPa at which the activation enthalpy is computed. They drive the dislocation
     toward ``barrier.to``. The default is a quarter, a half and three quarters of the Peierls stress."""

@@ -147,7 +147,7 @@ def _stable(stiffness: float) -> Array:
     if not stiffness > 0:
         raise ConvergenceError(
             'The straight dislocation is unstable against doubling its period along the line, so its kinks are not '
-            'defined. The core may reconstruct: relax it with a larger value of the key periods.'
+            'defined. The core may reconstruct: relax it with a larger value of the top-level key periods.'
         )
     return np.array([stiffness])
 

@@ -72,7 +72,7 @@ def vector_name(axes: Array, vector: Array) -> str:
 def _checked(axes: Array, indices: Sequence[float], key: str | None) -> Array:
     numbers = np.asarray(indices, dtype=float)
     if numbers.shape not in ((3,), (4,)):
-        raise InputError(f'Got {numbers.size} indices. Give three, or four for a hexagonal crystal.', key)
+        raise InputError(f'The number of indices is {numbers.size}. Give three, or four for a hexagonal crystal.', key)
     if len(numbers) == 4:
         if not is_hexagonal(axes):
             raise InputError(f'{spelled(indices)} has four indices, but the crystal is not hexagonal. Give three.', key)

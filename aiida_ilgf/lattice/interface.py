@@ -101,7 +101,9 @@ class Interface(Model):
         if (self.upper_plane or self.upper_line) and not (self.tilt or self.plane):
             raise InputError('The keys upper_plane and upper_line need the key tilt or the key plane. Add one of them.')
         if not all(1 <= count <= 100 for count in self.shifts):
-            raise InputError('The grid of shifts needs two counts from 1 to 100.', 'shifts')
+            raise InputError(
+                'The numbers of shifts across the line and along the line must each be from 1 to 100.', 'shifts'
+            )
         return self
 
     @property

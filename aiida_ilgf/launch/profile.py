@@ -55,7 +55,7 @@ def ensure_profile(name: str | None = None, echo: Callable[[str], Any] = print) 
     from aiida_ilgf.workflows.engines.codes import local_computer
 
     local_computer()
-    echo(f"Set up the AiiDA profile '{profile.name}' (SQLite, ZeroMQ broker, localhost) in {config.dirpath}.")
+    echo(f"Created the AiiDA profile '{profile.name}' (SQLite, ZeroMQ broker, localhost) in {config.dirpath}.")
     return profile
 
 

@@ -203,7 +203,8 @@ def run_study(builder: ProcessBuilder, *, verbose: bool, source: Path | None = N
     # A run that has stopped early may not have reached the stage whose jobs are waiting.
     for other, count in orphans.close_dead_runs(name if node.is_finished_ok else None).items():
         click.echo(
-            f'A run of {other} was interrupted, and has left {count} job(s). Run that study again to reuse them.'
+            f'A run of {other} was interrupted, and its jobs ({count} in all) have not been collected. Run that study '
+            'again to reuse them.'
         )
     return node
 

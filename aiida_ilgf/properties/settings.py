@@ -59,10 +59,10 @@ class SoluteSettings(Model):
     """Whether to constrain the core against glide along x. By default, the core is constrained only for sites at which
     the solute would make the core glide away."""
     symmetry: bool = True
-    """Compute only one site of each set that is equivalent by the symmetry of the relaxed core."""
+    """If several sites are equivalent by the symmetry of the relaxed core, compute only one of them."""
     best: int | None = Field(default=None, ge=1)
-    """Compute only this many distinct sites for each element: the most attractive ones according to the estimate in
-    ``rank_by``."""
+    """Compute only this many distinct sites for each element. The sites with the strongest estimated binding are
+    chosen, and ``rank_by`` sets how the binding is estimated."""
     rank_by: Literal['surrogate', 'misfit'] | None = None
     """How the sites are ranked for ``best``. ``surrogate`` relaxes each site with the surrogate, and is the default if
     the study has a surrogate. ``misfit`` estimates the binding energy from the misfit volume of the solute."""

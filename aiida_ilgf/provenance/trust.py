@@ -14,7 +14,7 @@ from aiida_ilgf.data.result import ResultData
 from aiida_ilgf.provenance.graph import ancestry_of, called_by, starting_at
 
 MIXED_UP = (
-    "Version 1.1 took one step of this calculation from AiiDA's cache without comparing all the inputs, so the result "
+    "Version 1.1 reused part of this calculation from AiiDA's cache without comparing all the inputs, so the result "
     'may belong to another study'
 )
 

@@ -135,8 +135,8 @@ class Whereabouts:
         split = f'The core has split into {self._listed(density_of(self.cluster, self.bicrystal).partials()[1])}'
         limit = f'Raise relaxation.max_atoms from {max_atoms:,}' if max_atoms else 'Set relaxation.max_atoms'
         return (
-            f'{split}, which are {width:.0f} Å apart and still moving. {limit} so that the regions, which now have '
-            f'{len(self.cluster.atoms):,} atoms, can grow, or enlarge region 1.'
+            f'{split}, which are {width:.0f} Å apart and still moving. The regions now have '
+            f'{len(self.cluster.atoms):,} atoms. {limit} to let them grow, or enlarge region 1.'
         )
 
     def _pull_of_fault(self) -> str:
@@ -145,8 +145,8 @@ class Whereabouts:
         if not fault or (self.parts[0] - dislocation.center) @ fault.planes.direction <= 0:
             return ''
         return (
-            'The stacking fault pulls the partial along. Balance this force with a shear stress in '
-            'dislocation.stress, or add the second partial.'
+            'The stacking fault pulls the partial away from its starting position. Balance this force with a shear '
+            'stress in dislocation.stress, or add the second partial.'
         )
 
     def _listed(self, vectors: Array | None) -> str:

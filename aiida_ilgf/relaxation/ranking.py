@@ -101,7 +101,8 @@ def rank_cores(
     needed = (1 + 2 * len(paths.moves) + subtract_surface_forces) * bool(paths.moves)
     if min(len(forces), len(energies)) < needed:
         raise InputError(
-            f'These cores need {needed} results to be ranked. Pass one for each comparison structure.', 'forces'
+            f'Ranking these cores needs {needed} results. Pass the forces and the energy of each comparison structure.',
+            'forces',
         )
     surface = np.zeros((count, 3))
     if subtract_surface_forces and paths.moves:
@@ -117,7 +118,7 @@ def rank_cores(
         quadrature = abs((simpson - works[::2].mean(axis=0))[count:].sum()) / 10
         parts[group] = quadrature, *boundary_errors(start, simpson[:count] - push, push).values()
         if not np.isfinite(values[group]):
-            reasons.append(f'The engine gave no finite result for the energy of the core structure of group {group}.')
+            reasons.append(f'The engine gave no finite energy for the core structure of group {group}.')
 
     values, errors = values / start.periods, np.linalg.norm(parts, axis=1) / start.periods
     causes = (

@@ -134,7 +134,7 @@ def _interface(found: Findings) -> list[Section]:
     if (strains := np.abs(np.linalg.eigvalsh(bicrystal.grains.strains)).max(axis=1)).max() > 5e-5:
         facts['Largest strain'] = '{:.2%} in the lower crystal, {:.2%} in the upper'.format(*strains)
     section.facts = [(label, text) for label, text in facts.items() if text]
-    caption = 'The relaxed structure, seen along the line. The shade of an atom gives its height along the line.'
+    caption = 'The relaxed structure, seen along the line. The shade of an atom gives its position along the line.'
     if region := found.green and found.green.diagnostics.get('region'):
         rows = range(region['first_row'], region['first_row'] + region['rows'])
         caption += ' Right: how far the force constants of each row differ from those of the bulk.'

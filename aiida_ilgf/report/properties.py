@@ -35,9 +35,10 @@ _EVENTS = {
 }
 _CRITERIA = ('Grain', 'Plane', 'b (Å)', 'Residual |b| (Å)', 'm′', 'Resolved stress (GPa)')
 _CRITERIA_NOTE = (
-    'The table lists the slip systems on which the dislocation could leave, sorted by increasing residual Burgers '
-    'vector and then by the Luster–Morris parameter m′. These two criteria are purely geometric, and the resolved '
-    'stress does not affect the order. The plane on which a dislocation actually left is given under Product.'
+    'The table lists the slip systems on which the dislocation could leave the interface. They are sorted by '
+    'increasing residual Burgers vector and then by the Luster–Morris parameter m′. These two criteria are purely '
+    'geometric, and the resolved stress does not affect the order. The actual glide plane of each outgoing '
+    'dislocation is given under Product.'
 )
 
 

@@ -119,8 +119,12 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if kinks := summary.get('kinks'):
         lines += _kink_lines(kinks)
     if solutes := summary.get('solutes'):
-        counts = f'{solutes["sites"]} sites, {solutes["computed"]} computed, in {solutes["force_calls"]} force calls'
-        lines.append(('Solutes', f'{counts}; the solutes are {solutes["periods"]} periods apart along the line'))
+        counts = (
+            f'{solutes["sites"]} site{"s" * (solutes["sites"] != 1)}, {solutes["computed"]} computed, in '
+            f'{solutes["force_calls"]} force calls'
+        )
+        spacing = f'{solutes["periods"]} period{"s" * (solutes["periods"] != 1)}'
+        lines.append(('Solutes', f'{counts}; the solutes are {spacing} apart along the line'))
         for element, site in solutes['strongest'].items():
             energy = f'{site["binding_energy"]:+.4f} ± {site["error"]:.4f} eV'
             place = f'at x = {site["x"]:z.2f}, z = {site["z"]:z.2f} Å'

@@ -95,7 +95,10 @@ class Campaign(Model):
                 raise InputError('The list is empty. Give at least one value, or remove the key.', dotted)
             (path,) = _paths(_respelled(_nested(dotted, None), Study))
             if path in axes or path == ('name',):
-                raise InputError('Under cross, a key cannot be repeated, and name is not allowed. Remove it.', dotted)
+                raise InputError(
+                    'Under cross, a key cannot be repeated, and the key "name" is not allowed. Remove this entry.',
+                    dotted,
+                )
             axes[path] = [_respelled(_nested(dotted, value), Study) for value in values]
         # A section goes before the keys in it, and a structure before its lattice. The file's order stays out of names.
         order = sorted(axes, key=lambda path: [(key not in _STRUCTURE_KEYS, key) for key in path])

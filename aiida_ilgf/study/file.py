@@ -78,8 +78,8 @@ class _Choice(Model):
         located = settings.relative_to(folder_of(info))
         if located.relative_to(Path.cwd()) != located:
             raise InputError(
-                'A file exists in the working directory, but relative paths start from the folder of the study file. '
-                'Give its full path.'
+                'One of the files named here was found only in the working directory, but relative paths start from '
+                'the folder of the study file. Give the full path of that file.'
             )
         return located
 
@@ -163,7 +163,8 @@ class Study(Model):
     crack: Crack | None = None
     """A crack tip, in place of the dislocation."""
     starts: tuple[tuple[Length, Length], ...] | RandomStarts | None = None
-    """Several starting positions from which to relax the core: a list of [x, z], or a set of random positions."""
+    """Several starting positions from which to relax the core: either a list of [x, z], or a mapping such as {count:
+    10} for random positions."""
     regions: tuple[Radius, Radius, Radius] | Literal['auto'] | None = None
     """The outer radii of regions 1, 2 and 3. They are required for a dislocation or a crack, and for a dislocation they
     may be given in units of b. With ``auto``, trial relaxations find the smallest radii that reach the requested

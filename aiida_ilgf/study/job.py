@@ -122,7 +122,11 @@ def _core(answer: Answer, output: dict[str, Any], last_call: int, request: Seque
 
 def _run(job: Mapping[str, Any], output: dict[str, Any]) -> None:
     if job['version'] != __version__:
-        raise InputError(f'This Python has aiida-ilgf {__version__}. Install version {job["version"]} in it.', 'code')
+        raise InputError(
+            f'The Python environment that runs the job has aiida-ilgf {__version__}, but the workflow uses '
+            f'{job["version"]}. Install version {job["version"]} in that environment.',
+            'code',
+        )
     runners = {}
     for role, given in job['programs'].items():
         paths = {label: Path(name).absolute() for label, name in given['files'].items()}

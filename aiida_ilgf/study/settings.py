@@ -25,12 +25,14 @@ class ForceConstantSettings(Model):
     amplitude: Length = Field(default=0.01, gt=0, le=0.2)
     """Size of each atomic displacement in the finite-displacement calculation."""
     elastic: Literal['check', 'constrain', 'skip'] | None = None
-    """How the elastic constants from stress and strain are used. ``check`` compares them with the elastic constants
-    derived from the force constants. ``constrain`` adjusts the force constants to reproduce them. ``skip`` does not
-    compute them. The default is ``check`` whenever the engine computes the bulk force constants."""
+    """How the elastic constants from stress-strain calculations are used. ``check`` compares these stress-strain values
+    with the elastic constants derived from the force constants. ``constrain`` adjusts the force constants to reproduce
+    the stress-strain values. ``skip`` omits the stress-strain calculations. The default is ``check`` whenever the
+    engine computes the bulk force constants."""
     region_tolerance: float = Field(default=1e-3, gt=0, lt=1)
-    """A layer counts as bulk, and so lies outside the interface zone, if its relative difference from the bulk is below
-    this value."""
+    """The tolerance that sets the width of the interface zone. A layer counts as bulk if its force constants match the
+    bulk values within this fraction of the largest interatomic force constant, and its atoms lie within this many Å of
+    their bulk positions."""
     displacements: Literal['single', 'collective'] | None = None
     """Whether the atoms of the interface are displaced one at a time (``single``) or all at once (``collective``).
     Collective displacements take far fewer jobs. The default with DFT is collective."""
@@ -52,5 +54,5 @@ class GreenSettings(Model):
     """Largest distance between sites for which the stored kx mesh is converged. A finer mesh is computed whenever
     larger distances are needed."""
     follow_unstable: int = Field(default=0, ge=0, le=100)
-    """If the interface is unstable, the largest number of times to displace its atoms along the unstable mode and relax
-    it again."""
+    """If the interface is unstable, its atoms are displaced along the unstable mode and relaxed again, at most this
+    many times."""

@@ -57,14 +57,14 @@ class _Source(Model):
     """Initial magnetic moments in Bohr magnetons: one for each atom, or one for each element or kind.
 
     By default, bcc Fe, hcp Co and fcc Ni are ferromagnetic, and a structure from a file has the moments given in that
-    file. A bicrystal without moments takes them from its crystals.
+    file. If a bicrystal has no moments, the moments of the bulk crystals are used.
     """
     phonopy: File | None = None
     """A YAML file of phonopy or phono3py, the unit cell of a phonopy calculation, or the output of q2r.x. The force
     constants are then read from that calculation too."""
     force_sets: File | None = None
-    """phonopy's FORCE_SETS. The default is the file of forces or force constants in the folder of the phonopy file, if
-    there is exactly one."""
+    """phonopy's FORCE_SETS. By default, the folder of the phonopy file is searched for a file of forces or force
+    constants, which is used if it is the only one."""
     force_constants: File | None = None
     """phonopy's FORCE_CONSTANTS or its HDF5 form, compact or full, or the output of q2r.x."""
     calculator: str | None = None
@@ -143,7 +143,8 @@ class CrystalSource(_Source):
     lattice: Lattice | None = None
     """The lattice of the element or formula. Strukturbericht symbols, such as B2 or L1₂, are accepted too.
 
-    L10 has the face-centered cell of 4 atoms, and D019 the cell of 8. Miller indices refer to these cells.
+    L10 is built with its face-centered cell of 4 atoms, and D019 with its cell of 8 atoms. Miller indices refer to
+    these cells.
     """
     a: Length | None = Field(default=None, gt=0, le=100)
     """The lattice constant of the conventional cell."""

@@ -106,8 +106,8 @@ class Loaded:
             return self
         for change in changes:
             note = (
-                'Computing the work of the strain along the dislocation line at a shear stress of '
-                f'{self.stress + change:z.3f} GPa'
+                'Computing the work done in straining the crystal parallel to the dislocation line, at a shear stress '
+                f'of {self.stress + change:z.3f} GPa'
             )
             other = yield from evaluating(problem, problem.driven(change), note)
             work = np.vdot(state.forces + other.forces, other.move.shifts[: problem.count]) / 2

@@ -50,8 +50,8 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
     except InputError as error:
         if dislocation.burgers and dislocation.indices_of != settings.grain:
             text = (
-                f'The Burgers vector is not a lattice vector of the {settings.grain} grain. To give it in the axes of '
-                'that grain, set'
+                f'The Burgers vector is not a lattice vector of the {settings.grain} grain. If its indices refer to '
+                'the axes of that grain, set'
             )
             raise InputError(f'{text} dislocation.indices_of to {settings.grain}.', 'dislocation.burgers') from error
         raise

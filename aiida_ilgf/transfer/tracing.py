@@ -178,7 +178,9 @@ class Tracer:
             if self.outcome is None and seen.is_in_interface and (yield from self._unloading(self._valleys()[-1:])):
                 self.outcome = 'absorbed'
             if self.outcome is None:
-                raise StoppedError('The partials do not fit into region 1. Enlarge it, or raise relaxation.max_atoms.')
+                raise StoppedError(
+                    'The partials do not fit into region 1. Enlarge region 1, or raise relaxation.max_atoms.'
+                )
         return glide
 
     def _leading(self, outline: Cluster | None, seen: Sighting) -> Cluster | None:

@@ -148,7 +148,8 @@ class CoreWorkChain(StageWorkChain):
         for key in ('method', 'subtract_surface_forces'):
             if earlier.settings[key] != getattr(relaxation_of(values), key):
                 raise InputError(
-                    f'This step was made with {key} {earlier.settings[key]}. Keep that setting.', 'restart'
+                    f'This step was computed with relaxation.{key} set to {earlier.settings[key]}. Keep that setting.',
+                    'restart',
                 )
         if earlier.engines['engine'] != _described(values['engine']):
             raise InputError(
@@ -185,8 +186,8 @@ class CoreWorkChain(StageWorkChain):
         failure = yield from take_steps(last_call)
         if failure is None and self._count('status') == 'running':
             again = (
-                f'Run the workflow again to continue, either with reuse or with the step {self._step.pk} as the input '
-                'restart.'
+                'Run the workflow again to continue. Either set the input "reuse" to True, or pass the step '
+                f'{self._step.pk} as the input "restart".'
             )
             failure = to_core.core_failure('running', self._count('force_calls'), self._count('max_force'), again)
         core = self._compute(cores.finish_relaxation, **self._memory())

@@ -34,7 +34,7 @@ def define_green_inputs(spec: Any) -> None:
         valid_type=orm.List,
         required=False,
         validator=checking(_check_keep),
-        help='Which of crystal, upper_crystal and structure are relaxed already, and are taken as they are.',
+        help='The names of the inputs to use without relaxing them: any of crystal, upper_crystal and structure.',
     )
     spec.input_namespace('given', required=False, help='Stored results to use instead of computing them.')
     spec.input('given.bicrystal', valid_type=BicrystalData, required=False, help='The relaxed interface.')
@@ -45,8 +45,8 @@ def define_green_inputs(spec: Any) -> None:
             required=False,
             validator=checking(_check_constants),
             help=(
-                'Force constants, as a node of aiida-ilgf or aiida-phonopy. Their structure is used instead of the '
-                f'input {name}.'
+                'Force constants, as a node of aiida-ilgf or aiida-phonopy. The structure stored with them replaces '
+                f'the input "{name}".'
             ),
         )
     define_engine(spec, required=False)

@@ -41,7 +41,7 @@ class InterfaceWorkChain(StageWorkChain):
             required=False,
             help='The unstable mode along which to displace the interface.',
         )
-        spec.inputs['unstable'].help = 'Instead of building an interface, move this one off its saddle point.'
+        spec.inputs['unstable'].help = 'Move the given interface off its saddle point, instead of building a new one.'
         for side in ('lower', 'upper'):
             text = f'The force constants of the {side} crystal.'
             spec.input(f'preconditioner.{side}', valid_type=ForceConstantsData, required=False, help=text)

@@ -28,7 +28,7 @@ class ResumedPwBatchWorkChain(PwBatchWorkChain):
         """Return the jobs that are missing. The finished ones are inspected as if they had just ended."""
         finished = self.inputs.finished.get_dict()
         self.ctx.running += [[finished[index], [int(index)]] for index in sorted(finished, key=int)]
-        self.report(f'Taking {len(finished)} finished jobs from an earlier run.')
+        self.report(f'Taking the finished jobs from an earlier run ({len(finished)} in all).')
         return [indices for indices in super().plan_jobs() if str(indices[0]) not in finished]
 
 

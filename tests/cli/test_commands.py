@@ -164,7 +164,7 @@ def test_a_first_run_sets_up_a_profile_and_matches_the_published_table_of_magnes
     (elsewhere := tmp_path / 'elsewhere').mkdir()
     (elsewhere / 'FORCE_CONSTANTS').write_text('1 1\n1 1\n1 0 0\n0 1 0\n0 0 1\n')
     output = call('run', study, '--out', 'out', home=home, cwd=elsewhere)
-    assert output.startswith("Set up the AiiDA profile 'ilgf'")
+    assert output.startswith("Created the AiiDA profile 'ilgf'")
 
     table = np.load(elsewhere / 'out' / 'green.npz')
     assert np.linalg.norm(table['positions'][:, ::2], axis=1).max() == pytest.approx(26.5, abs=0.5)
@@ -181,5 +181,5 @@ def test_a_first_run_sets_up_a_profile_and_matches_the_published_table_of_magnes
     assert np.abs(gaps - gaps.mean(axis=(0, 2), keepdims=True)).max() < 5e-3
 
     settings = (home / '.aiida' / 'config.json').read_bytes()
-    assert 'Set up' not in call('-p', 'ilgf', 'run', study, '--out', 'out', home=home, cwd=elsewhere)
+    assert 'Created the AiiDA profile' not in call('-p', 'ilgf', 'run', study, '--out', 'out', home=home, cwd=elsewhere)
     assert (home / '.aiida' / 'config.json').read_bytes() == settings

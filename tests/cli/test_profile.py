@@ -26,7 +26,7 @@ def test_a_profile_is_set_up_once_and_then_left_alone(tmp_path):
         return done.stdout.splitlines(), (tmp_path / '.aiida' / 'config.json').read_text()
 
     (notice, found), config = run()
-    assert notice.startswith("Set up the AiiDA profile 'ilgf'")
+    assert notice.startswith("Created the AiiDA profile 'ilgf'")
     assert found.startswith('core.sqlite_dos core.zeromq ilgf-lammps@localhost')
     assert run() == ([found], config)
 

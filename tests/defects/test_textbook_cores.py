@@ -190,7 +190,7 @@ def test_a_partial_at_an_interface_trails_its_fault_away_from_it(center):
 
 def test_a_partial_whose_fault_would_cross_the_interface_is_refused():
     grains = harmonic.constants('al_twin').bicrystal.grains
-    with pytest.raises(InputError, match='fault must preserve the nearest-neighbor bonds'):
+    with pytest.raises(InputError, match='fault preserves the nearest-neighbor bonds'):
         character_of(Dislocation(burgers='1/6[1 1 2]', center=(0, -9)), grains)
 
 
@@ -269,6 +269,6 @@ def test_a_dislocation_that_adds_to_the_misfit_is_reported():
         clusters = [build_cluster(green, Dislocation(burgers=b), WIDE) for b in ('1/2[1 0 -1]', '1/2[-1 0 1]')]
     # Nickel lies above, and has the shorter spacing, so that its extra half-plane belongs there.
     assert sorted(np.sign(cluster.burgers[0]) for cluster in clusters) == [-1, 1]
-    assert sum('increases the misfit' in str(each.message) for each in caught) == 1
-    with pytest.warns(IlgfWarning, match='increases the misfit'):
+    assert sum('increases that strain' in str(each.message) for each in caught) == 1
+    with pytest.warns(IlgfWarning, match='increases that strain'):
         build_cluster(green, max(clusters, key=lambda cluster: cluster.burgers[0]).dislocation, WIDE)

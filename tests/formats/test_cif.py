@@ -109,7 +109,7 @@ def test_other_count_of_formula_units_draws_a_warning(cif):
     ('arguments', 'cause'),
     [
         ((*CEMENTITE, 'P n m a', "_chemical_formula_sum 'C Fe3'"), 'but its formula is C Fe3'),
-        ((*SALT, 'F m -3 m', '_space_group_IT_number 221'), 'number 221, but its number is 225'),
+        ((*SALT, 'F m -3 m', '_space_group_IT_number 221'), 'number 221, but F m -3 m is number 225'),
         ((*SALT, 'F m -7 m'), 'unknown space group'),
         ((*SALT, 'P 63/m m c'), 'does not fit'),
         ((12, 'Si 0 0 0', 'Fd-3m'), 'could be Si8 in F d -3 m:1 or Si16 in F d -3 m:2'),

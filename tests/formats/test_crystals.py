@@ -105,7 +105,7 @@ def test_element_defaults_to_its_measured_lattice():
         (('Ti', 'bcc'), 'Give a'),
         (('Al', 'fcc', 4.0, 5.0), 'Remove c'),
         (('Al', 'fcc', 0.405), 'in Å'),
-        (('Fe', 'bcc', 2.8, None, None, [1]), '1 moments for 2 atoms'),
+        (('Fe', 'bcc', 2.8, None, None, [1]), 'moments, 1, differs from the number of atoms, 2'),
         (('Fe', 'bcc', 2.8, None, None, {'Ni': 1}), 'no kind'),
     ],
 )

@@ -146,7 +146,7 @@ def test_a_cell_in_other_axes_is_named_as_a_cause(tmp_path, form, supercell):
 def test_too_small_a_supercell_in_a_file_is_not_blamed_on_a_setting(tmp_path):
     crystal = {'phonopy': save(calculation(COPPER, (1, 1, 1)), tmp_path, 'FORCE_SETS')}
     text = ' '.join(solve_study(Study(crystal=crystal, line='[1 -1 0]', green={'reach': 5})).warnings)
-    assert 'Compute the given force constants again with a larger supercell' in text
+    assert 'Recompute the force constants that you supplied, with a larger supercell' in text
     assert 'bulk_size' not in text
 
 
@@ -239,7 +239,7 @@ def test_working_directory_is_ignored(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / 'stray')
     assert error_from_springs(read_force_constants(path)) < 1e-6
     assert files_used(path) == {'path': path, 'force_sets': path.with_name('FORCE_SETS')}
-    with pytest.raises(InputError, match=r'FORCE_CONSTANTS and FORCE_SETS.*Name the file of forces'):
+    with pytest.raises(InputError, match=r'FORCE_CONSTANTS and FORCE_SETS.*Give the file to use'):
         read_force_constants('phonopy.yaml')
     (tmp_path / 'own/FORCE_SETS').unlink()
     with pytest.raises(InputError, match='no file of forces'):

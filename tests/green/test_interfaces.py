@@ -137,5 +137,5 @@ def test_the_supercell_of_an_interface_does_not_depend_on_its_orientation():
 def test_force_constants_of_an_unstrained_crystal_in_a_strained_grain_draw_a_warning():
     larger = transformed(systems.crystal('al_twin'), 1.02 * np.eye(3))
     bicrystal = perfect_bicrystal(orient(larger, Interface(), (1, -1, 0)))
-    with pytest.warns(IlgfWarning, match='differs from the grain by 2.0%'):
+    with pytest.warns(IlgfWarning, match='differs from that of the grain by 2.0%'):
         join(bicrystal, harmonic.parts('al_twin')[1])

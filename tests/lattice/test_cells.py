@@ -54,7 +54,7 @@ def test_the_two_interfaces_are_shaken_alike(name):
 
 
 def test_a_fault_with_the_wrong_sign_gives_a_warning():
-    with pytest.warns(IlgfWarning, match='check its sign'):
+    with pytest.warns(IlgfWarning, match='check the sign'):
         cells_of(bulk('Cu'), (1, -1, 0), fault=(1, 1, 1), shift='1/6 [-1 -1 2]')
 
 

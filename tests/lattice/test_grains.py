@@ -190,7 +190,7 @@ def test_impossible_interfaces_are_refused(crystal, keys, line, upper, message):
         ({'fault': (1, 1, 1)}, 'fault and shift together'),
         ({'twin': (1, 1, 1), 'shift': '1/6 [1 1 -2]'}, 'found by relaxing it.*with the key tilt'),
         ({'twin': (1, 1, 1), 'upper_plane': (1, 1, 5)}, 'the key tilt or the key plane'),
-        ({'tilt': (3, 1, 0), 'shifts': (0, 2)}, 'grid of shifts'),
+        ({'tilt': (3, 1, 0), 'shifts': (0, 2)}, 'numbers of shifts'),
     ],
 )
 def test_contradictory_descriptions_are_refused(keys, message):

@@ -125,5 +125,5 @@ def test_cores_with_different_numbers_of_atoms_say_so():
 def test_unlike_dislocations_and_missing_results_are_refused():
     with pytest.raises(InputError, match='differ in Burgers vector'):
         ranked('al_twin', [case()[1], case('al_twin', burgers='1/2[1-10]', center=(0.8, -1.2))[1]])
-    with pytest.raises(InputError, match='need 3 results'):
+    with pytest.raises(InputError, match='needs 3 results'):
         rank_cores(harmonic.green('ti_twin'), titanium_cores(), [], [], subtract_surface_forces=False)

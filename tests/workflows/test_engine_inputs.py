@@ -96,7 +96,7 @@ def test_a_family_gives_files_and_cutoffs(pw_code, tmp_path):
     with pytest.raises(InputError, match='recommends no cutoff'):
         engine_inputs(pw_code, AL, settings={'pseudo_family': 'lda'})
     family.set_cutoffs({'Al': {'cutoff_wfc': 12.0, 'cutoff_rho': 60.0}}, 'normal', unit='Ry')
-    with pytest.raises(InputError, match='has no Cu'):
+    with pytest.raises(InputError, match='has no pseudopotential for Cu'):
         engine_inputs(pw_code, [bulk('Cu')], settings={'pseudo_family': 'lda'})
 
     settings = {'pseudo_family': 'lda', 'core': {'ecutwfc': 10, 'vacuum': 7}}

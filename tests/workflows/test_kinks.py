@@ -34,7 +34,7 @@ def test_the_kinks_reach_every_output(tmp_path):
     assert (found['method'], found['periods']) == ('atomistic', [56, 56])
     assert 0 < found['enthalpies'][0] < found['pair_energy']
     assert f'{found["pair_energy"]:.3f}' in printed
-    assert 'kink pair at a shear stress of 0.6 GPa, step 2, from a largest force of' in printed
+    assert 'kink pair at a shear stress of 0.6 GPa, step 2, starting from a largest force of' in printed
     assert [atoms.info['resolved_stress'] for atoms in ase.io.read(out / 'kinks.extxyz', ':')] == [0, 0.6]
     assert {'Kink pair', 'Enthalpy at 0.6 GPa'} <= set(Page((out / 'report.html').read_text('utf-8')).text)
     assert 'kinks.png' in summary['files']

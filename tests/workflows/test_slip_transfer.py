@@ -34,7 +34,7 @@ def test_check_names_the_planes_that_would_do(tmp_path):
 def test_the_outcome_reaches_every_output(tmp_path):
     study = write_study(tmp_path, **SCREW, slip_transfer=GLIDE)
     printed = invoke('run', study, '--out', out := tmp_path / 'out', '--no-green')
-    assert re.search(r'Glide of .* GPa, step 2, from a largest force of .* eV/Å', printed)
+    assert re.search(r'Glide of .* GPa, step 2, starting from a largest force of .* eV/Å', printed)
     summary = json.loads((out / 'summary.json').read_text('utf-8'))
     found = summary['slip_transfer']
     assert found['outcome'] == 'absorbed'

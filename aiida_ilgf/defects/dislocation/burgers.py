@@ -131,9 +131,9 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
             f'The bicrystal does not allow the Burgers vector {_text(wanted)} Å {where}: the dislocation would leave '
             f'a stacking fault behind. The nearest allowed vector is {_text(vectors[best])} Å along x, y and z, with '
             f'a step of {steps[best] + 0:.2f} Å. Give that vector as burgers_xyz. If you meant a dissociated '
-            'dislocation, list all its partials. If you meant a high step, give dislocation.step. If you meant a '
-            'single partial, use the key burgers; its stacking fault must preserve the nearest-neighbor bonds of the '
-            'crystal.',
+            'dislocation, list all its partials. If you meant a disconnection with a large step height, give '
+            'dislocation.step. A single partial is accepted only under the key burgers, and only if its stacking '
+            'fault preserves the nearest-neighbor bonds of the crystal.',
             key,
         )
     parts = vectors[best][None] if len(partials) < 2 else partials + (vectors[best] - wanted) / len(partials)

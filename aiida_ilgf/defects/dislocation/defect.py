@@ -83,9 +83,9 @@ def _check_misfit(character: Character, grains: Grains) -> None:
     misfit = grains.strains[0, 0, 0] - grains.strains[1, 0, 0]
     if character.in_interface and abs(normal) < 0.05 and abs(character.step) < 0.05 and along * misfit < -0.005:
         warnings.warn(
-            f'This dislocation increases the misfit strain along x ({abs(misfit):.1%}) instead of relieving it, '
-            'because its extra half-plane lies in the compressed crystal. For a misfit dislocation, reverse the '
-            'Burgers vector.',
+            f'The misfit strain along x is {abs(misfit):.1%}. This dislocation increases that strain instead of '
+            'relieving it, because its extra half-plane lies in the compressed crystal. For a misfit dislocation, '
+            'reverse the Burgers vector.',
             IlgfWarning,
             stacklevel=4,
         )

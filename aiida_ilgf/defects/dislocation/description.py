@@ -36,15 +36,17 @@ class Dislocation(Model):
     indices_of: Literal['lower', 'upper'] = 'lower'
     """The crystal to which the indices refer."""
     center: tuple[Length, Length] | None = None
-    """The x and z coordinates of the dislocation and of the center of the regions. If partials are given, the default
-    is their mean position. Otherwise it is the position near the origin where the core strains the bonds least."""
+    """The x and z coordinates of the dislocation. The regions are centered on this point. If partials are given, the
+    default is their mean position. Otherwise the default is the position near the origin where the core strains the
+    bonds least."""
     step: Height | None = None
     """Step height of a disconnection: the rise of the interface along +x. If no Burgers vector is given, the shortest
     Burgers vector that is possible with this step is used."""
     stress: tuple[float, float, float, float, float, float] | None = None
     """Applied stress in the lower crystal in GPa, tension positive: xx, yy, zz, yz, xz, xy."""
     field: Literal['lattice', 'continuum'] = 'lattice'
-    """Whether the far field is that of the harmonic lattice or of anisotropic elasticity."""
+    """How the far field is computed: from the harmonic lattice (``lattice``), or from anisotropic elasticity theory
+    (``continuum``)."""
     periods: int = Field(default=1, ge=1, le=100)
     """The period of the core along the line, as a multiple of the shortest period. In a study file, it is set by the
     top-level key ``periods``."""

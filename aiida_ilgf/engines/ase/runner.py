@@ -100,8 +100,9 @@ def _imported(calculator: str) -> Callable[..., Any]:
         )
     except Exception as error:
         raise InputError(
-            f'{source} cannot be imported by {sys.executable} ({_cause(error)}). Check its spelling and install it '
-            'there, or set code to a Python interpreter that has it.',
+            f'{source} cannot be imported by {sys.executable} ({_cause(error)}). Check the spelling of the module. If '
+            'it is missing from that Python environment, install it there, or set the key code to the AiiDA code of a '
+            'Python interpreter that has the module.',
             'calculator',
         ) from error
     try:
@@ -126,7 +127,7 @@ def _failure(calculator: str, vacuum: float, atoms: Atoms, error: Exception) -> 
     if isinstance(error, PropertyNotImplementedError):
         fix = 'Choose a calculator, or calculator settings, that give energy, forces and stress'
     elif not (atoms.pbc.all() or vacuum):
-        fix = 'Check its parameters, and give vacuum if it needs a box that is periodic along all axes'
+        fix = 'Check its parameters. If the calculator needs a box that is periodic along all axes, set the key vacuum'
     else:
         fix = 'Check its parameters, and that it covers these elements'
     return IlgfError(f'{calculator} failed on {atoms.get_chemical_formula()} ({_cause(error)}). {fix}.')

@@ -43,8 +43,9 @@ class AseSettings(Program):
     """The keyword arguments of the calculator. Any files named in these arguments are stored, and copied to each
     job."""
     dft: bool | None = None
-    """Whether the calculator is a DFT code. DFT uses one job for each force call, a vacuum around clusters, and small
-    cells. The default is true if the calculator's path names GPAW, VASP or another known DFT code."""
+    """Whether the calculator is a DFT code. If it is, each force call is a separate job, clusters are surrounded by
+    vacuum, and the default cell sizes are smaller. The default is true if the key ``calculator`` names GPAW, VASP or
+    another known DFT code."""
     kpoints_distance: PositiveFloat | None = None
     """The largest spacing of k-points in 1/Å, from which the parameter kpts is set for each cell. For a known DFT code,
     the default comes from the protocol, unless ``parameters`` already sets the k-points."""
@@ -130,8 +131,8 @@ class AseSettings(Program):
         missing = [name for name in self._texts().values() if name.endswith(MODEL_ENDINGS) and not os.path.isfile(name)]
         for name in missing:
             message = (
-                f'There is no file {name!r} here, so it is neither stored nor copied to the jobs. Check the path, '
-                'unless the file is already on the computer that runs the calculator.'
+                f'There is no file {name!r} on this machine, so it is neither stored nor copied to the jobs. Check '
+                'the path, unless the file is already on the computer that runs the calculator.'
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
         if isinstance(mesh := self.parameters.get('kpts'), list):

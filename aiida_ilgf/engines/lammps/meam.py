@@ -83,8 +83,8 @@ class MeamFiles:
             raise _error(f'MEAM needs library_elements, because {self.name} does not name its entries. {fix}.')
         if unknown := [label for label in labels if label not in self._energies]:
             raise _error(
-                f'The library {self.library_name} has no entry {unknown[0]}. '
-                'Check the labels in library_elements, and give the library first.'
+                f'The library {self.library_name} has no entry {unknown[0]}. Check the labels in library_elements, '
+                'and that the library is the first file listed under potential.'
             )
         if len(labels) < self._highest:
             raise _error(

@@ -87,7 +87,10 @@ class _Term:
             return
         subject, holds = f'The {self.text} potential {name} has', f'it holds {", ".join(held) or "no element"}'
         if symbol in self.pair_style.labels:
-            raise InputError(f'{subject} no {self.pair_style.labels[symbol]}: {holds}. Give one of these.', 'labels')
+            raise InputError(
+                f'{subject} no {self.pair_style.labels[symbol]}: {holds}. Give a label that the potential holds.',
+                'labels',
+            )
         if alike := [label for label in held if element_of(label) == symbol]:
             raise InputError(
                 f'{subject} {len(alike)} label{"s" * (len(alike) > 1)} for {symbol}: {", ".join(alike)}. '

@@ -34,11 +34,12 @@ class LammpsSettings(Program):
     pair_style: str
     """The pair style, such as eam/alloy or meam/spline, or a sum such as hybrid/overlay zbl 4 4.8 snap."""
     potential: str | tuple[str, ...]
-    """The potential file: a path, or the name of a file that comes with LAMMPS. For meam, snap and hybrid/overlay, a
-    list in the order of pair_coeff. For eam, a list with one file for each element."""
+    """The potential file: a path, or the name of a file that comes with LAMMPS. For meam, snap and hybrid/overlay, give
+    a list of files, in the order in which LAMMPS's pair_coeff commands take them. For eam, give a list with one file
+    for each element."""
     library_elements: tuple[str, ...] = ()
-    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order of the parameter file. By
-    default, they are read from a comment in the parameter file."""
+    """For meam: the entries to take from the library file, such as Ni or Ni4, in the order in which the parameter file
+    numbers the elements. By default, the entries are read from a comment in the parameter file."""
     max_force: PositiveFloat | None = None
     """The force tolerance for relaxing a crystal or an interface: the largest remaining force component, in eV/Å."""
     max_stress: PositiveFloat | None = None

@@ -95,7 +95,7 @@ class PairStyle:
                 raise InputError(message, 'pair_coeff')
             if not (self.is_overlay and match[3] in self.text.split()[1:]):
                 raise InputError(
-                    f'{match[3]} is not a part of pair_style. List it there after {OVERLAY}.', 'pair_coeff'
+                    f'{match[3]} is not a part of pair_style. Add it to pair_style, after {OVERLAY}.', 'pair_coeff'
                 )
 
     @property
@@ -128,7 +128,10 @@ class PairStyle:
             count = 'two' if sum(counts) == 2 else sum(counts)
             wanted = 'one file' if count == 1 else f'a list of {count} files, in the order of pair_coeff'
             other = ', or give pair_coeff for the styles that read none' if self.is_overlay else ''
-            message = f'The pair style {style_of(self.text)} got {len(files)} potential files. Give {wanted}{other}.'
+            message = (
+                f'The number of potential files, {len(files)}, is wrong for the pair style {style_of(self.text)}. '
+                f'Give {wanted}{other}.'
+            )
             raise InputError(message, 'potential')
         rest = iter(files)
         return [(term, list(islice(rest, count))) for term, count in zip(self.terms, counts, strict=True)]

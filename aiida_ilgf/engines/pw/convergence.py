@@ -108,7 +108,10 @@ class _Search:
                 return last
             if len(last) > WITNESSES and all(self._values[probe, one] is None for one in last):
                 raise _ExhaustedError(f'pw.x failed three times in a row on the {probe.name}.')
-        raise _ExhaustedError(f'The {probe.name} did not converge over the range of {scan}. Allow a larger tolerance.')
+        raise _ExhaustedError(
+            f'The {probe.name} did not converge over the range of {scan} values that was tested. Allow a larger '
+            'tolerance.'
+        )
 
     def cutoff(self, lowest: float, width: float | None) -> Procedure[float]:
         ladder = [Setting(cutoff, _CUTOFF_SPACING, width) for cutoff in CUTOFFS if cutoff >= lowest]

@@ -96,7 +96,8 @@ class PwRestarts(Model):
     """How aiida-quantumespresso's PwBaseWorkChain treats a job that has failed."""
 
     max_iterations: PositiveInt | None = None
-    """The largest number of jobs that PwBaseWorkChain may run in one attempt at a structure. The default is 5."""
+    """The largest number of jobs that PwBaseWorkChain may run each time it is launched for a structure. The default is
+    5."""
     handler_overrides: dict[str, dict[Literal['enabled', 'priority'], bool | int]] | None = None
     """Settings that enable, disable or change the priority of the error handlers of PwBaseWorkChain, such as
     {sanity_check_insufficient_bands: {enabled: false}}."""
@@ -117,8 +118,8 @@ class PwSettings(PwStageSettings, Program):
     """The label of an installed aiida-pseudo family. The default is the family of aiida-quantumespresso's protocol or,
     if that is not installed, SSSP/1.1.2/PBE/efficiency from the conda package sssp."""
     pseudos: dict[str, str] | None = None
-    """Instead of a family, a UPF file for each element or kind: a path, or a name in ESPRESSO_PSEUDO or in the
-    packages of Debian or conda."""
+    """A UPF file for each element or kind, to use instead of ``pseudo_family``. Give a path or a file name. A file name
+    is looked up in the folder ``$ESPRESSO_PSEUDO``, and among the pseudopotentials installed by Debian or conda."""
     bulk: PwStageSettings | None = None
     """Settings that apply only to the perfect crystals."""
     interface: PwStageSettings | None = None
@@ -126,8 +127,8 @@ class PwSettings(PwStageSettings, Program):
     core: PwStageSettings | None = None
     """Settings that apply only to the cluster around the dislocation."""
     hubbard: dict[str, NonNegativeFloat] | None = None
-    """The Hubbard U in eV for each manifold, named by kind or element and orbitals, such as {Fe-3d: 4.0}. It needs pw.x
-    7.1 or later."""
+    """The Hubbard U in eV for each manifold, such as {Fe-3d: 4.0}. A manifold is written as the element or kind,
+    followed by the orbital. This key needs pw.x 7.1 or later."""
     hubbard_projectors: Literal['ortho-atomic', 'atomic', 'norm-atomic'] | None = None
     """The orbitals on which U acts. By default, ortho-atomic."""
     solute_moments: dict[str, FiniteFloat] | None = None
@@ -196,7 +197,9 @@ class PwSettings(PwStageSettings, Program):
             files = self.files()
         elif self.pseudo_family not in (None, SSSP_FAMILY):
             raise InputError(
-                'This family needs an AiiDA profile. Without one, list the files in pseudos.', 'pseudo_family'
+                'This pseudopotential family needs an AiiDA profile. Without a profile, list the UPF files under the '
+                'key pseudos.',
+                'pseudo_family',
             )
         elif not (files := sssp_files()):
             raise InputError(

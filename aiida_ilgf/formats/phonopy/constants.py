@@ -161,8 +161,8 @@ def _companions(text: Text, force_sets: FilePath | None, force_constants: FilePa
     if len(found) != 1:
         there = ' and '.join(file.name for _, file in found) + ' are' if found else 'no file of forces is'
         raise InputError(
-            f'{path} holds no forces, and {there} beside it. Name the file of forces under force_sets or '
-            'force_constants.'
+            f'{path} holds no forces, and {there} in the same folder. Give the file to use under the key force_sets '
+            'or force_constants.'
         )
     return dict(found)
 

@@ -27,7 +27,9 @@ def constants_of(known: Calculation, crystal: Atoms) -> ForceConstants:
     matrix = known.matrix
     if matrix is None:
         if known.dataset is None or not has_forces(known.dataset):
-            raise InputError('The file lists no harmonic forces. Name the file that has them as force_sets.')
+            raise InputError(
+                'The file lists no harmonic forces. Under the key force_sets, give the file that contains these forces.'
+            )
         matrix = fitted_matrix(known.unit, known.supercell, known.dataset, known.tolerance)
     return unfolded(crystal, known.supercell, matrix)
 

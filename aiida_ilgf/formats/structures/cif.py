@@ -169,7 +169,10 @@ def _operation(word: str, block: Block) -> tuple[gemmi.Op, int]:
 
 def _expanded(sites: _Sites, setting: Setting) -> _Reading:
     if len(sites.scaled) * len(setting.rotations) > 2 * MAX_ATOMS:
-        raise InputError(f'{sites.block.path} has too many sites for its symmetry. Give it as POSCAR or extended XYZ.')
+        raise InputError(
+            f'{sites.block.path} lists too many sites to expand with its symmetry operations. Give the structure as '
+            'POSCAR or extended XYZ.'
+        )
     scaled, orbits = setting.orbits(sites.scaled, sites.cell)
     symbols = np.empty(len(scaled), dtype=sites.symbols.dtype)
     symbols[orbits] = sites.symbols[:, None]
@@ -187,7 +190,10 @@ def _by_operations(sites: _Sites, listed: Setting) -> _Reading:
     fitting = [group for group in larger if Setting.of('', group.operations()).fits(sites.cell)]
     if len(larger) < len(groups) or not fitting or sites.moments.any():
         if len(listed.orbits(reading.atoms.get_scaled_positions()[:50], sites.cell)[0]) > len(reading.atoms):
-            raise InputError(f'{path} lists operations that do not form a group. Give all of them, or only the symbol.')
+            raise InputError(
+                f'{path} lists operations that do not form a group. List all the symmetry operations, or give only '
+                'the space-group symbol.'
+            )
         return reading
     if reading.room > 0.5 and symmetry(reading.atoms, 0.01).number == groups[0].number:
         return reading
@@ -226,8 +232,8 @@ def _settings(block: Block) -> list[Setting]:
         )
     if groups and number.isdecimal() and int(number) != groups[0].number:
         raise InputError(
-            f'{block.path} gives the space group {symbol} the number {number}, but its number is {groups[0].number}. '
-            'Correct the symbol or the number.'
+            f'{block.path} gives the space-group symbol {symbol} and the number {number}, but {symbol} is number '
+            f'{groups[0].number}. Correct the symbol or the number.'
         )
     return [Setting.of(group.xhm(), group.operations()) for group in groups] or [_IDENTITY]
 

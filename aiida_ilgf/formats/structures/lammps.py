@@ -106,8 +106,8 @@ def _style(title: Line, rows: list[Line]) -> str:
     if not style and size in (5, 8, 7, 10):
         return 'atomic' if size in (5, 8) else 'full'
     raise InputError(
-        f'{title.path} is a LAMMPS data file of an unknown atom style. Write it in one of {", ".join(_STYLES)}, '
-        'and name that as in "Atoms # atomic".'
+        f'{title.path} is a LAMMPS data file of an unknown atom style. Write it in one of the styles '
+        f'{", ".join(_STYLES)}, and state the style in the section header, as in "Atoms # atomic".'
     )
 
 
@@ -148,7 +148,9 @@ def read_dump(text: Text) -> Atoms:
     if not len(counts) == len(boxes) == len(tables):
         raise InputError(f'{text.path} is a LAMMPS dump that ends within a snapshot. Give the complete file.')
     if len(counts) > 1:
-        warnings.warn(f'{text.path} holds {len(counts)} snapshots, and the last is read.', IlgfWarning, stacklevel=2)
+        warnings.warn(
+            f'{text.path} holds {len(counts)} snapshots. Only the last one is used.', IlgfWarning, stacklevel=2
+        )
     count = check_size(text.lines[counts[-1] + 1].numbers([0], 'the number of atoms')[0], text.path)
     title, rows = text.lines[tables[-1]], text.rows(tables[-1] + 1, count, 'atoms')
     names = title.words[2:]

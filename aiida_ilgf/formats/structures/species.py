@@ -39,7 +39,8 @@ def labeled_atoms(labels: Sequence[str], positions: Array, cell: Array, path: Fi
     for label, element in elements.items():
         if element is None:
             raise InputError(
-                f'{path} has atoms named {label[:20]!r}, which is not an element. Name the element of each.'
+                f'{path} has atoms named {label[:20]!r}, which is not an element. Label each atom with its chemical '
+                'symbol.'
             )
     atoms = Atoms([elements[label] for label in labels], positions, cell=cell, pbc=True)
     found = list(elements.values())
@@ -60,7 +61,7 @@ def type_labels(types: Array, known: Mapping[int, str | None], text: Text, form:
             'them.'
         )
     if text.elements and not types.max() <= len(text.elements) <= last:
-        cause = f'{text.path} has {last} atom types, but {len(text.elements)} elements are given'
+        cause = f'{text.path} has {last} atom type{"s" * (last > 1)}, but the key elements lists {len(text.elements)}'
         raise InputError(f'{cause}. Give one for each type.', 'elements')
     names = dict(enumerate(text.elements, 1)) or known
     if not all(names.get(int(each)) for each in set(types)):
@@ -105,7 +106,11 @@ def with_moments(atoms: Atoms, moments: Moments | None) -> Atoms:
             raise InputError(f'The crystal has no kind {min(unknown)!r}. Give moments for {known}.', 'moments')
         moments = [moments.get(name, moments.get(symbol, 0.0)) for name, symbol in zip(names, symbols, strict=True)]
     if len(moments) != len(atoms):
-        raise InputError(f'There are {len(moments)} moments for {len(atoms)} atoms. Give one for each.', 'moments')
+        raise InputError(
+            f'The number of moments, {len(moments)}, differs from the number of atoms, {len(atoms)}. Give one moment '
+            'for each atom.',
+            'moments',
+        )
     magnetic = with_kinds(atoms)
     magnetic.set_initial_magnetic_moments(np.array(moments, dtype=float))
     return named_kinds(magnetic, names)

@@ -114,7 +114,7 @@ class PaperGreenFunction(GreenFunction):
             raise ConvergenceError(
                 f'{message} The bicrystal is close to an instability: check its phonons for a soft mode.'
             )
-        warnings.warn(f'{message} Raise green.tolerance to that value.', IlgfWarning, stacklevel=3)
+        warnings.warn(f'{message} To accept this error, raise green.tolerance above it.', IlgfWarning, stacklevel=3)
         return best
 
     def state(self) -> dict[str, Array]:

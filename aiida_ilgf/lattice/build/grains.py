@@ -318,8 +318,8 @@ def _check_line(side: Side, cell: Array, axes: Array, line: Sequence[float]) -> 
     t2, along = np.transpose(side.M)[1] @ cell, direction(axes, line, 'line')
     if t2.any() and t2 @ along <= (1 - 1e-6) * np.linalg.norm(t2) * np.linalg.norm(along):
         raise InputError(
-            f'The second column of the lower M runs along {spelled((t2 @ np.linalg.inv(axes)).round(3))}, and not '
-            f'along the line {spelled(line)}. Make the two directions agree, including their sign.',
+            f'The second column of interface.lower.M runs along {spelled((t2 @ np.linalg.inv(axes)).round(3))}, and '
+            f'not along the line {spelled(line)}. Make the two directions agree, including their sign.',
             'line',
         )
 

@@ -146,7 +146,7 @@ def _warn_if_reversed(found: list[Joint], grains: Grains, interface: Interface, 
     if other > given + MARGIN:
         warnings.warn(
             'The shift makes the atoms at the fault overlap, so the structure may relax to another fault or to the '
-            'perfect crystal. The opposite in-plane shift avoids the overlap: check its sign.',
+            'perfect crystal. The opposite in-plane shift avoids the overlap, so check the sign of interface.shift.',
             IlgfWarning,
             stacklevel=4,
         )

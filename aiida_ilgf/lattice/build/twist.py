@@ -35,7 +35,8 @@ def twist_rotation(crystal: Atoms, angle: float) -> Array:
     if misses.min() > ANGLE_TOLERANCE:
         raise InputError(
             f'No coincidence angle up to Σ{MAX_SIGMA} lies within {ANGLE_TOLERANCE}° of {angle:g}°. Give one of the '
-            f'nearest, {", ".join(texts)}, or give tilt with upper_line for a larger or strained cell.',
+            f'nearest, {", ".join(texts)}. To build a larger or strained cell instead, describe the boundary with the '
+            'keys tilt and upper_line.',
             'angle',
         )
     if misses.min() > _ROUNDING:

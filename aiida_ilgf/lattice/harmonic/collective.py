@@ -91,8 +91,8 @@ def fitting(
         if error <= GOOD_FIT or count == len(moves):
             break
         note = (
-            f'The fit predicts the forces of a test supercell with an error of {error:.1%}. Evaluating {step} more '
-            'supercells.'
+            f'The fit predicts the forces of a test supercell with an error of {error:.1%}. Evaluating further '
+            f'supercells ({step} more).'
         )
         results, held_out = [*results, *(yield request(moves[count : count + step], note))], step
     matrix = regression.matrix(regression.fitted(moves[:count], forces))

@@ -237,8 +237,8 @@ def edge_warning(mismatch: float) -> str | None:
         f'The edges of the interface zone differ from the bulk: either the force constants differ by {mismatch:.0%} '
         f'of the largest one, or the atomic positions differ by {mismatch:.2f} Å. The slab is too thin, or the '
         'supercells are too small or inconsistent with each other. If the study computes the force constants, raise '
-        'interface.thickness, or force_constants.bulk_size and interface_size. A structure or force constants from a '
-        'file must be computed again in a larger cell.'
+        'interface.thickness, or force_constants.bulk_size and interface_size. If the structure or the force '
+        'constants come from a file, compute them again in a larger cell.'
     )
 
 

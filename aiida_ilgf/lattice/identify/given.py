@@ -111,8 +111,8 @@ def _named_like(structure: Atoms, lower: Atoms, upper: Atoms) -> Atoms:
         taken = moments[alike.argmax(axis=1)] * alike.any(axis=1)
         if (alike & ~np.isclose(taken[:, None], moments)).any():
             raise InputError(
-                'The two crystals give different magnetic moments to the same element. Give the moments of the '
-                'bicrystal.',
+                'The two crystals give different magnetic moments to the same element. Give the moments explicitly in '
+                'bicrystal.moments.',
                 'bicrystal',
             )
         named.set_initial_magnetic_moments(taken)
@@ -143,8 +143,8 @@ def _reading(structure: Atoms, interface: Interface, references: list[Reference]
                 return _Reading(rotation, turned, found[np.lexsort([gaps, layers.ranks(abs(gaps), 0.1)])[0]])
     if seen:
         raise InputError(
-            'The grains of the bicrystal are not the given crystals. Check their kinds and lattice constants, '
-            'raise max_strain, or leave the crystals out.',
+            'The grains of the bicrystal are not the given crystals. Check that they have the same kinds of atoms and '
+            'the same lattice constants. Otherwise raise interface.max_strain, or leave the crystals out of the input.',
             'crystal',
         )
     raise InputError(

@@ -51,10 +51,10 @@ def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConsta
             if match.any(axis=1).all() and match.any(axis=0).all():
                 if (strain := largest_strain(matrix)) > _HARMLESS_STRAIN:
                     warnings.warn(
-                        f'The force constants of {crystal.get_chemical_formula()} are those of a crystal whose shape '
-                        f'differs from the grain by {strain:.1%}, and the relative error of the force constants is '
-                        'several times that strain. Compute the force constants for a crystal with the same strain as '
-                        'the grain.',
+                        f'The force constants of {crystal.get_chemical_formula()} were computed for a crystal whose '
+                        f'strain differs from that of the grain by {strain:.1%}. Their relative error is several '
+                        'times this difference. Compute the force constants for a crystal with the same strain as the '
+                        'grain.',
                         IlgfWarning,
                         stacklevel=3,
                     )

@@ -90,8 +90,8 @@ def joining(
     if not relaxed.converged:
         if fate := fate_of(relaxed, bicrystal):
             raise ConvergenceError(
-                f'Starting at {list(settings.to)}, the dislocation is {fate_text(fate)}, so there is no stable core at '
-                'the end of the path. Use slip_transfer, which gives the barrier to this outcome.'
+                f'When the dislocation is placed at {list(settings.to)}, it is {fate_text(fate)}. There is therefore '
+                'no stable core at the end of the path. To compute the barrier for this reaction, use slip_transfer.'
             )
         raise ConvergenceError(
             f'The core at {list(settings.to)} has not converged. Give another end point in barrier.to.'

@@ -183,8 +183,8 @@ def _finding(
         before, after = ('[{:.1f}, {:.1f}]'.format(*place) for place in places)
         warnings.warn(
             'The path is not continuous: the core changes its structure abruptly between the positions [x, z] = '
-            f'{before} and {after} Å. The barrier for this change is not included. Relax one core at each of these '
-            'two positions, and compute the path between them.',
+            f'{before} and {after} Å. The barrier for this change is not included. To compute that barrier, set '
+            'dislocation.center to the first position and barrier.to to the second.',
             IlgfWarning,
             stacklevel=2,
         )

@@ -204,8 +204,8 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
         )
     if loading.settings.method == 'fixed':
         yield (
-            'Fixed boundaries resist the motion of the tip, and k_error does not include this effect. Use '
-            'relaxation.method: lbfgs.'
+            'Fixed boundaries resist the motion of the tip, and the stated error of K (k_error) does not include this '
+            'effect. Use relaxation.method: lbfgs.'
         )
     if trapping is None:
         return

@@ -262,7 +262,7 @@ def _warn(solutes: Solutes) -> None:
     texts = {
         'the engine has failed, or its forces were not finite. These sites have no binding energy.': failed,
         'the relaxation has not converged. Raise relaxation.max_steps.': unconverged,
-        'the solute moves the core. The binding energies were computed with the core held in place.': held,
+        'the solute would move the core, so the binding energies were computed with the core held in place.': held,
         'the solute has moved the core. The binding energies are those of the displaced core.': len(moved) - held,
     }
     for text, count in texts.items():

@@ -18,8 +18,8 @@ from aiida_ilgf.relaxation.model.forces import SOFTEST
 from aiida_ilgf.relaxation.scales import OUTER
 
 ADVICE = {
-    'surface': 'Enlarge the third radius of regions.',
-    'exterior': 'Enlarge the second radius of regions, and the third with it.',
+    'surface': 'Enlarge the third radius in the key regions.',
+    'exterior': 'Enlarge the second radius in the key regions, and the third radius with it.',
     'force_constants': (
         'Set force_constants.elastic: constrain, or compute the bulk force constants in a larger supercell '
         '(force_constants.bulk_size, unless they come from a file).'
@@ -93,8 +93,8 @@ def advice_on(error: dict[str, float], curvature: float = 1.0, hold: Hold | None
     if hold is not None:
         return (
             f'{advice} This core has a very low Peierls barrier, and was held in place against a force of '
-            f'{1000 * hold.force:.2g} meV/Å per Å of line. That force is uncertain by {1000 * hold.error:.2g} meV/Å, '
-            'so it may be zero. The stated error applies to the core at this position.'
+            f'{1000 * hold.force:.2g} meV/Å per Å of line. That force is uncertain by {1000 * hold.error:.2g} meV/Å '
+            'per Å, so it may be zero. The stated error applies to the core at this position.'
         )
     return advice if curvature > SOFTEST else f'{advice} {FREE_MODE}'
 

@@ -73,7 +73,7 @@ def _relaxing(
             if is_done or descent.calls == settings.max_steps:
                 return replace(result, converged=is_done)
             descent = yield from descent.stepping(
-                f'{subject}, step {descent.calls + 1}, from a force of {force:.2g} eV/Å'
+                f'{subject}, step {descent.calls + 1}, starting from a largest force of {force:.2g} eV/Å'
                 + f' and a stress of {stress / units.GPa:.2g} GPa' * (not problem.is_slab)
             )
     except NotFiniteError:

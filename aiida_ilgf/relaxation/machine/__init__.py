@@ -66,7 +66,7 @@ def advance(
     """Return the next step, given the results for the structures that the newest of ``steps`` asked for."""
     relaxation, newest = Relaxation(green, cluster, settings, run_of(green, cluster, steps)), steps[max(steps)]
     if newest.status != 'running':
-        raise InputError(f'The relaxation has already ended: it has {newest.status}.', 'steps')
+        raise InputError(f'The relaxation has already ended, with the status "{newest.status}".', 'steps')
     if [len(part) for part in forces] != newest.scalars['sizes']:
         raise InputError(
             f'These are not the forces that step {newest.index} asked for. Evaluate the structures that this step '

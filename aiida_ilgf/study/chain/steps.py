@@ -95,7 +95,10 @@ def build_candidates(
 ) -> dict[str, Any]:
     """Return the shaken ``cells`` to relax and the bulk ``references``, given any strained grains ``relaxed``."""
     if not all(result.converged for result in results or ()):
-        raise ConvergenceError('A strained crystal did not relax along the normal. Lower interface.max_strain.')
+        raise ConvergenceError(
+            'A crystal was strained to match the other one, and its relaxation normal to the interface did not '
+            'converge. Lower interface.max_strain.'
+        )
     pair, done = grains.grains, list(relaxed or ())
     cells = zip((pair.lower, pair.upper), is_strained(pair), strict=True)
     pair = with_relaxed(pair, *(done.pop(0) if flag and done else cell for cell, flag in cells))
@@ -267,8 +270,9 @@ def join_force_constants(
     settings, measured = settings or ForceConstantSettings(), (lower.stress_strain, (upper or lower).stress_strain)
     if settings.elastic == 'constrain' and any(matrix is None for matrix in measured):
         raise InputError(
-            'force_constants.elastic: constrain needs elastic constants from stress and strain, and none were '
-            'computed. Give an engine to compute them, or set force_constants.elastic: skip.',
+            'The setting "force_constants.elastic: constrain" needs elastic constants from stress-strain '
+            'calculations, and none were computed. Give an engine to compute them, or set force_constants.elastic: '
+            'skip.',
             'elastic',
         )
     joined = join(

@@ -45,7 +45,10 @@ def core_failure(status: str, calls: int, force: float | None, fix: str = '') ->
     if status == 'converged':
         return None
     code, cause, usual = CORE_ENDINGS[status]
-    state = f'After {calls} force calls the largest force is {"unknown" if force is None else f"{force:.2g} eV/Å"}.'
+    state = (
+        f'After {calls} force call{"s" * (calls != 1)} the largest force is '
+        f'{"unknown" if force is None else f"{force:.2g} eV/Å"}.'
+    )
     return StageError(code, f'{cause} {state} {fix or usual}')
 
 
@@ -82,7 +85,9 @@ def core(inputs: Inputs) -> Orders[None]:
     if failure is not None:
         raise failure
     calls, force = found.force_calls, found.max_force
-    yield Note(f'The core has converged. After {calls} force calls the largest force is {force:.2g} eV/Å.')
+    yield Note(
+        f'The core has converged. After {calls} force call{"s" * (calls != 1)} the largest force is {force:.2g} eV/Å.'
+    )
 
 
 def starts(inputs: Inputs) -> Orders[None]:

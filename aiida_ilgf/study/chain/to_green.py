@@ -127,7 +127,7 @@ def force_constants(inputs: Inputs) -> Orders[None]:
         yield Publish({'constants': (yield Iterate('collective', steps.fit_collective, **plan, **crystals))})
         return
     batch = yield Call(steps.displace, **plan)
-    yield Note(f'Evaluating {len(batch) - 1} displacements of the {stage}.')
+    yield Note(f'Evaluating the displaced supercells of the {stage} ({len(batch) - 1} in all).')
     plan['results'] = (yield Batch('displacements', Request(batch, stage, 'displacements')))['results']
     if stage == 'bulk' and settings.elastic != 'skip':
         plan['strained'] = yield from _stresses('strains', structure)

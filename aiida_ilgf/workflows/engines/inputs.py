@@ -46,7 +46,10 @@ def define_engine(spec: Any, name: str = 'engine', required: bool = True) -> Non
         f'{name}.options',
         valid_type=orm.Dict,
         required=False,
-        help='Scheduler options, MPI and k-point pools. Those under bulk, interface or core apply only to that stage.',
+        help=(
+            'Scheduler options, MPI and k-point pools. Options under the key bulk, interface or core apply only to '
+            'that stage.'
+        ),
     )
     spec.input(
         f'{name}.max_running',

@@ -155,7 +155,8 @@ def _from_family(
     elements = sorted({symbol for atoms in structures for symbol in atoms.symbols})
     if missing := [element for element in elements if element not in family.elements]:
         raise InputError(
-            f'The family {family.label} has no {", ".join(missing)}. Choose another family.', 'pseudo_family'
+            f'The family {family.label} has no pseudopotential for {", ".join(missing)}. Choose another family.',
+            'pseudo_family',
         )
     pseudos = family.get_pseudos(elements=elements)
     try:

@@ -63,7 +63,7 @@ class PythonEngine(Engine):
         if (versions := _asked(code.uuid, question, time.time() // 60)) is None:
             message = (
                 f'The code {code.label} did not report the version of its calculator, so stored results of any '
-                'version may be reused. Check that it runs on its computer, or use --fresh after upgrading the '
+                'version may be reused. Check that this code can be run, or use --fresh after upgrading the '
                 'calculator.'
             )
             warnings.warn(message, IlgfWarning, stacklevel=2)
