@@ -69,7 +69,7 @@ def test_a_step_is_refused_with_another_function_method_or_potential():
     step = last_step(unfinished())
     with pytest.raises(ValueError, match="belongs to the Green's function"):
         finished(builder(CoreWorkChain, GreenFunctionData(harmonic.green('al_twin')), restart=step))
-    with pytest.raises(ValueError, match='computed with relaxation.method set to lbfgs'):
+    with pytest.raises(ValueError, match=r'computed with relaxation\.method set to lbfgs'):
         finished(core_builder(restart=step, relaxation={'method': 'fixed'}))
     other = {'settings': {'pair_style': 'eam/alloy', 'potential': 'Al_zhou.eam.alloy'}}
     with pytest.raises(ValueError, match='another engine, potential or DFT settings'):
