@@ -5,7 +5,7 @@
 methods: the screw of iron and the disconnection of zirconium by both methods, with what each has cost.
 scaling: the time of a step and the memory, for the screw in 40 and 400 periods.
 further: both methods for lines that were not used while they were developed.
-orbital_free: the line model with orbital-free DFT.
+orbital_free: the line-tension model with orbital-free DFT.
 """
 
 from __future__ import annotations
@@ -143,7 +143,7 @@ def scaling() -> None:
 
 
 def orbital_free() -> None:
-    """Print the line model of the [0001] screw in magnesium."""
+    """Print the line-tension model of the [0001] screw in magnesium."""
     solution = solve_study(HERE / 'dft/mg_screw_kinks_orbital_free.yaml', progress=print)
     print(solution.failure or _line(solution.kinks), solution.warnings, sep='\n')
     if solution.barrier:

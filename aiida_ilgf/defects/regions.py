@@ -89,7 +89,7 @@ def check_buffer(radii: Array, interaction_range: float | None) -> None:
 
 
 def strong_reach(constants: BicrystalForceConstants) -> float:
-    """Return how far in Å force constants above a hundredth of the strongest bond reach across the line."""
+    """Return the range across the line, in Å, of the force constants above a hundredth of the largest one."""
     lengths = np.linalg.norm(constants.vectors(constants.interface)[:, ::2], axis=1)
     sizes = np.abs(constants.interface.blocks).max(axis=(1, 2))
     return float(lengths[sizes > 0.01 * sizes[lengths > 0].max()].max())

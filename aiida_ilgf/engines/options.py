@@ -54,4 +54,4 @@ class JobOptions(StageOptions):
     interface: StageOptions | None = None
     """Options that apply only to the interface cells."""
     core: StageOptions | None = None
-    """Options that apply only to the cluster around the dislocation."""
+    """Options that apply only to clusters: those of a core, a barrier, solutes or a crack."""

@@ -1,4 +1,4 @@
-"""A long line with two kinks, relaxed with flexible boundaries. It starts from the shape of the line model."""
+"""A long line with two kinks, relaxed with flexible boundaries. It starts from the shape of the line-tension model."""
 
 from __future__ import annotations
 
@@ -92,7 +92,7 @@ class Straight:
         """Hold a bulge along its unstable mode, and move it until the holding force vanishes.
 
         :param mode: The change of the shares along that mode, with unit length.
-        :param curvature: The line model's estimate of the enthalpy's curvature along it, in eV.
+        :param curvature: The line-tension model's estimate of the enthalpy's curvature along it, in eV.
         """
         problem = replace(self.problem, hold=self.hop.weighted(self.problem, profile(mode)))
         assert problem.hold is not None

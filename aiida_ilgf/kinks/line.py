@@ -1,4 +1,4 @@
-"""The line model: a chain of cells in the Peierls potential, which resists bending.
+"""The line-tension model: a chain of cells in the Peierls potential, which resists bending.
 
 With the share s_j of each cell along the barrier's path, the enthalpy under a resolved shear stress τ is
 

@@ -39,7 +39,7 @@ class Kinks:
     shapes: list[Array]
     """The line without stress, and then at each saddle: the place along y and the advance from the valley, (P, 2)."""
     curve: Array
-    """Stresses and enthalpies of the line model, from no stress to its own Peierls stress, (P, 2)."""
+    """Stresses and enthalpies of the line-tension model, from no stress to its own Peierls stress, (P, 2)."""
     periods: list[int] = field(default_factory=list)
     """The length of each atomistic line in shortest periods, in the order of ``shapes``. It is zero if no such line was
     relaxed."""
@@ -80,8 +80,9 @@ class Kinks:
     def kocks(self) -> dict[str, float]:
         """The exponents ``p`` and ``q`` of the fit H = H₀ (1 − (τ / τ_P)^p)^q, with the largest ``misfit`` of a point.
 
-        H₀ is ``pair_energy`` and τ_P is ``peierls_stress``. The fit covers the whole ``curve`` of the line model, since
-        a few stresses could all miss a steep part of it. That curve is first scaled to pass through the results.
+        H₀ is ``pair_energy`` and τ_P is ``peierls_stress``. The fit covers the whole ``curve`` of the line-tension
+        model, since a few stresses could all miss a steep part of it. That curve is first scaled to pass through the
+        results.
         """
         loads, model = self.curve[:, 0] * self.peierls_stress / self.curve[-1, 0], self.curve[:, 1]
         inside = (self.stresses > 0) & (self.stresses < self.peierls_stress) & (self.enthalpies > 0)

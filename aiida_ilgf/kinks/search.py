@@ -24,18 +24,18 @@ from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _SETTINGS, _RELAXATION = KinkSettings(), RelaxationSettings()
 _CURVE = np.linspace(0, 1, 13) ** 1.5
-"""The stresses of the line model's curve, as fractions of its Peierls stress. The curve is steepest near zero."""
+"""The stresses of the line-tension model's curve, as fractions of its Peierls stress. It is steepest near zero."""
 _MODEL = 0.15
-"""The relative error of the line model itself, as it has been measured against the atomistic method."""
+"""The relative error of the line-tension model itself, as it has been measured against the atomistic method."""
 _LIMIT = 0.12
 """The same for its Peierls stress, which ignores that the stress changes the core."""
 _IMAGES = 0.05
-"""A line is long enough if its periodic images change the enthalpy by less than this fraction. The line model corrects
-for that change, with its own relative error."""
+"""A line is long enough if its periodic images change the enthalpy by less than this fraction. The line-tension
+model corrects for that change, with its own relative error."""
 _POOR_FIT = 0.05
 """A misfit of this fraction of the pair's energy changes a rate by a factor of e where H₀ is 20 kT."""
 _NEAR_LIMIT = 0.9
-"""Above this fraction of its Peierls stress, the line model's saddle is too shallow to start from."""
+"""Above this fraction of its Peierls stress, the line-tension model's saddle is too shallow to start from."""
 
 
 def finding_kinks(
@@ -127,7 +127,7 @@ def _finding(hop: Hop, settings: KinkSettings, relaxation: RelaxationSettings) -
 def _atomistic(
     hop: Hop, line: Line, model: Kinks, settings: KinkSettings, relaxation: RelaxationSettings
 ) -> Procedure[Kinks]:
-    """Return the result of the line model with each of its lines relaxed by the engine."""
+    """Return the result of the line-tension model with each of its lines relaxed by the engine."""
     # The same fraction of the Peierls stress gives about the same shape.
     loads = {tau: min(tau / model.peierls_stress, _NEAR_LIMIT) * line.critical_stress for tau in (0.0, *model.stresses)}
     near = [
@@ -182,7 +182,7 @@ def _relaxing(straight: Straight, line: Line, stress: float, load: float, cells:
 
 
 def _periodic(line: Line, stress: float, cells: int) -> float:
-    """Return the line model's enthalpy in a line of some length, or zero if its kinks do not fit."""
+    """Return the line-tension model's enthalpy in a line of some length, or zero if its kinks do not fit."""
     if not stress:
         pair = line.pair(cells)
         return pair.energy * (np.ptp(pair.shape) > 3 / 4)

@@ -1,4 +1,4 @@
-"""The stiffness of a line against bending, for the line model.
+"""The stiffness of a line against bending, for the line-tension model.
 
 The engine gives it for the shortest wave, in two cells that are held at neighboring places on the path. A kink is a
 longer wave, against which a line can be several times softer or stiffer. The learned potential therefore carries the
@@ -107,7 +107,7 @@ def _alternating(places: Array) -> Array:
 
 
 def estimate(hop: Hop) -> Line:
-    """Return the line model with the stiffness of the learned potential. This takes no force call.
+    """Return the line-tension model with the stiffness of the learned potential. This takes no force call.
 
     The line keeps the stiffness of two cells if a longer wave finds a way around the barrier on that potential.
     """

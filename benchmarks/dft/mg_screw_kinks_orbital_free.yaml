@@ -1,4 +1,4 @@
-# The kink pair of the [0001] screw in magnesium by the line model, with orbital-free DFT in 200 atoms.
+# The kink pair of the [0001] screw in magnesium by the line-tension model, with orbital-free DFT in 200 atoms.
 # benchmarks/orbital_free.py says where the pseudopotential is found.
 crystal: {element: Mg, lattice: hcp, a: 3.13, c: 5.09}
 interface: {plane: (1 0 -1 0)}

@@ -1,4 +1,4 @@
-"""The line model against the closed forms of the sine-Gordon chain."""
+"""The line-tension model against the closed forms of the sine-Gordon chain."""
 
 import numpy as np
 import pytest

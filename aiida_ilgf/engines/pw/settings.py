@@ -125,7 +125,7 @@ class PwSettings(PwStageSettings, Program):
     interface: PwStageSettings | None = None
     """Settings that apply only to the interface cells."""
     core: PwStageSettings | None = None
-    """Settings that apply only to the cluster around the dislocation."""
+    """Settings that apply only to clusters: those of a core, a barrier, solutes or a crack."""
     hubbard: dict[str, NonNegativeFloat] | None = None
     """The Hubbard U in eV for each manifold, such as {Fe-3d: 4.0}. A manifold is written as the element or kind,
     followed by the orbital. This key needs pw.x 7.1 or later."""

@@ -73,8 +73,8 @@ def join(
     :param upper: Those of the upper crystal, unless ``lower`` serves for both.
     :param interface: Those of the structure in which the bicrystal was found. A perfect crystal needs none. If
         their supercell is several periods long, they also give the response to waves along the line.
-    :param tolerance: The interface zone ends where its rows match the bulk within this fraction of the strongest bond,
-        and their positions match within the same number of Å.
+    :param tolerance: The interface zone ends where its rows match the bulk within this fraction of the largest
+        interatomic force constant, and their positions match within the same number of Å.
     :param clamped: For each crystal, clamped-ion elastic constants to impose: a Voigt matrix (6, 6) in GPa, in the
         axes of its force constants.
     """

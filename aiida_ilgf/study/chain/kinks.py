@@ -23,7 +23,7 @@ def kink_settings(inputs: Inputs) -> KinkSettings:
 
 
 def barrier_for(settings: KinkSettings) -> BarrierSettings:
-    """Return the barrier of a study that has kinks and asks for none. The line model has its own Peierls stress."""
+    """Return the default barrier of a study with kinks. The line-tension model finds its own Peierls stress."""
     return BarrierSettings(peierls_stress=settings.method == 'atomistic')
 
 
