@@ -39,8 +39,10 @@ def modes(
     from aiida_ilgf.study.file import load_study
 
     study = load_study(file)
-    if campaign is not None and (campaign.exists() or not campaign.parent.is_dir()):
-        raise InputError(f'{campaign} exists already, or its folder does not. Choose another name.', '--campaign')
+    if campaign is not None and campaign.exists():
+        raise InputError(f'{campaign} exists already. Choose another name.', '--campaign')
+    if campaign is not None and not campaign.parent.is_dir():
+        raise InputError(f'The folder {campaign.parent} does not exist. Create it first.', '--campaign')
     for notice in () if unrelaxed else study.notices:
         click.echo(notice, err=True)
     found, has_unit = modes_of(study, max_step, relax=not unrelaxed)

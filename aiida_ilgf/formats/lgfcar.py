@@ -54,7 +54,9 @@ def write_lgfcar(
     loaded = np.flatnonzero(regions[order] == 2)
     if not len(loaded) or not set(order[loaded]) <= set(column):
         raise InputError(
-            'LGFCAR needs a region 2, and G for a force on each of its atoms. Add them to sources.', 'sources'
+            'LGFCAR needs a region 2, and G for a force on every atom in that region. Include all atoms of region 2 '
+            'in the argument sources.',
+            'sources',
         )
     width, _, height = np.ptp(atoms.positions, axis=0) + vacuum
     poscar = Atoms(atoms.numbers[order], atoms.positions[order], cell=[width, _period(atoms), height], pbc=True)

@@ -30,7 +30,8 @@ class BarrierSettings(Model):
     """Relative tolerance of the search for the Peierls stress."""
     energy_tolerance: float | None = Field(default=None, gt=0)
     """An image is converged when its energy is expected to fall by less than this, in eV per period, or when its forces
-    are below ``relaxation.max_force``. The default is 0.2% of the barrier."""
+    are below ``relaxation.max_force``. The highest image always needs forces below ``max_force``. The default is 0.2%
+    of the barrier."""
 
     @field_validator('to', mode='before')
     @classmethod

@@ -60,6 +60,7 @@ def test_the_command_writes_a_campaign_with_one_greens_function(tmp_path):
     assert ([stage.count for stage in stages[-2:]], refused) == ([1, len(loaded.studies())], {})
     assert [one.barrier is not None for one in loaded.studies()] == [mode['glides'] for mode in relaxed]
     assert 'exists already' in invoke('modes', study, '--campaign', campaign, status=1)
+    assert 'Create it first' in invoke('modes', study, '--campaign', campaign.parent / 'no' / 'such.yaml', status=1)
     assert 'perfect crystal' in invoke('modes', write_study(tmp_path, interface={'plane': '(1 1 1)'}), status=1)
 
 

@@ -120,7 +120,9 @@ def write_script(
 def _boxes(structures: Sequence[Atoms], minimization: Minimization | None) -> list[Box]:
     mode = minimization.mode if minimization else 'atoms'
     if mode != 'atoms' and not all(atoms.pbc.all() for atoms in structures):
-        raise InputError(f"The mode {mode!r} needs fully periodic structures. Use 'atoms' for the others.", 'mode')
+        raise InputError(
+            f"The mode {mode!r} needs fully periodic structures. For a slab or a cluster, use 'atoms'.", 'mode'
+        )
     return [Box.around(atoms, keep_plane=mode == 'normal') for atoms in structures]
 
 

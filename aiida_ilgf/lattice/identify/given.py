@@ -144,7 +144,7 @@ def _reading(structure: Atoms, interface: Interface, references: list[Reference]
     if seen:
         raise InputError(
             'The grains of the bicrystal are not the given crystals. Check that they have the same kinds of atoms and '
-            'the same lattice constants. Otherwise raise interface.max_strain, or leave the crystals out of the input.',
+            'the same lattice constants. If the grains are strained on purpose, raise interface.max_strain.',
             'crystal',
         )
     raise InputError(

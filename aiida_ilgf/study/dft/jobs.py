@@ -125,8 +125,8 @@ def _solutes(study: Study, settings: SoluteSettings, bicrystal: Bicrystal, previ
         deep = len({site.host for site in sites}) * (counts.KINDS_OF_HOLES if sites[0].atom is None else 1)
         text = (
             f'The estimate for {element} assumes {count} site{"s" * (count > 1)}'
-            f'{" (before symmetry is used)" * (count != settings.best)}, {deep} in the bulk'
-            f'{f" and {on_flat} on the flat interface" * (on_flat > 0)}, with {each:g} force calls for each.'
+            f'{" (before symmetry is used)" * (count != settings.best)}, plus reference sites: {deep} in the bulk'
+            f'{f" and {on_flat} on the flat interface" * (on_flat > 0)}. Each site takes {each:g} force calls.'
         )
         request = Request([_with_solute(host, element, sites[0].position, sites[0].atom)])
         yield Jobs('solutes', request, ceil(each * (count + deep + on_flat)), text)
