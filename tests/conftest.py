@@ -24,6 +24,7 @@ sys.path.append(_plugin := os.path.join(os.path.dirname(__file__), 'toy_plugin')
 os.environ['PYTHONPATH'] = os.pathsep.join(filter(None, [os.environ.get('PYTHONPATH'), _plugin]))
 
 import gc
+from contextlib import nullcontext
 from pathlib import Path
 
 import hypothesis
@@ -39,6 +40,7 @@ from aiida.tools.pytest_fixtures import (  # noqa: F401  (not as a plugin, which
 
 from aiida_ilgf.engines.pw.settings import DEBIAN_PSEUDOS
 from aiida_ilgf.launch.profile import find_code
+from aiida_ilgf.workflows.base.aiida_internals import light_database
 from tests.commands import PATIENCE, forget_broker
 
 gc.set_threshold(50_000)  # with AiiDA's many small objects, the collector would take a tenth of the time
@@ -49,6 +51,8 @@ hypothesis.settings.load_profile('seeded')
 CI = os.environ.get('CI', '').lower() == 'true'
 AIIDA_FOLDERS = [Path(__file__).parent / name for name in ('data', 'calculations', 'workflows', 'cli')]
 SLOW = ('test_dft_chain', 'test_daemon', 'test_campaign', 'test_properties', 'test_engine_contract', 'test_manual')
+PLAIN_DATABASE = ('test_aiida_internals', 'test_daemon', 'test_one_job', 'test_queries')
+"""These use AiiDA unchanged, as the daemon and users' scripts do."""
 QE_PREFIX = Path(os.environ.get('ILGF_QE_PREFIX') or Path(__file__).parents[1] / '.qe')
 LEFT_OUT = pytest.StashKey[dict]()
 
@@ -137,6 +141,14 @@ def aiida_profile(aiida_config, aiida_profile_factory):  # noqa: F811
 def _profile_where_needed(request):
     if any(request.path.is_relative_to(folder) for folder in AIIDA_FOLDERS):
         request.getfixturevalue('aiida_profile')
+
+
+@pytest.fixture(scope='module', autouse=True)
+def _light_database(request, _profile_where_needed):
+    """Run workflows as ``aiida-ilgf run`` does, which takes much less time."""
+    is_light = request.path.parent.name == 'workflows' and request.path.stem not in PLAIN_DATABASE
+    with light_database() if is_light else nullcontext():
+        yield
 
 
 @pytest.fixture(scope='module')

@@ -100,7 +100,7 @@ def test_a_light_database_answers_queries_alike_and_still_refuses_bad_links():
         query.append(orm.Node, with_incoming='call', project='id', edge_project='label')
         return query.append(orm.Int, with_ancestors='first', project='id').all()
 
-    with aiida_internals.light_database():
+    with aiida_internals.light_database(), aiida_internals.light_database():
         call.base.links.add_incoming(first, LinkType.INPUT_CALC, 'given')
         with pytest.raises(ValueError, match='already has an incoming'):
             call.base.links.add_incoming(last, LinkType.INPUT_CALC, 'given')

@@ -70,6 +70,9 @@ def light_database() -> Iterator[None]:
     * A link to a node that is not yet stored is not tested for closing a cycle, since that node has no descendants.
     * Each query takes the aliases of its tables from those of earlier queries, since they are slow to make.
     """
+    if main.aliased.__module__ == __name__:  # nested: a second store of aliases would hand out duplicates
+        yield
+        return
     storage: Any = get_manager().get_profile_storage()
     validate_incoming, build, taken = NodeLinks.validate_incoming, main.SqlaQueryBuilder._build, Counter[type]()
     aliased: Any = main.aliased
