@@ -1,6 +1,6 @@
 """Check the results of pw.x that are stored in benchmarks/dft/results.
 
-    python -m benchmarks.pw_results                 compares the screw at the Mg twin in 129 and in 254 atoms
+    python -m benchmarks.pw_results                 compares the screw at the Mg twin in 129 and in 253 atoms
     python -m benchmarks.pw_results STUDY           lists the stored force calls of a study
     python -m benchmarks.pw_results STUDY FRAME     repeats one of them with pw.x, which takes some minutes
 

@@ -21,8 +21,8 @@ ADVICE = {
     'surface': 'Enlarge the third radius in the key regions.',
     'exterior': 'Enlarge the second radius in the key regions, and the third radius with it.',
     'force_constants': (
-        'Set force_constants.elastic: constrain, or compute the bulk force constants in a larger supercell '
-        '(force_constants.bulk_size, unless they come from a file).'
+        'Compute the bulk force constants in a larger supercell (force_constants.bulk_size, unless they come from a '
+        'file), and set force_constants.elastic to constrain if you have not done so.'
     ),
     'residual_force': 'Lower relaxation.max_force.',
 }
