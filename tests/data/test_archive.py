@@ -19,23 +19,33 @@ from tests.fixtures import make_archive_2, make_archive_3
 from tests.fixtures.answers import answers, answers_in_fresh_profile, archived_study
 from tests.fixtures.make_archive import ANSWERS, ARCHIVE, GROUP
 
-REWORDED = ('Region I', 'Moves of the regions', 'The stiffness of the softest', 'The relaxed structure', 'Energies are')
-"""The beginnings of the headings and captions that the report of version 1 had in other words."""
-
-
-def contents(report):
-    """Count the pieces of a report. One with numbers stands for those, whatever the words around them."""
-    pieces = (text for text in report if not text.startswith(REWORDED))
-    return Counter(tuple(re.findall(r'[-−]?\d[\w.]*', text)) or text for text in pieces)
+REWORDED = {
+    '"Region I"': '"Interface zone"',
+    'Moves of the regions': 'Recenterings of the regions',
+    'gives its height along': 'gives its position along',
+    '0.1892 Å/eV"': '0.1892 Å/eV (the long-wavelength limit of kx G)"',
+    ', 0.00% from the lattice pole': '; differs from the lattice pole by 0.00%',
+    ', edges 0.00% from the bulk': '; its edges differ from the bulk by 0.00%',
+    '0.0% from stress-strain': 'they differ from the stress-strain values by 0.0%',
+    'Equal cores share a group.': 'Starts that relaxed to the same core structure have the same group number.',
+    'The stiffness of the softest wave along the interface. A stable one stays above zero.': (
+        'The lowest eigenvalue of the force constants against the wave vector kx. It is positive if the interface is '
+        'stable.'
+    ),
+}
+"""Phrases in the report of version 1, and today's words for them."""
 
 
 def test_the_fixture_gives_the_recorded_answers_in_a_fresh_profile(tmp_path):
-    recorded = json.loads(ANSWERS.read_text('utf-8'))
+    text = ANSWERS.read_text('utf-8')
+    for old, new in REWORDED.items():
+        text = text.replace(old, new)
+    recorded = json.loads(text)
     for core in recorded['cores'].values():
         core |= {'error': {}, 'periods': 1, 'properties': {}}  # what version 1 did not know
         core |= {'study': archived_study().label, 'engine_description': 'LAMMPS: eam/alloy with Al.eam.alloy'}
     found = answers_in_fresh_profile(ARCHIVE, tmp_path)
-    assert contents(recorded.pop('report')) - contents(found.pop('report')) == {}  # the page now also has a summary
+    assert not Counter(recorded.pop('report')) - Counter(found.pop('report'))  # the page now opens with a summary
     assert found == recorded
 
 
