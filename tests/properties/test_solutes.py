@@ -35,7 +35,7 @@ from aiida_ilgf.report.text import property_lines
 from aiida_ilgf.study.file import Study
 from tests.properties import small
 
-NI, FE, REGIONS = 'ni_edge_solutes', 'fe_screw_barrier', (6, 11, 21)
+NI, FE, TI, REGIONS = 'ni_edge_solutes', 'fe_screw_barrier', 'ti_twin_screw', (6, 11, 21)
 TIGHT = RelaxationSettings(max_force=1e-3)
 
 
@@ -54,7 +54,7 @@ def segregated():
     return bound(elements=['Al', 'vacancy'])
 
 
-def plainly_added(cluster, name, element, point, periods=2):
+def plainly_added(cluster, name, element, point, periods=2, shake=0):
     """Return what a defect adds to the energy of a cluster whose region 3 is fixed, by ASE's own minimizer."""
     engine, long = small.study(name).engine.lammps, repeated(cluster, periods)
     calculator, found = LammpsCalculator(engine.pair_style, *engine.files().values()), []
@@ -66,6 +66,7 @@ def plainly_added(cluster, name, element, point, periods=2):
             del atoms[index]
         elif change:
             atoms.symbols[index] = change
+        atoms.rattle(shake * bool(change))
         atoms.calc = calculator
         assert LBFGS(atoms, logfile=None).run(fmax=1e-3, steps=300)
         found.append(atoms.get_potential_energy())
@@ -125,6 +126,21 @@ def test_a_vacancy_binds_to_a_pinned_core_as_in_a_large_fixed_cylinder():
     assert row.binding_energy == pytest.approx(expected, abs=0.003)
     assert expected < -0.05
     assert len({row.site for row in found.bindings}) < len(found.bindings) / 2
+
+
+@pytest.mark.slow
+def test_a_vacancy_leaves_the_symmetric_saddles_of_titanium():
+    """With this potential, the vacancy has saddles at 0.07 eV or more above its minimum, which has a lower symmetry."""
+    green, engine = small.green(TI), small.engine(TI)
+    deep = plain_cluster(green, np.array([0, -80.0]), np.array([5.0, 10, 21]))
+    site = atom_sites(deep.atoms, deep.center, 3, 2.9)[0]
+    large = plain_cluster(green, deep.center, np.array([10.0, 18, 29]))
+    expected = plainly_added(large, TI, 'vacancy', site.position[::2], periods=3, shake=0.01)
+    for seed in range(3):
+        chosen, problem = RelaxationSettings(seed=seed), Problem(green, repeated(deep, 3))
+        host = drive(hosting(problem, chosen, Knowledge.of(green), None, ''), engine)
+        found = drive(Inserter(host, 3, 1e-3).inserting('vacancy', site, None, ''), engine)
+        assert found.energy == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_ilgf.defects import edits
 from aiida_ilgf.defects.cluster import Cluster
+from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.defects.dislocation.description import Dislocation
 from aiida_ilgf.defects.regions import regions_of
 from aiida_ilgf.errors import ConvergenceError
@@ -24,6 +25,9 @@ from aiida_ilgf.relaxation.model.fit import Knowledge
 from aiida_ilgf.relaxation.ranking import straight_moves
 from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
+
+_SHELL = 1.3
+"""The neighbors of a point lie within this multiple of the distance to the nearest atom."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,10 @@ class Host:
             rows = np.delete(rows, site.atom * stride)
         else:
             cluster, index = edits.substituted(host, site.atom * stride, element), site.atom * stride
-        if index is not None:  # or else a solute could stay on a saddle
-            cluster.atoms.positions[index] += np.random.default_rng(settings.seed).uniform(-1, 1, 3) * settings.shake
+        # A symmetric start could stay on a saddle. A vacancy has no atom to displace, so its neighbors are displaced.
+        shaken = _neighbors(cluster, site.position) if index is None else np.array([index])
+        moves = np.random.default_rng(settings.seed).uniform(-1, 1, (len(shaken), 3))
+        cluster.atoms.positions[shaken] += moves * settings.shake
 
         def carried(values: Array, count: int = cluster.source_count) -> Array:
             return values[rows[:count]] * (rows[:count, None] >= 0)
@@ -63,6 +69,13 @@ class Host:
         outside, hold = carried(state.outside, len(rows)), None if problem.hold is None else carried(problem.hold)
         problem = replace(problem, cluster=cluster, surface=outside[: cluster.source_count], hold=hold, may_fail=True)
         return problem, State(problem.shift(), state.energy, carried(state.forces - old) + new, outside), index
+
+
+def _neighbors(cluster: Cluster, point: Array) -> Array:
+    """Return the indices of the atoms of regions 1 and 2 that surround a point."""
+    arms = along_line(cluster.atoms.positions[: cluster.source_count] - point, cluster.atoms.cell[1, 1])
+    distances = np.linalg.norm(arms, axis=1)
+    return np.flatnonzero(distances < _SHELL * distances.min())
 
 
 def is_done(descent: Descent, tolerance: float) -> bool:
