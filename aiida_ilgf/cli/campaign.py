@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from aiida_ilgf.cli.common import echo_table, echo_warning, open_profile, profile_choice
+from aiida_ilgf.words import number_of
 
 if TYPE_CHECKING:
     from aiida_ilgf.campaign.members import Member, State
@@ -42,8 +43,7 @@ def plan(file: Path) -> None:
     stages, refused = plan_campaign(loaded)
     count = len({study.name for study in loaded.studies()} - set(refused))
     click.echo(
-        f'{loaded.name}: {count} {"study" if count == 1 else "studies"}'
-        + (f', and {len(refused)} invalid' if refused else '')
+        f'{loaded.name}: {number_of(count, "study", "studies")}' + (f', and {len(refused)} invalid' if refused else '')
     )
     rows = []
     for stage in stages:
@@ -143,7 +143,7 @@ def _submit(file: Path, states: set[State], max_running: int | None) -> None:
     else:
         cap = coordinator.inputs.max_running.value
         click.echo(
-            f'CampaignWorkChain<{coordinator.pk}> will run {count} {"study" if count == 1 else "studies"}, at most '
+            f'CampaignWorkChain<{coordinator.pk}> will run {number_of(count, "study", "studies")}, at most '
             f'{cap} at once.'
         )
     _echo_counts(loaded, members_of(loaded))

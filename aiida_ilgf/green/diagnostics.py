@@ -19,6 +19,7 @@ from aiida_ilgf.lattice.harmonic.force_constants import is_polar
 from aiida_ilgf.lattice.harmonic.joining import Joined, edge_warning
 from aiida_ilgf.lattice.harmonic.sum_rules import is_on_site
 from aiida_ilgf.lattice.indices import as_length
+from aiida_ilgf.words import number_of
 
 VERSION = 1
 """Version of the layout of the diagnostics."""
@@ -123,10 +124,9 @@ def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
     if region:
         lines[1] = (lines[1][0], f'{lines[1][1]} and {rules["interface_correction"]:.1e} at the interface')
         text = (
-            '{rows} rows from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å; its edges differ from the bulk by '
-            '{edge_mismatch:.2%}'
+            '{} from z = {z_range[0]:.1f} to {z_range[1]:.1f} Å; its edges differ from the bulk by {edge_mismatch:.2%}'
         )
-        lines.append(('Interface zone', text.format(**region)))
+        lines.append(('Interface zone', text.format(number_of(region['rows'], 'row'), **region)))
     if region and diagnostics.get('waves', {}).get('resolved'):
         lines.append(('Along the line', 'force constants computed in a supercell of several periods'))
     if change := rules['constraint_correction']:

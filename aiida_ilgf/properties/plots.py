@@ -15,6 +15,7 @@ from aiida_ilgf.analysis import drawing
 from aiida_ilgf.analysis.drawing import BLUE, GREEN, INK, PANEL, RED
 from aiida_ilgf.properties.barrier.path import Barrier
 from aiida_ilgf.properties.solutes.results import Binding, Solutes
+from aiida_ilgf.words import number_of
 
 __all__ = ['plot_barrier', 'plot_solutes']
 
@@ -49,7 +50,8 @@ def plot_solutes(solutes: Solutes) -> Figure:
         axes, own = figure.add_subplot(rows, columns, number), [r for r in solutes.bindings if r.element == element]
         drawn = _draw_segregation(axes, own) if solutes.core is None else _draw_map(axes, solutes, own)
         entries |= {entry.get_label(): entry for entry in drawn}
-        axes.set_title(f'{element[0].upper()}{element[1:]}, {solutes.periods} periods apart', loc='left', fontsize=10)
+        spacing = number_of(solutes.periods, 'period')
+        axes.set_title(f'{element[0].upper()}{element[1:]}, {spacing} apart', loc='left', fontsize=10)
     if entries:
         drawing.add_legend(figure, list(entries.values()))
     return figure

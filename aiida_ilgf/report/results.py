@@ -24,6 +24,7 @@ from aiida_ilgf.report.text import error_text, property_lines
 from aiida_ilgf.study.chain.core_steps import analysis_of, ranking_warnings
 from aiida_ilgf.study.dft.effects import by_effect
 from aiida_ilgf.transfer.fate import detailed, fate_text
+from aiida_ilgf.words import number_of
 
 SUMMARY_VERSION = 1
 INPUT_WARNINGS = 'ilgf_input_warnings'
@@ -141,7 +142,7 @@ class Results:
             state = 'converged' if summary['converged'] else 'ended' if summary['outcome'] else 'not converged'
             force = '' if summary['max_force'] is None else f', largest force {summary["max_force"]:.2g} eV/Å'
             lines.append(('Regions', ' + '.join(map(str, summary['region_sizes'])) + ' atoms'))
-            lines.append(('Relaxation', f'{state} after {summary["force_calls"]} force calls{force}'))
+            lines.append(('Relaxation', f'{state} after {number_of(summary["force_calls"], "force call")}{force}'))
             lines.append(('Core', _place(summary['core'])))
             if summary['outcome']:
                 lines.append(('Outcome', fate_text(summary)))

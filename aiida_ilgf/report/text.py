@@ -7,6 +7,8 @@ from fractions import Fraction
 from math import lcm
 from typing import TYPE_CHECKING, Any
 
+from aiida_ilgf.words import number_of
+
 if TYPE_CHECKING:
     from aiida_ilgf.provenance.cost import Cost
 
@@ -120,10 +122,10 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         lines += _kink_lines(kinks)
     if solutes := summary.get('solutes'):
         counts = (
-            f'{solutes["sites"]} site{"s" * (solutes["sites"] != 1)}, {solutes["computed"]} computed, in '
+            f'{number_of(solutes["sites"], "site")}, {solutes["computed"]} computed, in '
             f'{solutes["force_calls"]} force calls'
         )
-        spacing = f'{solutes["periods"]} period{"s" * (solutes["periods"] != 1)}'
+        spacing = number_of(solutes['periods'], 'period')
         lines.append(('Solutes', f'{counts}; the solutes are {spacing} apart along the line'))
         for element, site in solutes['strongest'].items():
             energy = f'{site["binding_energy"]:+.4f} ± {site["error"]:.4f} eV'

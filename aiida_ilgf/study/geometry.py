@@ -18,6 +18,7 @@ from aiida_ilgf.lattice.identify.locate import find_bicrystal, perfect_bicrystal
 from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.preview import Preview, start_centers
 from aiida_ilgf.transfer.placement import incoming_system, placed_dislocation
+from aiida_ilgf.words import number_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +81,7 @@ def _interface_text(study: Study, preview: Preview) -> str:
     if is_perfect(preview.grains):
         return 'none: the crystal is perfect'
     cells = candidate_cells(preview.grains, study.settings_of('interface'))
-    return f'{len(cells)} candidate{"s" * (len(cells) > 1)} to relax, with up to {max(map(len, cells)):,} atoms'
+    return f'{number_of(len(cells), "candidate")} to relax, with up to {max(map(len, cells)):,} atoms'
 
 
 def draw_geometry(study: Study, preview: Preview) -> Figure:

@@ -25,6 +25,7 @@ REWORDED = {
     'gives its height along': 'gives its position along',
     '0.1892 Å/eV"': '0.1892 Å/eV (the long-wavelength limit of kx G)"',
     ', 0.00% from the lattice pole': '; differs from the lattice pole by 0.00%',
+    '1 rows from': '1 row from',
     ', edges 0.00% from the bulk': '; its edges differ from the bulk by 0.00%',
     '0.0% from stress-strain': 'they differ from the stress-strain values by 0.0%',
     'Equal cores share a group.': 'Starts that relaxed to the same core structure have the same group number.',

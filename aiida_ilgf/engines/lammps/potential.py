@@ -21,6 +21,7 @@ from aiida_ilgf.engines.lammps.meam import MeamFiles, element_of
 from aiida_ilgf.engines.lammps.style import MEAM, PairStyle, style_of
 from aiida_ilgf.errors import IlgfWarning, InputError
 from aiida_ilgf.inputs.text import find_file
+from aiida_ilgf.words import number_of
 
 _WHOLE = ('meam/spline', 'polymorphic', 'eam/cd', 'eam/cd/old', 'snap', 'eam')
 """The styles that get an atom type for every element of their files, in the files' order. Most require it, and snap
@@ -93,7 +94,7 @@ class _Term:
             )
         if alike := [label for label in held if element_of(label) == symbol]:
             raise InputError(
-                f'{subject} {len(alike)} label{"s" * (len(alike) > 1)} for {symbol}: {", ".join(alike)}. '
+                f'{subject} {number_of(len(alike), "label")} for {symbol}: {", ".join(alike)}. '
                 f'Choose one, as in labels: {{{symbol}: {alike[-1]}}}.',
                 'labels',
             )

@@ -20,6 +20,7 @@ from aiida_ilgf.study.chain.orders import (
 )
 from aiida_ilgf.study.chain.to_green import CONSTANTS, with_line_size
 from aiida_ilgf.transfer.fate import fate_text
+from aiida_ilgf.words import number_of
 
 GREEN_PORTS = (*CONSTANTS, 'interface', 'line', 'force_constants', 'green', 'keep', 'given', 'engine')
 _CORE_PORTS = ('regions', 'relaxation', 'engine', 'surrogate')
@@ -45,11 +46,12 @@ def core_failure(status: str, calls: int, force: float | None, fix: str = '') ->
     if status == 'converged':
         return None
     code, cause, usual = CORE_ENDINGS[status]
-    state = (
-        f'After {calls} force call{"s" * (calls != 1)} the largest force is '
-        f'{"unknown" if force is None else f"{force:.2g} eV/Å"}.'
-    )
-    return StageError(code, f'{cause} {state} {fix or usual}')
+    return StageError(code, f'{cause} {_state_text(calls, force)} {fix or usual}')
+
+
+def _state_text(calls: int, force: float | None) -> str:
+    size = 'unknown' if force is None else f'{force:.2g} eV/Å'
+    return f'After {number_of(calls, "force call")} the largest force is {size}.'
 
 
 def regions(inputs: Inputs) -> Orders[None]:
@@ -84,10 +86,7 @@ def core(inputs: Inputs) -> Orders[None]:
             raise
     if failure is not None:
         raise failure
-    calls, force = found.force_calls, found.max_force
-    yield Note(
-        f'The core has converged. After {calls} force call{"s" * (calls != 1)} the largest force is {force:.2g} eV/Å.'
-    )
+    yield Note(f'The core has converged. {_state_text(found.force_calls, found.max_force)}')
 
 
 def starts(inputs: Inputs) -> Orders[None]:

@@ -29,6 +29,7 @@ from aiida_ilgf.study.file import Study
 from aiida_ilgf.study.plan import plan_study
 from aiida_ilgf.study.preview import Preview, start_centers
 from aiida_ilgf.transfer.placement import incoming_system
+from aiida_ilgf.words import number_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +125,7 @@ def _solutes(study: Study, settings: SoluteSettings, bicrystal: Bicrystal, previ
         # The crystal has one reference for each kind of atom, or for each size of hole.
         deep = len({site.host for site in sites}) * (counts.KINDS_OF_HOLES if sites[0].atom is None else 1)
         text = (
-            f'The estimate for {element} assumes {count} site{"s" * (count > 1)}'
+            f'The estimate for {element} assumes {number_of(count, "site")}'
             f'{" (before symmetry is used)" * (count != settings.best)}, plus reference sites: {deep} in the bulk'
             f'{f" and {on_flat} on the flat interface" * (on_flat > 0)}. Each site takes {each:g} force calls.'
         )

@@ -21,6 +21,7 @@ from aiida_ilgf.provenance.trust import objection_to
 from aiida_ilgf.study.chain import orders
 from aiida_ilgf.study.chain.exits import Exit, StageError, stage_error
 from aiida_ilgf.study.job import path_of
+from aiida_ilgf.words import number_of
 from aiida_ilgf.workflows.base import orphans, ports, reuse
 from aiida_ilgf.workflows.base.aiida_internals import rewind
 from aiida_ilgf.workflows.base.builders import filled_builder
@@ -151,9 +152,7 @@ class StageWorkChain(CallerWorkChain):
             case orders.Batch(label, request):
                 engine = self._engines[request.role].changed(request.settings)
                 count, name = len(request.structures), label.replace('_', ' ')
-                purpose = (
-                    f'{"Relaxing" if request.mode else "Evaluating"} {count} structure{"s" * (count > 1)} ({name})'
-                )
+                purpose = f'{"Relaxing" if request.mode else "Evaluating"} {number_of(count, "structure")} ({name})'
                 batch = yield from self._batch(label, purpose, engine, self._stored(request.structures), request.task)
                 return self._opened(without_files(outputs_of(batch)))
             case orders.Iterate():
