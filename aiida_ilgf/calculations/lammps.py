@@ -61,7 +61,7 @@ def _validate_inputs(inputs: Any, _: Any) -> str | None:
         return f'The mode must be one of {", ".join(MODES)}.'
     everything = range(inputs['structures'].count)
     if 'indices' in inputs and not (len(inputs['indices']) and all(i in everything for i in inputs['indices'])):
-        return f'The indices must be some of 0 to {everything[-1]}.'
+        return f'Give at least one index. Each index must be from 0 to {everything[-1]}.'
     return None
 
 
@@ -87,7 +87,15 @@ class LammpsCalculation(LeanProcess, CalcJob):
         spec.input_namespace(
             'files', valid_type=orm.SinglefileData, help="The potential's files, in the order of their labels."
         )
-        spec.input('mode', valid_type=orm.Str, required=False, help='What to relax, if at all: cell, normal or atoms.')
+        spec.input(
+            'mode',
+            valid_type=orm.Str,
+            required=False,
+            help=(
+                'What to relax: only the atoms ("atoms"), the atoms and the third cell vector ("normal"), or the '
+                'atoms and the whole cell ("cell"). Without this input, nothing is relaxed.'
+            ),
+        )
         spec.input('energies', valid_type=orm.Bool, required=False, help='Also find the energy of each atom.')
         spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.lammps')
         spec.inputs['metadata']['options']['resources'].default = lambda: {
@@ -99,7 +107,7 @@ class LammpsCalculation(LeanProcess, CalcJob):
         spec.output(
             'results',
             valid_type=ForcesData,
-            help='The results. After a crash, only those that were computed before it.',
+            help='The results. If LAMMPS crashed, they cover only the structures that it had finished.',
         )
         spec.output('structures', valid_type=StructuresData, required=False, help='The relaxed structures.')
         spec.exit_code(301, 'ERROR_JOB_FAILED', 'LAMMPS stopped at structure {index}: {reason}', invalidates_cache=True)

@@ -32,9 +32,14 @@ class PythonCalculation(LeanProcess, CalcJob):
         spec.input(
             'task',
             valid_type=orm.Dict,
-            help='The procedure to run and, under engines, the name of the engine for each role.',
+            help=(
+                'The procedure to run. The key "engines" names the programs that serve as the engine and as the '
+                'surrogate.'
+            ),
         )
-        spec.input_namespace('programs', valid_type=orm.Data, help='For each role: settings, files and versions.')
+        spec.input_namespace(
+            'programs', valid_type=orm.Data, help='The settings, files and versions of the engine and any surrogate.'
+        )
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='A stopped job to continue from.')
         spec.input('metadata.options.parser_name', valid_type=str, default='ilgf.python')
         spec.inputs.dynamic = spec.outputs.dynamic = True

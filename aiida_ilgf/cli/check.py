@@ -90,10 +90,10 @@ def _moment_lines(study: Study, structures: list[Atoms]) -> list[tuple[str, str]
     crystal = study.crystal
     if text and crystal.moments is None and not (crystal.file or crystal.phonopy):
         text += '. The study gives no magnetic moments, so these are defaults. Set crystal.moments to change them'
-    lines = [('Spin', f'polarized, from magnetic moments in μB of {text}')] if text else []
+    lines = [('Spin', f'polarized; initial magnetic moments in μB: {text}')] if text else []
     if spins := study.engine.settings.solute_spins([*structures, *solute_atoms(study.solutes, 'engine')]):
         text = ', '.join(f'{symbol} {moment:.2g}' for symbol, moment in spins.items())
-        lines.append(('Solute spin', f'from magnetic moments in μB of {text}. Set solute_moments to change them'))
+        lines.append(('Solute spin', f'initial magnetic moments in μB: {text}. Set solute_moments to change them'))
     return lines
 
 

@@ -127,7 +127,7 @@ def _notes(
     if choice.settings.pricing() is None:
         yield 'The last four columns are empty because costs can be estimated only for pw.x.'
     elif pricing is None:
-        yield f'The last four columns need the pseudopotentials. {obstacle}'
+        yield f'The last four columns are empty because the pseudopotentials could not be read. {obstacle}'
         yield 'With --calibrate or --inputs, the pseudopotentials are read from the AiiDA profile.'
     else:
         if (values := dict(program or ())).get('ecutwfc'):

@@ -70,7 +70,7 @@ def _barrier_text(settings: BarrierSettings) -> str:
 
 
 def _solutes_text(settings: SoluteSettings, defect: str) -> str:
-    best = f'; of these sites, only the best {settings.best} for each solute' * bool(settings.best)
+    best = f'; for each solute, only the {settings.best} with the strongest estimated binding' * bool(settings.best)
     sites = f'{settings.sites} sites within {settings.radius:g} Å of the {defect}'
     return f'{", ".join(settings.elements)} on the {sites}{best}'
 

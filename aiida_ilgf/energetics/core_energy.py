@@ -33,8 +33,10 @@ from aiida_ilgf.procedure import Procedure
 from aiida_ilgf.relaxation.following import Whereabouts
 
 CONVENTION = (
-    'The excess energy within a large circle of radius R is prefactor × ln(R / radius) + energy. The flat interface '
-    'and the fault of a single partial are subtracted, a step is included, and there is no separate traction term.'
+    'The excess energy within a large circle of radius R is prefactor × ln(R / radius) + energy. The energy of the '
+    'flat interface is subtracted, and so is the stacking-fault energy if the dislocation is a single partial. The '
+    'energy of an interface step is part of the core energy. No term is added for the work of the tractions on the '
+    'surface of the core.'
 )
 _LEAST_ELASTIC_ERROR = 1e-3
 """The relative error that finite displacements leave in the elastic constants of a smooth potential."""
@@ -83,8 +85,8 @@ def obstacle(dislocation: Dislocation, grains: Grains, *, has_atom_energies: boo
     if any(is_strained(grains)) or grains.lower.symbols.formula.reduce()[0] != grains.upper.symbols.formula.reduce()[0]:
         return (
             'Between two phases or strained crystals the energy in a circle depends on where the circle is drawn, so '
-            'no core energy is defined. To compare the energies of different cores of this dislocation, use the key '
-            'starts.'
+            'no core energy is defined. To compare the energies of different cores of this dislocation, add the key '
+            '"starts" to the study.'
         )
     character = character_of(dislocation, grains, relaxed=False)
     if not has_atom_energies and (

@@ -31,6 +31,7 @@ class GammaSurfaceSettings(Model):
     depth: Length = Field(default=15.0, ge=3, le=200)
     """The thickness of the slab on each side of the sheared plane."""
     energy_tolerance: float = Field(default=0.05, gt=0)
-    """A shift is converged when its energy is expected to fall by less than this, in mJ/m²."""
+    """The energy tolerance in mJ/m². A shift is converged when further relaxation is expected to lower its energy by
+    less than this tolerance."""
     max_steps: int = Field(default=100, ge=1, le=10_000)
     """Largest number of force calls for each shift."""

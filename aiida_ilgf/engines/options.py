@@ -47,7 +47,7 @@ class StageOptions(Model):
 
 
 class JobOptions(StageOptions):
-    """The scheduler options of all jobs. The keys bulk, interface and core override them for one stage."""
+    """The scheduler options of all jobs. The keys ``bulk``, ``interface`` and ``core`` override them for one stage."""
 
     bulk: StageOptions | None = None
     """Options that apply only to the perfect crystals."""

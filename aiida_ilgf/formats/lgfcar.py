@@ -92,7 +92,10 @@ def read_lgfcar(path: FilePath) -> Lgfcar:
         (sources, j), (targets, i) = (np.unique(index.astype(int), return_inverse=True) for index in rows[:, :2].T)
         complete = len(np.unique(j * len(targets) + i)) == len(sources) * len(targets) == count
         if not complete or bounds != [sources[0], sources[-1], targets[0], targets[-1]]:
-            raise InputError(f'{path} does not have one row for each pair that its second line names. Check the file.')
+            raise InputError(
+                f'{path} needs exactly one row for each pair of atoms in the two index ranges on its second line. '
+                'Check the file.'
+            )
     green = np.empty((len(targets), 3, len(sources), 3))
     green[i, :, j, :] = rows[:, 2:].reshape(-1, 3, 3)
     return Lgfcar(comment.strip(), targets - 1, sources - 1, green)

@@ -256,7 +256,7 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
             )
     if np.min([np.linalg.eigvalsh(elastic['relaxed']) for elastic in diagnostics['elastic'].values()]) <= 0:
         yield (
-            'The elastic constants are not positive definite: the crystal is unstable against a strain that a '
-            f'straight defect along this line does not produce. {_enlarge("bulk", given)}, and check that the phase '
-            'is stable.'
+            'The elastic constants are not positive definite: the crystal is unstable against a uniform strain. A '
+            'straight defect along this line does not produce that strain, so the calculation can continue. However, '
+            f'the force constants may be inaccurate. {_enlarge("bulk", given)}, and check that the phase is stable.'
         )

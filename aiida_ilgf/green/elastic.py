@@ -51,8 +51,8 @@ class ElasticBicrystal:
         impedance = rising[0].impedance.conj() + rising[1].impedance
         if np.linalg.eigvalsh(impedance)[0] <= 0:
             raise IlgfError(
-                'The interface is elastically unstable: a long-wavelength displacement along it lowers the energy, '
-                'although each crystal is stable alone. Reduce the strain that fits the crystals to each other.'
+                'The interface is elastically unstable: a long-wavelength mode at the interface lowers the energy, '
+                'although each crystal is stable alone. Reduce the misfit strain between the two crystals.'
             )
         object.__setattr__(self, '_rising', tuple(rising))
         object.__setattr__(self, 'pole', np.linalg.inv(impedance))

@@ -52,7 +52,10 @@ def _wave(cell: Atoms, bicrystal: Bicrystal, mode: Mode, phase: float) -> Array:
     rows = np.intersect1d(mode.rows, bicrystal.measured)
     inside = np.isin(sites[:, 0], rows) & (np.linalg.norm(residuals, axis=1) < _SAME_SITE)
     if inside.sum() < max(len(rows), 1):
-        raise InputError('The mode belongs to another structure. Give the cell in which the bicrystal was found.')
+        raise InputError(
+            'The atoms of the unstable mode do not match the atoms of this cell. Give the relaxed cell of the '
+            'interface for which the mode was computed.'
+        )
     row, n = sites[inside].T
     moves = np.zeros((len(cell), 3))
     moves[inside] = (mode.amplitudes[np.searchsorted(mode.rows, row)] * np.exp(1j * phase * n)[:, None]).real

@@ -64,8 +64,8 @@ def check_stability(constants: BicrystalForceConstants, phases: Array | None = N
         for side in (-1, 1):  # a narrow pocket of unstable waves slipped through the grid
             _check_crystal(constants, phases, side, count=1024)
         raise IlgfError(
-            'A crystal has a phonon of zero frequency. Check that its force constants couple every atom to the rest '
-            'of the crystal.'
+            'One of the crystals has a phonon of zero frequency. Check that its force constants couple every atom to '
+            'the rest of the crystal.'
         ) from None
     kx, lowest = phases / constants.bicrystal.periods[0, 0], values[:, 0]
     if lowest.min() <= 0:

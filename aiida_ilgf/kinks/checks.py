@@ -60,7 +60,8 @@ def check_kinks(
         )
     if (settings.periods or 0) % dislocation.periods:
         raise InputError(
-            f'The core repeats every {dislocation.periods} periods. Give a multiple of that number.', 'kinks.periods'
+            f'The core repeats every {dislocation.periods} periods. Give a multiple of {dislocation.periods}.',
+            'kinks.periods',
         )
     atoms = atom_counts(grains, radii_of(regions, burgers))[2]
     check_memory(settings, atoms, settings.periods or SHORTEST * dislocation.periods)

@@ -27,9 +27,8 @@ class Side(Model):
 
 
 class Interface(Model):
-    """A planar interface. Give one of twin, tilt, twist, fault or plane, or both lower and upper. With none of these
-    keys, the crystal is perfect.
-    """
+    """A planar interface. Give one of ``twin``, ``tilt``, ``twist``, ``fault`` or ``plane``, or give both ``lower`` and
+    ``upper``. With none of these keys, the crystal is perfect."""
 
     twin: Plane | None = None
     """Plane of a coherent twin."""
@@ -37,7 +36,8 @@ class Interface(Model):
     """The symmetry operation that makes the twin: a mirror in the twin plane, or a 180° rotation about its normal. For
     a compound without an inversion center, the default is the operation that better preserves the bonds."""
     tilt: Plane | None = None
-    """Plane of a grain boundary in the lower crystal. The boundary is symmetric unless ``upper_plane`` is given."""
+    """Plane of a grain boundary, in indices of the lower crystal. The boundary is symmetric unless ``upper_plane`` is
+    given."""
     fault: Plane | None = None
     """Plane of a stacking fault."""
     shift: Vector | None = None
@@ -77,8 +77,8 @@ class Interface(Model):
     """Plane of a twist boundary."""
     angle: float | None = Field(default=None, gt=-360, lt=360)
     """Angle of a twist boundary in degrees. The nearest coincidence angle up to Σ100 is used, and must lie within 0.5°.
-    The upper crystal is rotated about the normal by the right-hand rule. The opposite rotation, which gives the mirror
-    image of the boundary, is used if it gives a shorter period along the line."""
+    The upper crystal is rotated about the normal by the right-hand rule. The opposite rotation is used instead if it
+    gives the mirror image of the same boundary, with a shorter period along the line."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:
@@ -86,18 +86,25 @@ class Interface(Model):
         if len(named) > 1:
             raise InputError(f'An interface cannot have both {named[0]} and {named[1]}. Remove one of these keys.')
         if (self.lower is None) != (self.upper is None):
-            raise InputError('M and F are needed for both sides. Give lower and upper.')
+            raise InputError(
+                'The matrices are given for only one of the two crystals. Give both keys, lower and upper.'
+            )
         if self.shift is not None and named not in ([], ['fault'], ['plane']):
-            search = ' To search a grid of shifts, give the twin plane with the key tilt.' if self.twin else ''
+            search = (
+                ' To search a grid of shifts, give the twin plane under the key tilt instead of twin.'
+                if self.twin
+                else ''
+            )
             raise InputError(
                 'Only a stacking fault takes a shift. The rigid shift of any other interface is found by relaxing it, '
-                f'so remove this key.{search} To start from your own shift, give the structure as bicrystal.',
+                f'so remove this key.{search} To start from your own shift, give the structure under the key '
+                'bicrystal.',
                 'shift',
             )
         if (self.fault is None) != (self.shift is None):
-            raise InputError('A stacking fault needs its plane and its vector. Give fault and shift together.')
+            raise InputError('A stacking fault needs its plane and its vector. Give both keys, fault and shift.')
         if (self.twist is None) != (self.angle is None):
-            raise InputError('A twist boundary needs its plane and its angle. Give twist and angle together.')
+            raise InputError('A twist boundary needs its plane and its angle. Give both keys, twist and angle.')
         if (self.upper_plane or self.upper_line) and not (self.tilt or self.plane):
             raise InputError('The keys upper_plane and upper_line need the key tilt or the key plane. Add one of them.')
         if not all(1 <= count <= 100 for count in self.shifts):

@@ -29,9 +29,9 @@ class BarrierSettings(Model):
     stress_tolerance: float = Field(default=0.02, ge=1e-4, le=0.5)
     """Relative tolerance of the search for the Peierls stress."""
     energy_tolerance: float | None = Field(default=None, gt=0)
-    """An image is converged when its energy is expected to fall by less than this, in eV per period, or when its forces
-    are below ``relaxation.max_force``. The highest image always needs forces below ``max_force``. The default is 0.2%
-    of the barrier."""
+    """The energy tolerance in eV per period. An image is converged when further relaxation is expected to lower its
+    energy by less than this tolerance, or when its forces are below ``relaxation.max_force``. The highest image always
+    needs forces below ``max_force``. The default is 0.2% of the barrier."""
 
     @field_validator('to', mode='before')
     @classmethod
@@ -70,7 +70,8 @@ class SoluteSettings(Model):
     max_running: int = Field(default=16, ge=1, le=10_000)
     """Largest number of sites that are relaxed at the same time."""
     energy_tolerance: float = Field(default=0.001, gt=0)
-    """A site is converged when its energy is expected to fall by less than this, in eV."""
+    """The energy tolerance in eV. A site is converged when further relaxation is expected to lower its energy by less
+    than this tolerance."""
 
     @field_validator('elements', mode='before')
     @classmethod

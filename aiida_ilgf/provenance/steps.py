@@ -15,7 +15,9 @@ from aiida_ilgf.relaxation.driver import ON_THE_CORE
 def maker_of(step: StepData) -> Any:
     """Return the calculation that made a step."""
     if step.creator is None:
-        raise InputError('This step has no history. Give a step that a relaxation produced.', 'restart')
+        raise InputError(
+            'This step was stored without its provenance. Give a step that a relaxation produced.', 'restart'
+        )
     return step.creator
 
 

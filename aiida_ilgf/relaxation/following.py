@@ -136,7 +136,7 @@ class Whereabouts:
         limit = f'Raise relaxation.max_atoms from {max_atoms:,}' if max_atoms else 'Set relaxation.max_atoms'
         return (
             f'{split}, which are {width:.0f} Å apart and still moving. The regions now have '
-            f'{len(self.cluster.atoms):,} atoms. {limit} to let them grow, or enlarge region 1.'
+            f'{len(self.cluster.atoms):,} atoms. {limit} to let the regions grow, or enlarge region 1.'
         )
 
     def _pull_of_fault(self) -> str:

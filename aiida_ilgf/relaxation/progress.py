@@ -70,7 +70,7 @@ class Watch:
             warnings.warn(
                 f'The core nearly converged to another structure first: the largest force fell to {self.paused:.1g} '
                 'eV/Å, and then rose again. Two energy minima lie close together, so a small change, such as another '
-                'seed, may lead to a different core. Use the key starts to compare the possible cores.',
+                'seed, may lead to a different core. To compare the possible cores, add the key "starts" to the study.',
                 IlgfWarning,
                 stacklevel=2,
             )
@@ -99,7 +99,7 @@ def diagnosis(problem: Problem, search: Search, least: float) -> str:
     x, _, z = problem.atoms(state.move).positions[np.abs(miss).max(axis=1).argmax()]
     return (
         f"The engine's forces are not continuous: the force on the atom at x = {x:.1f}, z = {z:.1f} Å jumps by "
-        f'{farthest(miss):.2g} eV/Å within {(other.move - state.move).length:.1g} Å, as when a bond crosses a cutoff '
-        "at which the potential's slope is not zero. Use a smooth potential, or raise relaxation.max_force above "
-        f'{max(least, largest(miss) / 2):.2g} eV/Å.'
+        f'{farthest(miss):.2g} eV/Å over a displacement of {(other.move - state.move).length:.1g} Å. This can happen '
+        "when a bond crosses a cutoff at which the potential's slope is not zero. Use a smooth potential, or raise "
+        f'relaxation.max_force above {max(least, largest(miss) / 2):.2g} eV/Å.'
     )

@@ -30,8 +30,9 @@ class RelaxationSettings(Model):
     max_recenterings: int = Field(default=3, ge=0, le=1000)
     """How many times the regions may be recentered on a core that approaches the edge of region 1."""
     subtract_surface_forces: bool | None = None
-    """Subtract the forces that the free surface causes in the same cluster without the dislocation. By default,
-    workflows subtract them only for DFT, and the Python function ``relax`` does not subtract them."""
+    """Whether to subtract the forces caused by the cluster's free surface. These forces are computed on the same
+    cluster without the dislocation. By default, workflows subtract them only for DFT, and the Python function ``relax``
+    does not subtract them."""
     shake: Length = Field(default=0.01, ge=0, le=0.5)
     """Size of the random displacements that break the symmetry of the starting structure."""
     seed: int = Field(default=0, ge=0)
@@ -43,10 +44,11 @@ class RelaxationSettings(Model):
     estimate_error: bool = True
     """Estimate the error of a converged core. If the surface forces are subtracted, this takes two more force calls."""
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
-    """The source of the anharmonic forces beyond region 2. ``engine`` evaluates them on a cylinder about five times as
-    large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the cluster.
-    ``harmonic`` neglects them. By default, workflows use ``fitted`` with DFT and ``engine`` otherwise, whereas the
-    Python function ``relax`` uses ``harmonic``. Only the default method uses these forces."""
+    """How the anharmonic forces beyond region 2 are computed. ``engine`` evaluates them on a cylinder about five times
+    as large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the
+    cluster. ``harmonic`` neglects them. By default, workflows use ``fitted`` with DFT and ``engine`` otherwise, whereas
+    the Python function ``relax`` uses ``harmonic``. These forces are used only if ``method`` is ``lbfgs`` or
+    ``trust-region``."""
 
     @field_validator('method')
     @classmethod

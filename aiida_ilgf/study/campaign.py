@@ -29,7 +29,8 @@ _LONGEST_NAME = 100
 
 
 class Campaign(Model):
-    """A set of studies. Each study combines the defaults with one case and with one value of each key under cross."""
+    """A set of studies. Each study combines ``defaults`` with one entry of ``cases``, and with one value of each key
+    under ``cross``."""
 
     name: Label = 'campaign'
     """A name for the campaign's AiiDA group. In a file, it defaults to the file's name."""
@@ -96,7 +97,7 @@ class Campaign(Model):
             (path,) = _paths(_respelled(_nested(dotted, None), Study))
             if path in axes or path == ('name',):
                 raise InputError(
-                    'Under cross, a key cannot be repeated, and the key "name" is not allowed. Remove this entry.',
+                    'Under "cross", a key cannot be repeated, and the key "name" is not allowed. Remove this entry.',
                     dotted,
                 )
             axes[path] = [_respelled(_nested(dotted, value), Study) for value in values]
@@ -110,7 +111,7 @@ def _study(parts: list[tuple[str, _Part]], folder: Path) -> Study:
     where, case = parts[1]
     if both := set(_paths(case)) & {path for _, part in parts[2:] for path in _paths(part)}:
         with under_key(where):
-            raise InputError('This key is also under cross. Keep it in one place.', '.'.join(min(both)))
+            raise InputError('This key is also under "cross". Keep it in one place.', '.'.join(min(both)))
     try:
         return Study.model_validate(reduce(_merged, (part for _, part in parts)), context={'folder': folder})
     except InputError as error:
@@ -191,7 +192,9 @@ def load_campaign(path: FilePath, *, skip_bad: bool = False) -> Campaign:
     """
     data = read_mapping(path)
     if 'crystal' in map(str.lower, data):
-        raise InputError(f'{path} has the keys of a study. Put them under defaults, and add cases or cross.', 'crystal')
+        raise InputError(
+            f'{path} has the keys of a study. Put them under "defaults", and add "cases" or "cross".', 'crystal'
+        )
     data = Campaign.respelled(data)
     if data.get('name') is None:
         data['name'] = Path(path).stem[:200]

@@ -159,7 +159,8 @@ class Study(Model):
     """The period of the core along the line, as a multiple of the shortest period. A longer period lets the core
     reconstruct. The default is the common factor of the line's indices: 1 for [1 -1 0], and 2 for [2 -2 0]."""
     dislocation: Dislocation | None = None
-    """The dislocation. Without it the study ends at the Green's function."""
+    """The dislocation. A study without one still computes the Green's function, and can include ``crack``,
+    ``gamma_surface`` or ``solutes``."""
     crack: Crack | None = None
     """A crack tip, in place of the dislocation."""
     starts: tuple[tuple[Length, Length], ...] | RandomStarts | None = None
@@ -167,11 +168,11 @@ class Study(Model):
     10} for random positions."""
     regions: tuple[Radius, Radius, Radius] | Literal['auto'] | None = None
     """The outer radii of regions 1, 2 and 3. They are required for a dislocation or a crack, and for a dislocation they
-    may be given in units of b. With ``auto``, trial relaxations find the smallest radii that reach the requested
-    accuracy. If the engine is DFT, these trials need a surrogate."""
+    may be given in units of b. With ``auto``, trial relaxations find the smallest radii that meet the target set by
+    ``accuracy``. If the engine is DFT, these trials need a surrogate."""
     accuracy: Length | None = Field(default=None, gt=0, le=1)
-    """With ``regions: auto``, the largest expected error in the position of an atom of region 1. The default is
-    0.002 Å."""
+    """With ``regions: auto``, the target for the boundary error of the atomic positions in region 1. It does not cover
+    the errors from the surface of the cluster or from the residual force. The default is 0.002 Å."""
     barrier: BarrierSettings | None = None
     """The minimum-energy path that starts at the relaxed core, and optionally the Peierls stress. Write {} for the
     defaults."""

@@ -63,13 +63,13 @@ class _Source(Model):
     """A YAML file of phonopy or phono3py, the unit cell of a phonopy calculation, or the output of q2r.x. The force
     constants are then read from that calculation too."""
     force_sets: File | None = None
-    """phonopy's FORCE_SETS. By default, the folder of the phonopy file is searched for a file of forces or force
-    constants, which is used if it is the only one."""
+    """phonopy's FORCE_SETS. By default, if the folder of the phonopy file contains exactly one file of forces or force
+    constants, that file is used."""
     force_constants: File | None = None
     """phonopy's FORCE_CONSTANTS or its HDF5 form, compact or full, or the output of q2r.x."""
     calculator: str | None = None
-    """phonopy's name for the program whose units the files use, if the files do not state it. The default units are Å
-    and eV."""
+    """The program that computed the forces, by the name that phonopy uses for it. It sets the units of the files, and
+    is needed only if the files do not name the program. The default units are Å and eV."""
     supercell: tuple[int, ...] | None = None
     """phonopy's DIM, three or nine numbers, if the phonopy file is a bare unit cell."""
     relax: bool = Field(default_factory=lambda data: data.get('phonopy') is None)
@@ -134,7 +134,7 @@ class _Source(Model):
 
 
 class CrystalSource(_Source):
-    """A bulk crystal. Give one of element, formula, file or phonopy."""
+    """A bulk crystal. Give one of the keys ``element``, ``formula``, ``file`` or ``phonopy``."""
 
     element: str | None = None
     """The symbol of an element. Its lattice and lattice constants default to the experimental ones."""
@@ -190,7 +190,7 @@ class CrystalSource(_Source):
 
 
 class BicrystalSource(_Source):
-    """An existing interface structure, as a periodic cell or a slab. Give file or phonopy."""
+    """An existing interface structure, as a periodic cell or a slab. Give the key ``file`` or the key ``phonopy``."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

@@ -125,7 +125,7 @@ class CoreWorkChain(StageWorkChain):
             'restart',
             valid_type=StepData,
             required=False,
-            help='A step of an earlier run to continue from, instead of the dislocation and the regions.',
+            help='A step of an earlier run to continue from. It replaces the inputs "dislocation" and "regions".',
         )
         define_engine(spec)
         define_surrogate(spec)
@@ -143,7 +143,9 @@ class CoreWorkChain(StageWorkChain):
         earlier = maker_of(step).inputs
         if earlier.green.uuid != inputs['green_function'].uuid:
             raise InputError(
-                f"This step belongs to the Green's function {earlier.green.pk}. Give that Green's function.", 'restart'
+                f"This step was computed with the Green's function that has the PK {earlier.green.pk}. Give that "
+                "Green's function.",
+                'restart',
             )
         for key in ('method', 'subtract_surface_forces'):
             if earlier.settings[key] != getattr(relaxation_of(values), key):

@@ -51,7 +51,11 @@ class ForceConstantsWorkChain(StageWorkChain):
     @classmethod
     def _check(cls, inputs: Mapping[str, Any]) -> None:
         if inputs['structure'].base.attributes.get('is_perfect', False):
-            raise InputError('A perfect crystal has no interface to displace. Give the crystal itself.', 'structure')
+            raise InputError(
+                'This bicrystal is a perfect crystal, so it has no interface force constants. To compute the bulk '
+                'force constants, give the crystal as a StructureData.',
+                'structure',
+            )
         is_interface = isinstance(inputs['structure'], BicrystalData)
         if (
             is_interface

@@ -32,13 +32,19 @@ def define_ranking_outputs(spec: Any, *, required: bool) -> None:
         'ranking',
         valid_type=orm.Dict,
         required=required,
-        help='The converged cores, lowest first, with their groups and relative energies in eV per period.',
+        help=(
+            'The converged cores in order of increasing energy, with their groups and relative energies in eV per '
+            'period.'
+        ),
     )
 
 
 def define_accuracy(spec: Any, *, required: bool) -> None:
     """Add the port that stands in for the regions."""
-    text = 'The largest expected error in region 1, in Å, for which the regions are chosen by trial.'
+    text = (
+        'The target for the boundary error of the atomic positions in region 1, in Å. Trial relaxations find the '
+        'smallest regions that meet this target.'
+    )
     spec.input('accuracy', valid_type=orm.Float, required=required, help=text)
 
 

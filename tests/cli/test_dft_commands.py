@@ -41,7 +41,7 @@ def test_jobs_and_atoms_are_counted_without_pseudopotentials(tmp_path):
     assert int(row(text, 'Barrier')[0]) == 5 * counts.IMAGE_CALLS + counts.PEIERLS_CALLS
     calls = str(counts.HOST_CALLS + math.ceil((3 + 1 + 3) * counts.HELD_SITE_CALLS))  # core, bulk and flat twin
     assert row(text, 'Solutes')[:3] == [calls, calls, str(2 * atoms)]
-    assert 'need the pseudopotentials. This pseudopotential family needs an AiiDA profile' in text
+    assert 'the pseudopotentials could not be read. This pseudopotential family needs an AiiDA profile' in text
     assert 'Core-hours' not in invoke('check', write_study(tmp_path))
 
 

@@ -35,13 +35,28 @@ REWORDED = {
     ),
 }
 """Phrases in the report of version 1, and today's words for them."""
+REWORDED_LATER = {
+    'The flat interface and the fault of a single partial are subtracted, ': (
+        'The energy of the flat interface is subtracted, and so is the stacking-fault energy if the dislocation is a '
+        'single partial. '
+    ),
+    'a step is included, and there is no separate traction term.': (
+        'The energy of an interface step is part of the core energy. No term is added for the work of the tractions '
+        'on the surface of the core.'
+    ),
+}
+"""Phrases in the results of later versions, and today's words for them."""
+
+
+def recorded_answers(path, reworded):
+    text = path.read_text('utf-8')
+    for old, new in reworded.items():
+        text = text.replace(old, new)
+    return json.loads(text)
 
 
 def test_the_fixture_gives_the_recorded_answers_in_a_fresh_profile(tmp_path):
-    text = ANSWERS.read_text('utf-8')
-    for old, new in REWORDED.items():
-        text = text.replace(old, new)
-    recorded = json.loads(text)
+    recorded = recorded_answers(ANSWERS, REWORDED)
     for core in recorded['cores'].values():
         core |= {'error': {}, 'periods': 1, 'properties': {}}  # what version 1 did not know
         core |= {'study': archived_study().label, 'engine_description': 'LAMMPS: eam/alloy with Al.eam.alloy'}
@@ -85,7 +100,7 @@ def test_the_fixture_is_small_and_names_no_folder_but_its_temporary_one():
 def test_a_later_fixture_gives_its_recorded_values(fixture):
     import_archive(fixture.ARCHIVE, create_group=False)
     found = {node.uuid: fixture.values_in(node) for node in orm.load_group(fixture.GROUP).nodes}
-    recorded = json.loads(fixture.ANSWERS.read_text('utf-8'))
+    recorded = recorded_answers(fixture.ANSWERS, REWORDED_LATER)
     for values in recorded.values():
         if isinstance(values, dict) and 'kinks' in values:  # not stored but fitted, to about √ε on any processor
             values['kinks']['kocks'] = pytest.approx(values['kinks']['kocks'], rel=1e-6)

@@ -116,7 +116,7 @@ def test_the_two_sides_of_a_disconnection_fit_under_stress():
 
 
 def test_a_stress_to_which_the_interface_gives_way_is_flagged():
-    with pytest.warns(IlgfWarning, match='harmonic range'):
+    with pytest.warns(IlgfWarning, match='too much for the harmonic approximation'):
         atoms = stressed('ti_twin', (0, 0, 0, 0, 0.2, 0))
     inner = np.linalg.norm(atoms.positions[:, ::2], axis=1) < 14
     assert np.abs(systems.calculator('ti_twin').get_forces(atoms)[inner]).max() > 0.05

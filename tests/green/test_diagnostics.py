@@ -67,7 +67,7 @@ def test_unlike_crystals_have_a_complex_pole_and_two_sets_of_elastic_constants()
     ('change', 'words'),
     [
         ({'bulk_correction': 0.5}, 'sum rules changed'),
-        ({'edge_mismatch': 0.2}, 'interface zone differ from the bulk: either the force constants differ by 20%'),
+        ({'edge_mismatch': 0.2}, 'interface zone differ from the bulk, with a mismatch of 0.20'),
         ({'bulk_tail': 0.1}, 'force_constants.bulk_size'),
         ({'interface_tail': 0.1}, 'force_constants.interface_size'),
         ({'elastic': -np.array([np.eye(6)] * 2)}, 'not positive definite'),

@@ -136,8 +136,8 @@ def test_a_twist_near_a_coincidence_says_which_it_took():
     [
         ({'twist': '(0 0 1)', 'angle': 35}, r'nearest, 36\.87° \(Σ5\), 31\.89° \(Σ53\)'),
         ({'twist': '(0 0 1)', 'angle': 90}, 'same orientation'),
-        ({'twist': '(0 0 1)'}, 'twist and angle together'),
-        ({'tilt': '(0 0 1)', 'angle': 20}, 'twist and angle together'),
+        ({'twist': '(0 0 1)'}, 'both keys, twist and angle'),
+        ({'tilt': '(0 0 1)', 'angle': 20}, 'both keys, twist and angle'),
         ({'twist': '(1 1 1)', 'angle': 60}, 'does not lie in the plane'),
     ],
 )

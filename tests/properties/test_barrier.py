@@ -98,7 +98,9 @@ def test_the_summary_is_plain_data_and_the_plot_shows_the_images():
 
 
 def test_a_path_through_a_lower_core_says_where_to_start():
-    with pytest.warns(IlgfWarning, match=r'20 meV lower than both ends\. The barrier to leave that core is 30 meV'):
+    with pytest.warns(
+        IlgfWarning, match=r'20 meV lower in energy than both ends\. The barrier to leave that core is 30 meV'
+    ):
         _warn(replace(aluminum()[0], profile=np.array([0, 0.005, -0.02, 0.01, 0])))
 
 

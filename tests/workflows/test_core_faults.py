@@ -67,7 +67,7 @@ def test_a_converged_core_goes_on_to_a_tighter_limit():
 
 def test_a_step_is_refused_with_another_function_method_or_potential():
     step = last_step(unfinished())
-    with pytest.raises(ValueError, match="belongs to the Green's function"):
+    with pytest.raises(ValueError, match="was computed with the Green's function"):
         finished(builder(CoreWorkChain, GreenFunctionData(harmonic.green('al_twin')), restart=step))
     with pytest.raises(ValueError, match=r'computed with relaxation\.method set to lbfgs'):
         finished(core_builder(restart=step, relaxation={'method': 'fixed'}))

@@ -121,7 +121,7 @@ def perfect():
         ('interface', dict, 'line', 'line direction is missing'),
         ('interface', lambda: {'line': '[1 1 0]'}, None, 'line'),
         ('interface', lambda: {'unstable': {'bicrystal': parts()['bicrystal']}}, None, 'give both unstable'),
-        ('force_constants', lambda: {'structure': perfect()}, None, 'no interface to displace'),
+        ('force_constants', lambda: {'structure': perfect()}, None, 'no interface force constants'),
         ('green', dict, 'crystal', 'crystal is missing'),
         ('green', dict, 'engine', 'force constants of the crystal'),
         ('green', lambda: {'given': {'lower_constants': parts()['lower_constants']}}, 'engine', 'of the interface'),

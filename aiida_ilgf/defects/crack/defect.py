@@ -36,8 +36,8 @@ class CrackDefect(Defect[Cluster]):
         """Return a crack whose K and height are given in its far field. Its faces are not relaxed."""
         if description.k == 'griffith' or description.height is None:
             raise InputError(
-                "An engine is needed to find Griffith's K and the weakest plane. Give k and height, or use "
-                'properties.find_crack.',
+                "An engine is needed to find Griffith's K and the weakest plane. Give crack.k and crack.height, or "
+                'use properties.find_crack.',
                 'crack',
             )
         return started(green, description, description.k, description.height, regions)

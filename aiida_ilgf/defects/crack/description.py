@@ -39,9 +39,8 @@ class Crack(Model):
     position: Length = Field(default=0.0, ge=-500, le=500)
     """The initial x coordinate of the tip."""
     plane: Plane | None = None
-    """The crack plane in the lower crystal. It must be the plane of the interface, so this key serves only as a
-    check.
-    """
+    """The crack plane, in indices of the lower crystal. It must be the plane of the interface, so this key serves only
+    as a check."""
     reference_length: Length = Field(default=10.0, gt=0)
     """Distance ahead of the tip at which the three stress intensity factors are defined. It matters only for a crack
     between dissimilar crystals."""

@@ -22,7 +22,8 @@ class PartialDislocation(Model):
 
 
 class Dislocation(Model):
-    """A straight dislocation along y. Give one of burgers, burgers_xyz or partials, or give only step."""
+    """A straight dislocation along y. Give one of ``burgers``, ``burgers_xyz`` or ``partials``, or give only
+    ``step``."""
 
     burgers: Vector | None = None
     """Burgers vector in crystal indices: the displacement gained on a right-handed circuit about +y. A partial Burgers
@@ -37,8 +38,9 @@ class Dislocation(Model):
     """The crystal to which the indices refer."""
     center: tuple[Length, Length] | None = None
     """The x and z coordinates of the dislocation. The regions are centered on this point. If partials are given, the
-    default is their mean position. Otherwise the default is the position near the origin where the core strains the
-    bonds least."""
+    default is their mean position. Otherwise the default is the position near the origin where the elastic field
+    changes the bond lengths least. At an interface, this rule applies only to screws, single partials and twinning
+    partials, and any other dislocation starts in the largest hole between the atoms."""
     step: Height | None = None
     """Step height of a disconnection: the rise of the interface along +x. If no Burgers vector is given, the shortest
     Burgers vector that is possible with this step is used."""

@@ -92,9 +92,9 @@ class FarField:
         shifts = stress_shifts(constants, self._gradients, np.asarray(constants.window))
         if (shift := np.linalg.norm(np.diff(shifts, axis=0), axis=1).max(initial=0)) > _LARGE_SHIFT:
             warnings.warn(
-                f'The applied stress shifts neighboring planes by {shift:.2f} Å, which is beyond the harmonic range, '
-                'so the far field is not in equilibrium. Repeat the calculation with a smaller stress to check the '
-                'result.',
+                f'The applied stress shifts neighboring atomic planes against each other by {shift:.2f} Å. This is '
+                'too much for the harmonic approximation, so the far field is not in equilibrium. Repeat the '
+                'calculation with a smaller stress to check the result.',
                 IlgfWarning,
                 stacklevel=3,
             )

@@ -89,7 +89,7 @@ class _Term:
         subject, holds = f'The {self.text} potential {name} has', f'it holds {", ".join(held) or "no element"}'
         if symbol in self.pair_style.labels:
             raise InputError(
-                f'{subject} no {self.pair_style.labels[symbol]}: {holds}. Give a label that the potential holds.',
+                f'{subject} no label {self.pair_style.labels[symbol]}: {holds}. Give a label that the potential holds.',
                 'labels',
             )
         if alike := [label for label in held if element_of(label) == symbol]:

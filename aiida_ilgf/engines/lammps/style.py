@@ -126,8 +126,12 @@ class PairStyle:
             )
         if len(files) != sum(counts):
             count = 'two' if sum(counts) == 2 else sum(counts)
-            wanted = 'one file' if count == 1 else f'a list of {count} files, in the order of pair_coeff'
-            other = ', or give pair_coeff for the styles that read none' if self.is_overlay else ''
+            wanted = (
+                'one file'
+                if count == 1
+                else f"a list of {count} files, in the order in which LAMMPS's pair_coeff commands take them"
+            )
+            other = ', or give pair_coeff for the styles that read no file' if self.is_overlay else ''
             message = (
                 f'The number of potential files, {len(files)}, is wrong for the pair style {style_of(self.text)}. '
                 f'Give {wanted}{other}.'

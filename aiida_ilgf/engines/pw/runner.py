@@ -39,7 +39,7 @@ _HOPELESS = 5
 """A relaxation is given up early if its stress is bound to end this many times above the limit."""
 PULAY = (
     'The cell has a residual stress after each relaxation, because the plane-wave basis changes with the cell shape. '
-    'The cutoff is too low: raise ecutwfc, or find one with aiida-ilgf converge.'
+    'The cutoff is too low: raise ecutwfc, or find a value with aiida-ilgf converge.'
 )
 
 

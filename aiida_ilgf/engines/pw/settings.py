@@ -55,18 +55,22 @@ class PwStageSettings(Model):
     """The wave-function cutoff in Ry. The default is the highest cutoff that the pseudopotential family or SSSP
     recommends for any element of the crystals and the solutes."""
     ecutrho: PositiveFloat | None = None
-    """The charge-density cutoff in Ry. The default is the family's recommendation, or else 4 × ecutwfc for
-    norm-conserving pseudopotentials and 8 × ecutwfc for others."""
+    """The charge-density cutoff in Ry. If neither cutoff is given, the default is the highest value recommended for any
+    element. If only ``ecutwfc`` is given, the default is ``ecutwfc`` times the highest ratio ecutrho / ecutwfc that any
+    element needs. That ratio comes from the recommendations of the pseudopotential family. If there are none, or if you
+    give ``pseudos``, it is 4 for norm-conserving pseudopotentials and 8 for others."""
     kpoints_distance: PositiveFloat | None = None
     """The largest spacing Δk of k-points in 1/Å. A cell vector of length L gets 2π / (L Δk) k-points."""
     smearing: str | None = None
-    """cold, methfessel-paxton, gaussian or fermi-dirac; or none, for the fixed occupations of an insulator."""
+    """The type of smearing: ``cold``, ``methfessel-paxton``, ``gaussian`` or ``fermi-dirac``. For the fixed occupations
+    of an insulator, give ``none``."""
     degauss: PositiveFloat | None = None
     """The smearing width in Ry. The default comes from the protocol, or is 0.015 for spin-polarized calculations."""
     conv_thr: PositiveFloat | None = None
     """The SCF threshold in Ry per atom, for relaxations and cores."""
     displacement_conv_thr: PositiveFloat | None = None
-    """The SCF threshold in Ry per atom for force constants. The smaller of this and conv_thr applies."""
+    """The SCF threshold in Ry per atom for force constants. If ``conv_thr`` is smaller, ``conv_thr`` is used
+    instead."""
     max_force: PositiveFloat | None = None
     """The force tolerance for relaxing a crystal or an interface: the largest remaining force component, in eV/Å."""
     max_stress: PositiveFloat | None = None
@@ -155,7 +159,9 @@ class PwSettings(PwStageSettings, Program):
             raise InputError('Both pseudos and pseudo_family are given. Keep one of them.', 'pseudos')
         if self.hubbard and (old := variables.old_hubbard(map(self.for_stage, STAGES))):
             raise InputError(
-                f'U is also given in the old syntax. Remove {" and ".join(old)} from parameters.', 'hubbard'
+                'The Hubbard U is given both under the key hubbard and in the old syntax of pw.x. Remove '
+                f'{" and ".join(old)} from parameters.',
+                'hubbard',
             )
         return self
 
@@ -249,7 +255,8 @@ class PwSettings(PwStageSettings, Program):
             if lowest < _LOW_CUTOFF * recommended[element][0]:
                 _warn(
                     f'ecutwfc is {lowest:g} Ry, and {source} recommends {recommended[element][0]:g} Ry for {element}. '
-                    'A cutoff that is too low gives wrong forces and stresses. Raise it, or try aiida-ilgf converge.'
+                    'A cutoff that is too low gives wrong forces and stresses. Raise ecutwfc, or find a value with '
+                    'aiida-ilgf converge.'
                 )
 
     def check_executable(self, path: str) -> None:

@@ -118,8 +118,8 @@ def _check_fit(matrix: Array, primitive: Any, dataset: Dataset) -> None:
     if error > limit:
         raise InputError(f'The forces do not fit this supercell: {cause}. {ONE_CALCULATION} {SAME_AXES}')
     warnings.warn(
-        f'The forces fit the force constants poorly: {cause}. They are noisy or anharmonic, or the crystal has less '
-        f'symmetry than its cell shows, as with magnetic order. {SAME_AXES}',
+        f'The forces fit the force constants poorly: {cause}. The forces are noisy or anharmonic, or the crystal has '
+        f'less symmetry than its cell shows, as with magnetic order. {SAME_AXES}',
         IlgfWarning,
         stacklevel=2,
     )

@@ -202,7 +202,8 @@ def _by_operations(sites: _Sites, listed: Setting) -> _Reading:
         return reading
     warnings.warn(
         f'{path} lists only {len(listed.rotations)} of the {len(named.setting.rotations)} operations of '
-        f'{named.setting.name}. It is read with all of them, as {named.atoms.get_chemical_formula()}.',
+        f'{named.setting.name}. The missing operations were added, and the cell then contains '
+        f'{named.atoms.get_chemical_formula()}.',
         IlgfWarning,
         stacklevel=2,
     )

@@ -62,7 +62,8 @@ def candidate_cells(grains: Grains, interface: Interface) -> list[Atoms]:
     cells, alike = zip(*whole, strict=True)
     if not all(alike):
         warnings.warn(
-            'No symmetry relates the two interfaces of the periodic cell, so the interface energy is their mean.',
+            'No symmetry relates the two interfaces of the periodic cell, so the reported interface energy is the '
+            'mean of their two energies.',
             IlgfWarning,
             stacklevel=2,
         )
@@ -100,8 +101,8 @@ def interface_energy(cell: Atoms, energy: float, grains: Grains, bulk_energies: 
         if spread > 1:
             warnings.warn(
                 f'The two crystals have the same composition, but their energies differ by {abs(difference):.3g} eV '
-                f'per atom. The interface energy therefore changes by {spread:.0f} mJ/m² for each layer that is '
-                'assigned to the other grain.',
+                'per atom. The interface energy therefore depends on where the dividing surface between the crystals '
+                f'is placed: moving that surface by one layer changes the interface energy by {spread:.0f} mJ/m².',
                 IlgfWarning,
                 stacklevel=2,
             )

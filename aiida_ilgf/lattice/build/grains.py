@@ -241,13 +241,13 @@ def _operation(lower: _Grain, interface: Interface) -> str:
     stated = 'operation' in interface.model_fields_set
     if stated and better not in (None, interface.operation):
         text = (
-            f'With operation: {interface.operation}, the atoms of this compound overlap more than with operation: '
-            f'{better}.'
+            f'The atoms of this compound overlap more with "operation: {interface.operation}" than with '
+            f'"operation: {better}".'
         )
     elif not stated and better is None:
         text = (
-            'The twin was built with a mirror. For this compound, operation: rotation gives a different boundary that '
-            'is geometrically just as plausible.'
+            'The twin was built with a mirror. For this compound, "operation: rotation" gives a different boundary '
+            'that is geometrically just as plausible.'
         )
     else:
         return better or interface.operation
@@ -343,7 +343,7 @@ def _check_size(crystal: Atoms, periods: Array, interface: Interface) -> None:
 def _check_distinct(lower: Atoms, upper: Atoms) -> None:
     if layers.shift_between(lower, upper) is not None:
         raise InputError(
-            "By the crystal's symmetry the two grains have the same orientation, so there is no boundary. "
-            'Choose another plane, or give plane alone for a perfect crystal.',
+            "By the crystal's symmetry the two grains have the same orientation, so there is no boundary. Choose "
+            'other Miller indices. If you want a perfect crystal, give only the key interface.plane.',
             'interface',
         )

@@ -35,12 +35,14 @@ def twist_rotation(crystal: Atoms, angle: float) -> Array:
     if misses.min() > ANGLE_TOLERANCE:
         raise InputError(
             f'No coincidence angle up to Σ{MAX_SIGMA} lies within {ANGLE_TOLERANCE}° of {angle:g}°. Give one of the '
-            f'nearest, {", ".join(texts)}. To build a larger or strained cell instead, describe the boundary with the '
-            'keys tilt and upper_line.',
+            f'nearest, {", ".join(texts)}. To build a larger or strained cell instead, give the boundary plane under '
+            'the key tilt, which accepts any grain boundary, and set the twist with upper_line.',
             'angle',
         )
     if misses.min() > _ROUNDING:
-        warnings.warn(f'The twist of {angle:g}° is not periodic, so it is replaced by {texts[0]}.', IlgfWarning, 4)
+        warnings.warn(
+            f'A twist of {angle:g}° gives no periodic boundary, so the angle is replaced by {texts[0]}.', IlgfWarning, 4
+        )
     senses = [_about_z(sign * near[0][0]) for sign in ((1, -1) if _has_upright_mirror(crystal) else (1,))]
     return min(senses, key=lambda turn: _multiple(crystal.cell.scaled_positions(crystal.cell[1] @ turn)))
 

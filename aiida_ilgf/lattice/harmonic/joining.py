@@ -234,11 +234,12 @@ def edge_warning(mismatch: float) -> str | None:
     if mismatch <= _POOR_EDGE:
         return None
     return (
-        f'The edges of the interface zone differ from the bulk: either the force constants differ by {mismatch:.0%} '
-        f'of the largest one, or the atomic positions differ by {mismatch:.2f} Å. The slab is too thin, or the '
-        'supercells are too small or inconsistent with each other. If the study computes the force constants, raise '
-        'interface.thickness, or force_constants.bulk_size and interface_size. If the structure or the force '
-        'constants come from a file, compute them again in a larger cell.'
+        f'The edges of the interface zone differ from the bulk, with a mismatch of {mismatch:.2f}. The mismatch is '
+        'the larger of two differences: that of the force constants, as a fraction of the largest one, and that of '
+        'the atomic positions, in Å. The slab is too thin, or the supercells are too small or inconsistent with each '
+        'other. If the study computes the force constants, raise interface.thickness, or force_constants.bulk_size '
+        'and interface_size. If the structure or the force constants come from a file, compute them again in a larger '
+        'cell.'
     )
 
 

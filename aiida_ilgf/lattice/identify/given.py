@@ -201,8 +201,8 @@ def _detected_grains(reading: _Reading, own: Array, line: Sequence[float]) -> tu
     along = reading.rotation @ direction(own, line, 'line')
     if not in_plane(along):
         raise InputError(
-            f'The line {spelled(line)} does not lie in the interface. If no crystal is given, give the line in terms '
-            'of the cell vectors of the bicrystal, as in [0 1 0].',
+            f'The line {spelled(line)} does not lie in the interface. Since no crystal is given, the indices refer to '
+            'the cell vectors of the bicrystal. Give a line such as [0 1 0].',
             'line',
         )
     turn, periods = periods_along(reading.cell, along)

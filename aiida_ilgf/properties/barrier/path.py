@@ -250,8 +250,8 @@ def _warn(barrier: Barrier) -> None:
     if barrier.converged and depth > 2 * barrier.error:
         x, z = barrier.cores[lowest]
         warnings.warn(
-            f'A core on the path is {1000 * depth:.3g} meV lower than both ends. The barrier to leave that core '
-            f'is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. Start from '
+            f'A core on the path is {1000 * depth:.3g} meV lower in energy than both ends. The barrier to leave that '
+            f'core is {1000 * (barrier.profile[lowest:].max() - barrier.profile[lowest]):.3g} meV or more. Start from '
             f'that lower core, with dislocation.center near [{x:.1f}, {z:.1f}].',
             IlgfWarning,
             stacklevel=2,

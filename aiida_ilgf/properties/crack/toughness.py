@@ -213,8 +213,8 @@ def _warnings(loading: Loading, trial: Trial, trapping: Trapping | None) -> Iter
         yield 'No lattice trapping was found. K₋ and K₊ are both set to the K below which the crack heals.'
     elif None in (trapping.k_minus, trapping.k_plus):
         yield (
-            "The trapping range extends below a tenth of Griffith's K or above three times Griffith's K, so that end "
-            'of the range is not reported.'
+            "The trapping range extends beyond the interval that was searched, which is 0.1 to 3 times Griffith's K. "
+            'An end of the range that lies outside this interval is not reported.'
         )
 
 

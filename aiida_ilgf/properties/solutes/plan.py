@@ -187,7 +187,7 @@ def _periods(settings: SoluteSettings, grains: Grains, own: int) -> int:
     """Return the spacing of the solutes in shortest periods, for a core that is ``own`` periods long."""
     periods = settings.periods or own * ceil(_APART / grains.periods[1, 1] / own)
     if periods % own:
-        raise InputError(f'The core repeats every {own} periods. Give a multiple of that number.', 'solutes.periods')
+        raise InputError(f'The core repeats every {own} periods. Give a multiple of {own}.', 'solutes.periods')
     return periods
 
 
@@ -231,7 +231,9 @@ def _tasks(
     extent = np.hypot(radius, half + 0.1) if planar else radius
     if extent > cluster.radii[1] or extent + unit > cluster.radii[2]:
         raise InputError(
-            f'The sites reach {extent:.1f} Å from the center of the regions. Enlarge the regions.', 'regions'
+            f'The sites reach {extent:.1f} Å from the center of the regions, and so come too close to the edge of the '
+            'cluster. Enlarge the regions.',
+            'regions',
         )
     tasks, groups, count = [], {}, 0
     for element in settings.elements:

@@ -18,8 +18,8 @@ from aiida_ilgf.relaxation.model.forces import SOFTEST
 from aiida_ilgf.relaxation.scales import OUTER
 
 ADVICE = {
-    'surface': 'Enlarge the third radius in the key regions.',
-    'exterior': 'Enlarge the second radius in the key regions, and the third radius with it.',
+    'surface': 'Enlarge the third radius under "regions".',
+    'exterior': 'Enlarge the second radius under "regions", and the third radius with it.',
     'force_constants': (
         'Compute the bulk force constants in a larger supercell (force_constants.bulk_size, unless they come from a '
         'file), and set force_constants.elastic to constrain if you have not done so.'

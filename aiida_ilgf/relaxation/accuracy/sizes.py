@@ -144,7 +144,7 @@ def _trial(
     if not core.converged:
         ending = 'run out of steps' if core.status == 'running' else core.status
         raise ConvergenceError(
-            f'A trial relaxation for choosing the regions has {ending}. {core.reason or "Give their radii."}'
+            f'A trial relaxation for choosing the regions has {ending}. {core.reason or "Give three radii instead."}'
         )
     return core
 

@@ -54,7 +54,8 @@ def relaxing_cells(
             if left is None
             else (
                 f'The interface has not relaxed in {_MAX_CALLS} force calls: the largest force is still {left:.2g} '
-                "eV/Å. Converge the forces more tightly, or raise the engine's max_force and max_stress."
+                'eV/Å. Either reduce the noise in the forces (with DFT, tighten the SCF threshold), or accept a less '
+                "relaxed structure by raising the engine's max_force and max_stress."
             )
         )
     return results

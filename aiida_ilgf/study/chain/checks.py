@@ -44,7 +44,7 @@ def check_interface(inputs: Inputs) -> None:
         raise InputError('To follow an unstable mode, give both unstable.bicrystal and unstable.mode.', 'unstable')
     if unstable and 'structure' in inputs:
         raise InputError(
-            'An unstable mode can be followed only in the bicrystal in which it was found. Omit the structure.',
+            'An unstable mode can be followed only in the bicrystal in which it was found. Omit the input "structure".',
             'structure',
         )
     if unstable and is_slab(unstable['bicrystal'].cell):

@@ -148,7 +148,10 @@ def select_interface(
     if lowest.energy < -0.05 and grains.system['interface'] == 'two-phase':
         _warn('The interface energy is negative, so with this engine the two phases tend to mix.')
     elif lowest.energy < -0.05:
-        _warn('The interface energy is negative. The crystal is not the stable phase, or DFT needs more k-points.')
+        _warn(
+            'The interface energy is negative. Either the crystal is not the stable phase, or the DFT calculation '
+            'needs more k-points.'
+        )
     return LocatedInterface(lowest.bicrystal, lowest.cell, lowest.energy, grains.system)
 
 

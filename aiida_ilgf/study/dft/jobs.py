@@ -88,8 +88,8 @@ def _gamma_surface(settings: GammaSurfaceSettings, bicrystal: Bicrystal) -> Jobs
     count, each = len(slab.distinct(shifts)[0]), min(gamma.USUAL_CALLS, settings.max_steps)
     request = Request([slab.shifted(shifts[len(shifts) // 2 + 1], np.zeros(len(slab.atoms)))], 'interface', 'stress')
     text = (
-        f'The estimate for a gamma surface assumes {count} distinct shifts and two stacking faults to locate, with '
-        f'{each} force calls for each.'
+        f'The estimate for a gamma surface assumes {count} distinct shifts, plus two searches for a stacking fault. '
+        f'Each shift or search takes {each} force calls.'
     )
     return Jobs('gamma surface', request, (count + 2) * each, text)
 

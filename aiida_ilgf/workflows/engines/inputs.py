@@ -47,8 +47,8 @@ def define_engine(spec: Any, name: str = 'engine', required: bool = True) -> Non
         valid_type=orm.Dict,
         required=False,
         help=(
-            'Scheduler options, MPI and k-point pools. Options under the key bulk, interface or core apply only to '
-            'that stage.'
+            'Scheduler options, MPI and k-point pools. Options under "bulk", "interface" or "core" apply only to the '
+            'stage of that name.'
         ),
     )
     spec.input(

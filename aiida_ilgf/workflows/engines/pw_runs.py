@@ -60,7 +60,10 @@ def separate_copies(runs: list[Any]) -> str | None:
         run.base.caching.is_valid_cache = False
     if not copied:
         return None
-    return 'mpirun started separate copies of pw.x. Use the mpirun of the MPI that pw.x was built with, or one process.'
+    return (
+        'mpirun started separate copies of pw.x instead of one parallel run. Use the mpirun of the MPI library that '
+        'pw.x was built with, or run on one process.'
+    )
 
 
 def carrying(atoms: Atoms, parent: Any, *, is_magnet: bool) -> str:
