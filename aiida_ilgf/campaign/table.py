@@ -15,6 +15,7 @@ from aiida_ilgf.campaign.members import Member
 from aiida_ilgf.data.result import NAMES
 from aiida_ilgf.report.text import PROPERTY_COLUMNS, property_columns
 from aiida_ilgf.study.chain.core_steps import in_order, ranking_warnings
+from aiida_ilgf.study.dft.effects import by_effect
 from aiida_ilgf.workflows.engines import engine_of
 
 _SYSTEM = ('formula', 'interface', 'plane', 'line', 'engine', 'interface_energy', 'burgers', 'burgers_xyz', 'step')
@@ -84,13 +85,13 @@ def _results(pk: int | None) -> Iterator[Mapping[str, Any]]:
     for name, core in in_order(cores).items():
         row, cautions = ranked.get(name, {}), [*core.warnings, *ranking_warnings(outputs.get('ranking'))]
         if 'core' in outputs and core.pk == outputs['core'].pk:  # they start from the lowest core
-            row, cautions = row | properties, list(dict.fromkeys([*cautions, *later]))
+            row, cautions = row | properties, [*cautions, *later]
         values = {
             **shared,
             **{column: row.get(column) for column in properties},
             **core.base.attributes.all,
             **core.system,
-            'warnings': ' '.join(cautions),
+            'warnings': ' '.join(by_effect(cautions, core.base.attributes.get('error', None))),
         }
         values |= {f'error_{part}': size for part, size in values.get('error', {}).items()}
         values['outcome'] = row.get('outcome') or ranked.get(name, alone).get('outcome')

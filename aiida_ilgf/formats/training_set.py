@@ -28,7 +28,7 @@ class Frame:
     atoms: Atoms
     result: Result
     stage: str
-    """``core``, ``ranking``, ``barrier``, ``solutes`` or ``crack``."""
+    """``core``, ``ranking``, ``barrier``, ``kinks``, ``solutes``, ``crack`` or ``slip_transfer``."""
     purpose: str
     outline: Cluster | Array
     """The cluster that the stage has worked on, or else the radii of its regions."""

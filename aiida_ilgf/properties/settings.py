@@ -57,8 +57,8 @@ class SoluteSettings(Model):
     """The spacing of the solutes along the line, as a multiple of the shortest period. The default is the smallest
     multiple that puts the solutes at least 7 Å apart."""
     hold_core: bool | None = None
-    """Whether to constrain the core against glide along x. By default, the core is constrained only for sites at which
-    the solute would make the core glide away."""
+    """Whether to constrain the core against glide along x. By default, the core is first constrained and then
+    released. If it then glides away, the binding energy of the constrained state is reported."""
     symmetry: bool = True
     """If several sites are equivalent by the symmetry of the relaxed core, compute only one of them."""
     best: int | None = Field(default=None, ge=1)

@@ -21,6 +21,7 @@ from aiida_ilgf.inputs.notation import parse_indices
 from aiida_ilgf.provenance.cost import JobRecord, jobs_by_stage
 from aiida_ilgf.provenance.graph import ancestry_of, called_by, load, made_with, starting_at
 from aiida_ilgf.provenance.origin import origins_of
+from aiida_ilgf.study.dft.effects import by_effect
 
 INTERFACES = ('twin', 'tilt', 'twist', 'fault', 'grain boundary', 'two-phase', 'given', 'none')
 
@@ -189,6 +190,7 @@ def summaries_of(cores: Iterable[int]) -> dict[int, dict[str, Any]]:
 
 def _record(pk: int, uuid: str, attributes: Mapping[str, Any]) -> CoreRecord:
     values = {**attributes, **attributes['system'], 'position': attributes['core']}
+    values['warnings'] = by_effect(values.get('warnings', ()), values.get('error'))
     lists = ('elements', 'plane', 'line', 'burgers', 'burgers_xyz', 'stress', 'position', 'radii', 'warnings')
     fields: dict[str, Any] = {name: tuple(values.get(name, ())) for name in lists}
     fields |= {name: values.get(name) or '' for name in ('formula', 'interface', 'engine', 'status')}

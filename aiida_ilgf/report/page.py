@@ -137,7 +137,10 @@ def _interface(found: Findings) -> list[Section]:
     caption = 'The relaxed structure, seen along the line. The shade of an atom gives its position along the line.'
     if region := found.green and found.green.diagnostics.get('region'):
         rows = range(region['first_row'], region['first_row'] + region['rows'])
-        caption += ' Right: how far the force constants of each row differ from those of the bulk.'
+        caption += (
+            ' Right: how far each row differs from the bulk, either in its force constants (as a fraction of the '
+            'largest one) or in its position (in Å). The larger of the two numbers is shown.'
+        )
         section.draw(plots.plot_interface(bicrystal, rows, np.array(region['mismatch'], dtype=float)), caption)
     else:
         section.draw(plots.plot_interface(bicrystal), caption)

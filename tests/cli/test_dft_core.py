@@ -9,8 +9,11 @@ import pytest
 from aiida import orm
 
 from aiida_ilgf import load_study
+from aiida_ilgf.campaign.members import Member
+from aiida_ilgf.campaign.table import result_rows
 from aiida_ilgf.defects.cluster import undislocated
 from aiida_ilgf.procedure import Request
+from aiida_ilgf.provenance.queries import find_cores
 from aiida_ilgf.study.chain.core_steps import boxed
 from tests.commands import invoke
 
@@ -26,6 +29,13 @@ def test_a_disconnection_converges_in_few_force_calls_and_states_its_error(tmp_p
     assert (summary['status'], summary['warnings']) == ('converged', [])
     assert summary['force_calls'] <= 10
     assert 0 < summary['error']['surface'] <= summary['error']['positions'] < 0.03
+
+    # The stored core keeps its precautions about sizes. The campaign's table and the queries omit them, too.
+    core = orm.load_node(summary['uuid']).outputs.core
+    (row,) = result_rows([Member('step', 'done', pk=summary['pk'])])
+    (record,) = (one for one in find_cores(element='Mg') if one.pk == core.pk)
+    assert core.warnings
+    assert (row['warnings'], record.warnings) == ('', ())
 
     # Two new force calls find the written atoms at rest, although the surface alone exerts much larger forces.
     outputs, engine = orm.load_node(summary['uuid']).outputs, load_study(STUDY).engine.settings
