@@ -14,6 +14,7 @@ from aiida_ilgf.green.function import GreenFunction
 from aiida_ilgf.green.paper.function import PaperGreenFunction
 from aiida_ilgf.green.stability import check_stability
 from aiida_ilgf.green.waves import unstable_length
+from aiida_ilgf.lattice.bicrystal import Bicrystal
 from aiida_ilgf.lattice.crystal import Array
 from aiida_ilgf.lattice.harmonic.force_constants import is_polar
 from aiida_ilgf.lattice.harmonic.joining import Joined, edge_warning
@@ -99,7 +100,7 @@ def diagnose(
             'unstable_length': None if constants.unsummed is None else unstable_length(constants),
         },
     }
-    return {**diagnostics, 'warnings': list(dict.fromkeys(_warnings(diagnostics, given)))}
+    return {**diagnostics, 'warnings': list(dict.fromkeys(_warnings(diagnostics, constants.bicrystal, given)))}
 
 
 def describe(diagnostics: dict[str, Any]) -> list[tuple[str, str]]:
@@ -210,7 +211,7 @@ def line_tail_warning(size: float) -> str | None:
     )
 
 
-def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[str]:
+def _warnings(diagnostics: dict[str, Any], bicrystal: Bicrystal, given: Collection[str]) -> Iterator[str]:
     # Dipole forces reach the edge of any supercell, so an engine whose forces vanish before the edge has no dipole
     # forces.
     if diagnostics['polar'] and diagnostics['tails']['bulk'] > 0:
@@ -238,7 +239,7 @@ def _warnings(diagnostics: dict[str, Any], given: Collection[str]) -> Iterator[s
             'so the far field is uncertain by the same amount. Check that the crystals have no residual stress, and '
             'use larger supercells.'
         )
-    if diagnostics['region'] and (text := edge_warning(diagnostics['region']['edge_mismatch'])):
+    if diagnostics['region'] and (text := edge_warning(diagnostics['region']['edge_mismatch'], bicrystal)):
         yield text
     if length := diagnostics.get('waves', {}).get('unstable_length'):
         yield (

@@ -10,7 +10,7 @@ from ase.build import bulk
 from aiida_ilgf.errors import InputError
 from aiida_ilgf.green.diagnostics import describe, diagnose, solve_green
 from aiida_ilgf.lattice.build.grains import orient
-from aiida_ilgf.lattice.harmonic.joining import join
+from aiida_ilgf.lattice.harmonic.joining import edge_warning, join
 from aiida_ilgf.lattice.identify.locate import perfect_bicrystal
 from aiida_ilgf.lattice.interface import Interface
 from tests import harmonic
@@ -67,7 +67,7 @@ def test_unlike_crystals_have_a_complex_pole_and_two_sets_of_elastic_constants()
     ('change', 'words'),
     [
         ({'bulk_correction': 0.5}, 'sum rules changed'),
-        ({'edge_mismatch': 0.2}, 'interface zone differ from the bulk, with a mismatch of 0.20'),
+        ({'edge_mismatch': 0.2}, 'interface zone differ from the bulk: the force constants differ by 20%'),
         ({'bulk_tail': 0.1}, 'force_constants.bulk_size'),
         ({'interface_tail': 0.1}, 'force_constants.interface_size'),
         ({'elastic': -np.array([np.eye(6)] * 2)}, 'not positive definite'),
@@ -78,6 +78,13 @@ def test_each_poor_measure_draws_its_own_warning(change, words):
     (warning,) = diagnostics['warnings']
     assert words in warning
     assert describe(diagnostics)[-1] == ('Warning', warning)
+
+
+def test_a_mismatch_that_comes_from_the_positions_is_given_as_a_length():
+    bicrystal = harmonic.joined('al_twin').constants.bicrystal
+    offsets = bicrystal.offsets.copy()
+    offsets[0] = [0.03, 0, 0.04]
+    assert 'the atomic positions differ by 0.05 Å' in edge_warning(0.05, replace(bicrystal, offsets=offsets))
 
 
 @pytest.mark.parametrize(('factor', 'words'), [(1.1, 'elasticity theory by 10'), (-1, 'elastically unstable')])

@@ -224,22 +224,24 @@ def _region(bicrystal: Bicrystal, mismatch: Array, tolerance: float) -> tuple[ra
     low, high = len(bicrystal.below), len(bicrystal.above)
     start, stop = max(region.start - low - rows[0], 0), min(region.stop + high - rows[0], len(rows))
     edge = float(max(mismatch[start : start + low].max(), mismatch[-high + stop : stop].max(initial=0)))
-    if text := edge_warning(edge):
+    if text := edge_warning(edge, bicrystal):
         warnings.warn(text, IlgfWarning, stacklevel=3)
     return region, edge
 
 
-def edge_warning(mismatch: float) -> str | None:
+def edge_warning(mismatch: float, bicrystal: Bicrystal) -> str | None:
     """Return the warning for a mismatch at the edges of the interface zone, if it is large enough."""
     if mismatch <= _POOR_EDGE:
         return None
+    if np.isclose(np.linalg.norm(bicrystal.offsets, axis=1), mismatch, rtol=1e-9).any():  # it is the offset of a row
+        difference = f'the atomic positions differ by {mismatch:.2f} Å'
+    else:
+        difference = f'the force constants differ by {mismatch:.0%} of the largest one'
     return (
-        f'The edges of the interface zone differ from the bulk, with a mismatch of {mismatch:.2f}. The mismatch is '
-        'the larger of two differences: that of the force constants, as a fraction of the largest one, and that of '
-        'the atomic positions, in Å. The slab is too thin, or the supercells are too small or inconsistent with each '
-        'other. If the study computes the force constants, raise interface.thickness, or force_constants.bulk_size '
-        'and interface_size. If the structure or the force constants come from a file, compute them again in a larger '
-        'cell.'
+        f'The edges of the interface zone differ from the bulk: {difference}. The slab is too thin, or the supercells '
+        'are too small or inconsistent with each other. If the study computes the force constants, raise '
+        'interface.thickness, or force_constants.bulk_size and interface_size. If the structure or the force constants '
+        'come from a file, compute them again in a larger cell.'
     )
 
 
