@@ -13,7 +13,9 @@ from aiida_ilgf.calculations.function import LABEL_LENGTH
 SENT = 'ilgf_sent'
 """The extra that marks a child that is sure to start, because the broker or a runner has its task."""
 
-_CUT_SHORT = 'Its daemon worker stopped, so the workflow launched this process again.'
+_CAUSE = 'daemon worker stopped'
+"""The words by which an abandoned child is recognized. Every release has written them into its status."""
+_CUT_SHORT = f'This process was abandoned when a {_CAUSE}. The workflow has launched a replacement.'
 
 
 def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.ProcessNode:
@@ -26,7 +28,7 @@ def submit_once(parent: WorkChain, label: str, build: Callable[[], Any]) -> orm.
     for child in calls.all_nodes():
         if child.process_state in (None, ProcessState.CREATED) and not child.base.extras.get(SENT, False):
             close(child)  # it may never start, and once closed it never will
-        elif child.process_status != _CUT_SHORT:
+        elif _CAUSE not in (child.process_status or ''):
             return child
     builder = build()
     builder.metadata.call_link_label = label
