@@ -24,9 +24,9 @@ def plot_campaign(rows: Sequence[Row]) -> Figure:
     groups, fits = interfaces(rows), characters(rows)
     if not 0 < (count := len(groups) + len(fits)) <= _MOST:
         raise InputError(
-            'Each row of the figure compares a set of studies without applied stress: either several cores in one '
-            f'interface, or one dislocation at character angles from 0 to 180°. The figure can have 1 to {_MOST} '
-            f'rows, but the finished studies give {count}. Add or remove studies, or omit --figure.',
+            f'The figure needs 1 to {_MOST} sets of comparable studies, but the finished studies form {count} sets. A '
+            'set is either several cores in one interface, or one dislocation at character angles from 0 to 180°, all '
+            'without applied stress. Add or remove studies, or omit --figure.',
             '--figure',
         )
     figure = drawing.new_figure(2 * PANEL + 1, 3 * count)

@@ -60,7 +60,7 @@ class Interface(Model):
     """Fraction of the misfit strain that is applied to the lower crystal. With 0, the lower crystal is a rigid
     substrate."""
     thickness: Length = Field(default=40.0, ge=4, le=500)
-    """Thickness of each of the two grains in the periodic cell."""
+    """Thickness of each of the two grains in the periodic cell. A protocol may set another default."""
     shifts: tuple[int, int] = (6, 2)
     """The numbers of rigid in-plane shifts to try across the line and along the line, in the search for the structure
     of a grain boundary or a two-phase interface."""
@@ -77,8 +77,8 @@ class Interface(Model):
     """Plane of a twist boundary."""
     angle: float | None = Field(default=None, gt=-360, lt=360)
     """Angle of a twist boundary in degrees. The nearest coincidence angle up to Σ100 is used, and must lie within 0.5°.
-    The upper crystal is rotated about the normal by the right-hand rule. The opposite rotation is used instead if it
-    gives the mirror image of the same boundary, with a shorter period along the line."""
+    The upper crystal is rotated about the normal by the right-hand rule. If the opposite rotation gives the mirror
+    image of that boundary, the rotation with the shorter period along ``line`` is used."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

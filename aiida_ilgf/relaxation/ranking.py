@@ -124,7 +124,7 @@ def rank_cores(
     causes = (
         'the numerical integration of the energy difference between distant cores. Enlarge the regions',
         'the anharmonic exterior. Enlarge region 2',
-        "noise from the cluster's surface. Thicken region 3",
+        "the forces from the cluster's surface. Thicken region 3",
     )
     for index in np.flatnonzero(errors > TOLERANCE):
         if errors[index] > np.nanmin(np.abs(np.delete(values, index) - values[index])) / 3:
@@ -205,8 +205,8 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
         reach = start.distances(partial_positions(core, bicrystal) + shift[::2]).max()
         if reach > (radii[0] + radii[1]) / 2:
             reasons.append(
-                f'The core structure of group {group} lies {reach:.0f} Å from the midpoint of all the cores. Enlarge '
-                'region 1.'
+                f'The cores are too far apart to fit into one region 1: that of group {group} lies {reach:.0f} Å from '
+                'their midpoint. Enlarge region 1.'
             )
         elif group != origin:
             move = straight_moves(green, start, core, shift)

@@ -114,7 +114,7 @@ def _check_fit(matrix: Array, primitive: Any, dataset: Dataset) -> None:
     limit = (_NOISE + _ANHARMONIC * amplitude) * size
     if not error > limit / 2 > 0:
         return
-    cause = f'the residual is {error / size:.0%} of the forces between atoms'
+    cause = f'the residual is {error / size:.0%} of the forces that the displacements cause'
     if error > limit:
         raise InputError(f'The forces do not fit this supercell: {cause}. {ONE_CALCULATION} {SAME_AXES}')
     warnings.warn(

@@ -138,7 +138,10 @@ def with_relaxed(grains: Grains, lower: Atoms, upper: Atoms) -> Grains:
     for side, (start, relaxed) in enumerate(((grains.lower, lower), (grains.upper, upper))):
         relaxed = transformed(relaxed, layers.frame_of(relaxed.cell.array))
         if not np.array_equal(relaxed.numbers, start.numbers) or abs(relaxed.cell[:2] - start.cell[:2]).max() > 1e-3:
-            raise InputError('A strained crystal must keep its atoms and its first two cell vectors during relaxation.')
+            raise InputError(
+                'The relaxed crystal has other atoms or other in-plane cell vectors than the strained crystal. Relax '
+                'only the atomic positions and the third cell vector.'
+            )
         even = layers.evened(placed(start, relaxed.positions, relaxed.cell.array), SYMMETRY_TOLERANCE, start.cell[:2])
         gradient = np.linalg.solve(start.cell.array, even.cell.array).T
         atoms.append(layers.layered(even) if is_strained(grains)[side] else start)

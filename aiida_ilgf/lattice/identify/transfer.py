@@ -52,9 +52,9 @@ def aligned(constants: ForceConstants, grain: Atoms, hint: Array) -> ForceConsta
                 if (strain := largest_strain(matrix)) > _HARMLESS_STRAIN:
                     warnings.warn(
                         f'The force constants of {crystal.get_chemical_formula()} were computed for a crystal whose '
-                        f'strain differs from that of the grain by {strain:.1%}. The relative error of the force '
-                        'constants is several times as large. Compute the force constants for a crystal with the same '
-                        'strain as the grain.',
+                        f'strain differs from that of the grain by {strain:.1%}. Expect a relative error of '
+                        'several times this percentage in the force constants. Compute them for a crystal with the '
+                        'same strain as the grain.',
                         IlgfWarning,
                         stacklevel=3,
                     )

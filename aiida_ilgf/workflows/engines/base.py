@@ -245,8 +245,8 @@ def check_task(task: Mapping[str, Any], structures: StructuresData) -> None:
     """Refuse a task that is not a stage with either a purpose or a mode, and a mode that the cells do not allow."""
     if set(task) - {'may_fail'} not in ({'stage', 'purpose'}, {'stage', 'mode'}):
         raise InputError(
-            'A task needs a stage, and either a purpose (to evaluate) or a mode (to relax). Use Engine.evaluate or '
-            'Engine.relax.',
+            'The input "task" needs the key "stage". It also needs either the key "purpose", to compute forces, or the '
+            'key "mode", to relax. Use Engine.evaluate or Engine.relax, which set these keys.',
             'task',
         )
     for key, value in task.items():

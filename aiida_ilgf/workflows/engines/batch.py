@@ -44,7 +44,7 @@ class BatchWorkChain(PromptWorkChain):
         spec.input(
             'task',
             valid_type=orm.Dict,
-            help='The stage, and either the purpose of an evaluation or the mode of a relaxation.',
+            help='What to do: the key "stage", and either "purpose" (to compute forces) or "mode" (to relax).',
         )
         spec.input('parent_folder', valid_type=orm.RemoteData, required=False, help='An earlier job to start from.')
         spec.inputs.validator = _validate_inputs
