@@ -22,11 +22,17 @@ _MOST = 12
 def plot_campaign(rows: Sequence[Row]) -> Figure:
     """Draw two panels for each interface with several cores, and for each dislocation with several characters."""
     groups, fits = interfaces(rows), characters(rows)
-    if not 0 < (count := len(groups) + len(fits)) <= _MOST:
+    if not (count := len(groups) + len(fits)):
         raise InputError(
-            f'The figure needs 1 to {_MOST} sets of comparable studies, but the finished studies form {count} sets. A '
-            'set is either several cores in one interface, or one dislocation at character angles from 0 to 180°, all '
-            'without applied stress. Add or remove studies, or omit --figure.',
+            'There is nothing to plot. The figure compares several cores in one interface, or one dislocation at '
+            'character angles from 0 to 180°. The studies must be finished, and must have no applied stress. Add such '
+            'studies, or omit --figure.',
+            '--figure',
+        )
+    if count > _MOST:
+        raise InputError(
+            f'The studies give {count} separate comparisons, but the figure holds at most {_MOST}. Remove some '
+            'studies, or omit --figure.',
             '--figure',
         )
     figure = drawing.new_figure(2 * PANEL + 1, 3 * count)

@@ -39,7 +39,7 @@ def task_lines(study: Study, preview: Preview) -> list[tuple[str, str]]:
 
 def _gamma_line(settings: GammaSurfaceSettings, grains: Grains) -> tuple[str, str]:
     shifts = shifts_of(settings, grains)
-    plane = 'the widest gap next to z = 0' if settings.height is None else f'z = {settings.height:zg} Å'
+    plane = 'the widest gap near z = 0' if settings.height is None else f'z = {settings.height:zg} Å'
     count = ' × '.join(map(str, shifts.shape[:-1]))
     if settings.along is None:
         return 'Gamma surface', f'{count} shifts over one cell of the plane, at {plane}'

@@ -46,7 +46,7 @@ def _draw_line(axes: Axes, gamma: GammaSurface) -> None:
     axes.axhline(0, color='0.8', linewidth=0.6)
     axes.plot(*_along(gamma.rows()).T, '.-', color=BLUE, linewidth=1)
     x, y = gamma.shifts[-1]
-    axes.set(xlabel=f'length of the shift in the direction x : y = {x:z.2f} : {y:z.2f} (Å)', ylabel=_ENERGY)
+    axes.set(xlabel=f'shift (Å) along the direction ({x:z.2f}, {y:z.2f})', ylabel=_ENERGY)
 
 
 def _draw_map(axes: Axes, gamma: GammaSurface) -> None:

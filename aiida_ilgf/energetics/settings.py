@@ -27,7 +27,8 @@ class GammaSurfaceSettings(Model):
     """A vector in the plane, such as 1/6 [1 1 -2]. Only the shifts on the straight line from zero to this vector are
     then computed."""
     height: Length | None = None
-    """The z coordinate of the sheared plane. The default is the widest gap between atomic planes next to z = 0."""
+    """The z coordinate of the sheared plane. By default, the gaps between atomic planes near z = 0 are compared, and
+    the crystal is sheared in the widest gap."""
     depth: Length = Field(default=15.0, ge=3, le=200)
     """The thickness of the slab on each side of the sheared plane."""
     energy_tolerance: float = Field(default=0.05, gt=0)

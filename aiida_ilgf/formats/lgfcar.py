@@ -54,8 +54,8 @@ def write_lgfcar(
     loaded = np.flatnonzero(regions[order] == 2)
     if not len(loaded) or not set(order[loaded]) <= set(column):
         raise InputError(
-            'LGFCAR needs a region 2, and G for a force on every atom in that region. Include all atoms of region 2 '
-            'in the argument sources.',
+            'To write an LGFCAR, region 2 must contain atoms, and G must include the response to a force on each of '
+            'them. Include all atoms of region 2 in the argument sources.',
             'sources',
         )
     width, _, height = np.ptp(atoms.positions, axis=0) + vacuum

@@ -112,7 +112,11 @@ class ElasticBicrystal:
         """
         points = finite_array(points, (-1, 2), 'points')
         if (points == source).all(axis=1).any():
-            raise InputError(f'The field is singular at the source {source}. Move the line off that point.', 'points')
+            raise InputError(
+                f'The elastic field is singular at {source}, where the line force or dislocation lies. Leave that '
+                'position out of the points at which the field is evaluated, or move the line force or dislocation.',
+                'points',
+            )
         result = np.zeros((len(points), *amplitude.shape, *([2] if gradient else [])))
         for inside, roots, shifts, terms in self._logarithms(points[:, 1], source[1], amplitude):
             if gradient:

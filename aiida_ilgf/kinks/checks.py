@@ -130,9 +130,9 @@ def check_hop(hop: Hop) -> None:
             and np.linalg.norm(barrier.cores[[0, -1]] - barrier.cores[index], axis=1).min() < RESOLUTION
         ):
             fix = (
-                'The intermediate minimum is a different core structure at the same position as one end of the path, '
-                'such as the opposite polarization. Kinks cannot be computed for such a core. Remove the key kinks, '
-                'or try another potential.'
+                'At the intermediate minimum, the core has changed its structure without gliding. For example, it may '
+                'have reversed its polarization. Kinks cannot be computed for such a core. Remove the key kinks, or '
+                'try another potential.'
             )
         raise InputError(
             'The minimum-energy path has an intermediate minimum that is as low as its ends, or lower. Kinks must '

@@ -77,8 +77,8 @@ class Interface(Model):
     """Plane of a twist boundary."""
     angle: float | None = Field(default=None, gt=-360, lt=360)
     """Angle of a twist boundary in degrees. The nearest coincidence angle up to Σ100 is used, and must lie within 0.5°.
-    The upper crystal is rotated about the normal by the right-hand rule. If the opposite rotation gives the mirror
-    image of that boundary, the rotation with the shorter period along ``line`` is used."""
+    The upper crystal is rotated about the normal by the right-hand rule. If the rotations by +angle and −angle give
+    mirror-image boundaries, the boundary with the shorter period along ``line`` is used."""
 
     @model_validator(mode='after')
     def _check(self) -> Self:

@@ -205,8 +205,8 @@ def _paths(green: GreenFunction, cores: Sequence[Cluster]) -> _Paths:
         reach = start.distances(partial_positions(core, bicrystal) + shift[::2]).max()
         if reach > (radii[0] + radii[1]) / 2:
             reasons.append(
-                f'The cores are too far apart to fit into one region 1: that of group {group} lies {reach:.0f} Å from '
-                'their midpoint. Enlarge region 1.'
+                f'Region 1 is too small to contain all the cores. The core of group {group} lies {reach:.0f} Å from '
+                'the center of the region. Enlarge region 1.'
             )
         elif group != origin:
             move = straight_moves(green, start, core, shift)

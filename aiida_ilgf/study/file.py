@@ -171,8 +171,9 @@ class Study(Model):
     may be given in units of b. With ``auto``, trial relaxations find the smallest radii that meet the target set by
     ``accuracy``. If the engine is DFT, these trials need a surrogate."""
     accuracy: Length | None = Field(default=None, gt=0, le=1)
-    """With ``regions: auto``, the target for the boundary error of the atomic positions in region 1. It does not cover
-    the errors from the surface of the cluster or from the residual force. The default is 0.002 Å."""
+    """With ``regions: auto``, the target for the error of the atomic positions in region 1. It covers the error due to
+    the finite radius of region 2, but not the errors from the surface of the cluster or from the residual force. The
+    default is 0.002 Å."""
     barrier: BarrierSettings | None = None
     """The minimum-energy path that starts at the relaxed core, and optionally the Peierls stress. Write {} for the
     defaults."""

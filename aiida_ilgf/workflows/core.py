@@ -73,7 +73,9 @@ def check_model(inputs: Mapping[str, Any], green: GreenFunctionData | None, engi
         return
     if inputs.get('surrogate') or read(inputs, 'relaxation').method != 'lbfgs':
         raise InputError(
-            'A learned model can be used only with the method lbfgs and without a surrogate. Omit the model.', 'model'
+            'A learned model can be used only with the method lbfgs (also called trust-region), and without a '
+            'surrogate. Omit the model.',
+            'model',
         )
     if node.base.attributes.get('fingerprint') != (engine or engine_of(inputs['engine'])).core_fingerprint:
         raise InputError(

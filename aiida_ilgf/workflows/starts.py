@@ -42,8 +42,8 @@ def define_ranking_outputs(spec: Any, *, required: bool) -> None:
 def define_accuracy(spec: Any, *, required: bool) -> None:
     """Add the port that stands in for the regions."""
     text = (
-        'The target for the boundary error of the atomic positions in region 1, in Å. Trial relaxations find the '
-        'smallest regions that meet this target.'
+        'The target for the error of the atomic positions in region 1, in Å. It covers the error due to the finite '
+        'radius of region 2. Trial relaxations find the smallest regions that meet this target.'
     )
     spec.input('accuracy', valid_type=orm.Float, required=required, help=text)
 

@@ -139,8 +139,8 @@ def with_relaxed(grains: Grains, lower: Atoms, upper: Atoms) -> Grains:
         relaxed = transformed(relaxed, layers.frame_of(relaxed.cell.array))
         if not np.array_equal(relaxed.numbers, start.numbers) or abs(relaxed.cell[:2] - start.cell[:2]).max() > 1e-3:
             raise InputError(
-                'The relaxed crystal has other atoms or other in-plane cell vectors than the strained crystal. Relax '
-                'only the atomic positions and the third cell vector.'
+                'The relaxation of the strained crystal has changed its number or kinds of atoms, or its in-plane cell '
+                'vectors. Relax only the atomic positions and the third cell vector.'
             )
         even = layers.evened(placed(start, relaxed.positions, relaxed.cell.array), SYMMETRY_TOLERANCE, start.cell[:2])
         gradient = np.linalg.solve(start.cell.array, even.cell.array).T

@@ -88,8 +88,8 @@ def _gamma_surface(settings: GammaSurfaceSettings, bicrystal: Bicrystal) -> Jobs
     count, each = len(slab.distinct(shifts)[0]), min(gamma.USUAL_CALLS, settings.max_steps)
     request = Request([slab.shifted(shifts[len(shifts) // 2 + 1], np.zeros(len(slab.atoms)))], 'interface', 'stress')
     text = (
-        f'The estimate for a gamma surface assumes {count} distinct shifts, plus two searches for a stacking fault. '
-        f'Each shift or search takes {each} force calls.'
+        f'The estimate for a gamma surface assumes {count} distinct shifts, plus two more to refine the stable and '
+        f'the unstable fault. Each shift takes {each} force calls.'
     )
     return Jobs('gamma surface', request, (count + 2) * each, text)
 
