@@ -134,6 +134,18 @@ def test_only_the_newest_step_of_a_core_keeps_wave_functions(pw_code):
     assert again['results'].forces[0] == pytest.approx(after['results'].forces[0], abs=2e-3)
 
 
+def test_random_displacements_start_from_the_wave_functions_at_rest_which_are_then_removed(pw_code):
+    engine, structures = engine_for(pw_code, DFT), [bulk('Al') * (3, 1, 1) for _ in range(2)]
+    structures[1].rattle(0.02)
+    outputs, node = evaluate(engine, structures, 'displacements')
+    jobs = sorted(jobs_of(node), key=lambda job: job.pk)
+    logs = [job.outputs.retrieved.get_object_content('aiida.out') for job in jobs]
+    assert ['Starting wfcs from file' in log for log in logs] == [False, True]
+    assert not [path for job in jobs for path in Path(job.get_remote_workdir()).rglob('*wfc*')]
+    cold = evaluate(engine, structures[1:], 'displacements')[0]
+    assert outputs['results'].forces[1] == pytest.approx(cold['results'].forces[0], abs=5e-4)
+
+
 def test_each_job_of_a_batch_starts_from_the_nearest_job_of_the_last_batch(pw_code, capsys):
     engine, structures = engine_for(pw_code, DFT), rattled(2)
     outputs, first = evaluate(engine, structures, 'core')

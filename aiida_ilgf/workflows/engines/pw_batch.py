@@ -65,6 +65,11 @@ class PwBatchWorkChain(BatchWorkChain):
     def _displacements(self) -> bool:
         return self.inputs.task.get('purpose') == 'displacements'
 
+    @property
+    def _cleans_up(self) -> bool:
+        """Whether unneeded wave functions are removed. A user who sets ``disk_io`` decides what is kept."""
+        return 'disk_io' not in self._settings['parameters'].get('CONTROL', {})
+
     def plan_jobs(self) -> list[list[int]]:
         """Return one job for each structure."""
         hubbard = {key: value for key, value in self._settings.items() if key.startswith('hubbard')}
@@ -100,7 +105,7 @@ class PwBatchWorkChain(BatchWorkChain):
             _restart(parameters, parent.creator, self.ctx.meshes[index], has_waves=has_waves)
             is_magnet = parameters['SYSTEM'].get('nspin') == 2
             options['prepend_text'] = pw_runs.carrying(atoms, parent.creator, is_magnet=is_magnet)
-        if 'disk_io' not in parameters['CONTROL'] and (files := self._unneeded(index)):
+        if self._cleans_up and (files := self._unneeded(index)):
             options['append_text'] = f'if {pw_runs.HAS_FORCES}; then rm -f {" ".join(files)}; fi'
         job['parameters'] = orm.Dict(parameters)
         kpoints = orm.KpointsData()
@@ -119,10 +124,10 @@ class PwBatchWorkChain(BatchWorkChain):
     def _unneeded(self, index: int) -> list[str]:
         """Return the shell's patterns for the wave functions that nothing will read once a job has its forces.
 
-        Only the next step of a core starts from stored wave functions, and only from those of a batch's first
-        structure.
+        Wave functions can be reused only on the same k-points, that is, without symmetry. Those of a batch's first
+        structure are the start for the next step of a core, or for the displaced supercells of the same batch.
         """
-        files = [] if index == 0 and self.inputs.task.get('purpose') == 'core' else [pw_runs.WAVE_FUNCTIONS]
+        files = [] if index == 0 and self._pw_task['nosym'] else [pw_runs.WAVE_FUNCTIONS]
         parent, is_last = self.inputs.get('parent_folder'), index == len(self._structures) - 1
         if is_last and parent is not None and pw_runs.is_ours(parent, self.engine.code.computer):
             files.append(f'{shlex.quote(parent.get_remote_path())}/{pw_runs.WAVE_FUNCTIONS}')
@@ -164,7 +169,7 @@ class PwBatchWorkChain(BatchWorkChain):
 
     def _clear_stopped(self, index: int) -> None:
         """Remove the wave functions of those runs of a finished structure that did not get to its forces."""
-        if 'disk_io' not in self._settings['parameters'].get('CONTROL', {}):
+        if self._cleans_up:
             for link in self.node.base.links.get_outgoing(orm.WorkChainNode).all():
                 if link.link_label.startswith(f'structure_{index}_'):
                     pw_runs.remove_wave_functions(run for run in pw_runs.runs_of(link.node) if not run.is_finished_ok)
@@ -232,6 +237,8 @@ class PwBatchWorkChain(BatchWorkChain):
         if self.mode:
             parts |= {f'structure_{index}': outputs.output_structure for index, outputs in jobs.items()}
         joined = join_pw_results(self.inputs.structures, self.inputs.task, **parts)
+        if self._displacements and self._pw_task['nosym'] and self._cleans_up:
+            pw_runs.remove_wave_functions([jobs[min(jobs)].remote_folder.creator])
         return {**joined, 'remote_folder': jobs[min(jobs)].remote_folder}
 
 

@@ -114,7 +114,7 @@ def nearest(structure: Any, folders: Iterable[Any]) -> Any:
 
 
 def remove_wave_functions(runs: Iterable[Any]) -> None:
-    """Free the scratch space of runs that were stopped. One from the cache points to the folder of its source."""
+    """Free the scratch space of runs that have ended. One from the cache points to the folder of its source."""
     for run in runs:
         if 'remote_folder' in run.outputs and not run.base.caching.is_created_from_cache:
             folder = shlex.quote(run.outputs.remote_folder.get_remote_path())
