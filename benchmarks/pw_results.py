@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 from aiida_ilgf import load_study
 from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.procedure import Request
+from aiida_ilgf.study.solve import local_inputs
 
 RESULTS = Path(__file__).parent / 'dft' / 'results'
 STUDIES = RESULTS.parent, Path(__file__).parents[1] / 'workflows'
@@ -39,7 +40,7 @@ def repeat(name: str, index: int) -> None:
     """Evaluate a stored structure again, with the engine of its study, and print the differences."""
     (study,) = (path for folder in STUDIES for path in folder.glob(f'{name}.yaml'))
     atoms = ase.io.read(RESULTS / name / 'training.extxyz', index)
-    (result,) = load_study(study).engine.settings.runner()(Request([atoms.copy()]))
+    (result,) = local_inputs(load_study(study))['engine'](Request([atoms.copy()]))
     print(f'{atoms.info["purpose"]}, with {len(atoms)} atoms')
     print(f'The energy differs by {result.energy - atoms.get_potential_energy():.1e} eV.')
     print(f'The forces differ by up to {np.abs(result.forces - atoms.get_forces()).max():.1e} eV/Å.')
