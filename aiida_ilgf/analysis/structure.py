@@ -98,7 +98,7 @@ def _check_circuit(cluster: Cluster, bicrystal: Bicrystal, enclosed: Array) -> N
         found, wanted = ((vector.round(2) + 0).tolist() for vector in (enclosed, cluster.burgers))
         warnings.warn(
             f'The Burgers circuit around region 2 encloses {found} Å, which differs from b = {wanted} Å by '
-            f'{miss:.0%}. Either part of the core lies outside the circuit, or the core has altered the structure of '
+            f'{miss:.0%}. The core may extend beyond the circuit, or it may have altered the structure of '
             f'the {host} as far as the edge of region 2. Enlarge region 2.',
             IlgfWarning,
             stacklevel=3,

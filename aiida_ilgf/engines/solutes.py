@@ -29,8 +29,9 @@ def check_solute_moments(given: Mapping[str, float] | None, structures: Sequence
     """Refuse a starting moment for anything but a solute."""
     if unknown := sorted(set(given or ()) - set(solutes_in(structures))):
         raise InputError(
-            f'{unknown[0][:40]!r} is not a solute, or is an element of the crystal itself. Use only elements that are '
-            "listed in solutes.elements. Give the moments of the crystal's own elements in crystal.moments.",
+            f'The moment of {unknown[0][:40]!r} cannot be set in solute_moments, because this element is either '
+            'missing from solutes.elements or is part of the crystal. List each solute in solutes.elements. Give the '
+            "moments of the crystal's own elements in crystal.moments.",
             'solute_moments',
         )
 

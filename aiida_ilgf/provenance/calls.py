@@ -132,7 +132,9 @@ def _of_job(call: Any) -> Iterator[Frame]:
         if call.is_finished_ok:
             text = f'The job {call.pk} ({stage}) has stored no force calls, so they are missing from the training set.'
             warnings.warn(
-                f'{text} Only jobs run with version 1.2 or later store their force calls.', IlgfWarning, stacklevel=1
+                f'{text} Before version 1.2, a job that ran a whole stage did not store its force calls.',
+                IlgfWarning,
+                stacklevel=1,
             )
         return
     outline: Any = None if stage == 'core' else _outline(call)

@@ -44,10 +44,10 @@ class RelaxationSettings(Model):
     estimate_error: bool = True
     """Estimate the error of a converged core. If the surface forces are subtracted, this takes two more force calls."""
     exterior: Literal['engine', 'fitted', 'harmonic'] | None = None
-    """How the anharmonic forces beyond region 2 are computed. ``engine`` evaluates them on a cylinder about five times
-    as large as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on the
-    cluster. ``harmonic`` neglects them. By default, workflows use ``fitted`` with DFT and ``engine`` otherwise, whereas
-    the Python function ``relax`` uses ``harmonic``. These forces are used only if ``method`` is ``lbfgs`` or
+    """How the anharmonic forces beyond region 2 are computed. ``engine`` evaluates them on a cylinder with about five
+    times as many atoms as the cluster. ``fitted`` takes them from a potential that is fitted to the engine's forces on
+    the cluster. ``harmonic`` neglects them. By default, workflows use ``fitted`` with DFT and ``engine`` otherwise,
+    whereas the Python function ``relax`` uses ``harmonic``. These forces are used only if ``method`` is ``lbfgs`` or
     ``trust-region``."""
 
     @field_validator('method')

@@ -137,8 +137,8 @@ def property_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
                 lines.append(
                     (
                         f'Flat interface, {element}',
-                        f'{flat:+.4f} eV at the most attractive computed site; the core binds the solute {verdict} '
-                        'than that site does',
+                        f'{flat:+.4f} eV at the most attractive of the sites computed on the flat interface; the core '
+                        f'binds the solute {verdict} than the flat interface does',
                     )
                 )
     if transfer := summary.get('slip_transfer'):

@@ -32,10 +32,10 @@ from aiida_ilgf.workflows.engines.python import runs_in_one_job
 __all__ = ['CoreWorkChain', 'last_step']
 
 CORE_EXITS = {
-    Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last state before the divergence is kept.',
+    Exit.ERROR_CORE_DIVERGED: 'The forces grew without bound. The last accepted state is kept.',
     Exit.ERROR_OUT_OF_STEPS: 'The core has not converged in max_steps force calls. It can continue from its last step.',
-    Exit.ERROR_CORE_ESCAPED: 'The core kept moving out of region 1. Its last state is kept.',
-    Exit.ERROR_CORE_STALLED: 'The forces have stopped decreasing. The last state is kept.',
+    Exit.ERROR_CORE_ESCAPED: 'The core kept moving out of region 1. The last accepted state is kept.',
+    Exit.ERROR_CORE_STALLED: 'The forces have stopped decreasing. The state with the smallest forces is kept.',
 }
 
 
@@ -45,7 +45,7 @@ def define_core_outputs(spec: Any, *, required: bool) -> None:
         'core',
         valid_type=CoreData,
         required=required,
-        help='The last state of the core, or the last state before the relaxation diverged.',
+        help='The last state that the minimizer has accepted. After a stall, the state with the smallest forces.',
     )
     spec.output(
         'analysis',

@@ -101,8 +101,8 @@ def _imported(calculator: str) -> Callable[..., Any]:
     except Exception as error:
         raise InputError(
             f'{source} cannot be imported by {sys.executable} ({_cause(error)}). Check the spelling of the module. If '
-            'it is missing from that Python environment, install it there, or set the key code to the AiiDA code of a '
-            'Python interpreter that has the module.',
+            'the module is missing from that Python environment, install it there. Alternatively, choose a Python '
+            'interpreter that has the module, register it as an AiiDA code, and give its label as engine.code.',
             'calculator',
         ) from error
     try:

@@ -77,7 +77,8 @@ def orient(
     interface, line = Interface.model_validate(interface), as_line(line)
     if upper_crystal is not None and not (interface.plane or interface.lower):
         raise InputError(
-            'A second crystal needs the key plane, or the keys lower and upper. Add them under interface.', 'interface'
+            'With a second crystal, give either interface.plane, or both interface.lower and interface.upper.',
+            'interface',
         )
     lower = _prepared(crystal)
     upper = lower if upper_crystal is None else _apart(_prepared(upper_crystal), lower)

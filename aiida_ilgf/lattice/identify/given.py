@@ -165,7 +165,7 @@ def _settings(structure: Atoms, plane: Sequence[float] | None) -> Iterator[Atoms
         choices = [np.vstack([pair, third]) @ turn]
         if abs(cell[periodic] @ normal).max() > layers.FLAT and not periodic.all():
             raise InputError(
-                f'The slab is not periodic in the plane {spelled(plane, "()")}. Remove the key plane.', 'plane'
+                f'The slab is not periodic in the plane {spelled(plane, "()")}. Remove interface.plane.', 'plane'
             )
     else:
         choices = [cell[order] for order in ([0, 1, 2], [1, 2, 0], [2, 0, 1]) if periodic[order[:2]].all()]

@@ -62,7 +62,8 @@ def check_barrier(
         length = np.linalg.norm(np.subtract(settings.to, center_of(dislocation)))
         if length < RESOLUTION and (dislocation.center or dislocation.partials):
             raise InputError(
-                f'{_SAME} Set barrier.to to next, or to a position that differs from dislocation.center.', 'barrier.to'
+                f'{_SAME} Set "barrier.to: next", or give an end point that differs from dislocation.center.',
+                'barrier.to',
             )
     _check_reach(length / 2, radii_of(regions, burgers))
 

@@ -255,7 +255,11 @@ def check_task(task: Mapping[str, Any], structures: StructuresData) -> None:
     if task.get('mode', 'atoms') != 'atoms':
         for atoms in structures.get_atoms():
             if not atoms.pbc.all():
-                raise InputError("Only a fully periodic cell can relax. Use the mode 'atoms'.", 'mode')
+                raise InputError(
+                    'The cell vectors can be relaxed only if the structure is periodic along all three axes. To relax '
+                    "only the atomic positions, use the mode 'atoms'.",
+                    'mode',
+                )
             if task['mode'] == 'normal' and abs(atoms.cell.array[:2, 2]).max() > 1e-6:
                 raise InputError('The first two cell vectors must lie in the xy plane. Rotate the structure.', 'mode')
 
