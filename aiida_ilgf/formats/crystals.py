@@ -122,7 +122,7 @@ def read_crystal(
     if not atoms.pbc.all():
         raise InputError(
             f'{path} is not periodic in all three directions. If it is a slab with an interface, give it under the '
-            'key bicrystal.'
+            'key "bicrystal".'
         )
     if len(atoms) > MAX_CRYSTAL_ATOMS:
         raise InputError(

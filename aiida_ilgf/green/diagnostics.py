@@ -246,7 +246,7 @@ def _warnings(diagnostics: dict[str, Any], bicrystal: Bicrystal, given: Collecti
             f'The bicrystal is unstable against a mode with a wavelength of {length:.1f} Å along the line, so a cell '
             "of several periods may reconstruct. Artificial springs were added to the Green's function to stabilize "
             'such modes. If the force constants are not noisy, relax the interface in a cell that is one wavelength '
-            'long, and give the relaxed structure under the key bicrystal.'
+            'long, and give the relaxed structure under the key "bicrystal".'
         )
     for elastic in diagnostics['elastic'].values():
         if (size := elastic['difference'] or 0) > _ELASTIC_DISAGREE:

@@ -32,7 +32,7 @@ _LEVEL = 0.05
 _NO_STRESS = 1e-4
 """In GPa."""
 _FREE = (
-    'The dislocation has a very low Peierls barrier, so kink pairs do not control its mobility. Remove the key kinks.'
+    'The dislocation has a very low Peierls barrier, so kink pairs do not control its mobility. Remove the key "kinks".'
 )
 
 
@@ -116,7 +116,7 @@ def check_hop(hop: Hop) -> None:
         raise InputError(
             f'The Peierls barrier is too low for kinks to be defined: it is below {1000 * barrier.upper_bound:.2g} '
             'meV per period, and cannot be distinguished from zero. To compute it more accurately, lower '
-            'relaxation.max_force and enlarge the regions. Otherwise, remove the key kinks.',
+            'relaxation.max_force and enlarge the regions. Otherwise, remove the key "kinks".',
             'kinks',
         )
     level, energies = max(_LEVEL * barrier.energy, 2 * barrier.error), barrier.profile
@@ -131,7 +131,7 @@ def check_hop(hop: Hop) -> None:
         ):
             fix = (
                 'At the intermediate minimum, the core has changed its structure without gliding. For example, it may '
-                'have reversed its polarization. Kinks cannot be computed for such a core. Remove the key kinks, or '
+                'have reversed its polarization. Kinks cannot be computed for such a core. Remove the key "kinks", or '
                 'try another potential.'
             )
         raise InputError(

@@ -91,14 +91,14 @@ class Interface(Model):
             )
         if self.shift is not None and named not in ([], ['fault'], ['plane']):
             search = (
-                ' To search a grid of shifts, give the twin plane under the key tilt instead of twin.'
+                ' To search a grid of shifts, give the twin plane under the key "tilt" instead of twin.'
                 if self.twin
                 else ''
             )
             raise InputError(
                 'Only a stacking fault takes a shift. The rigid shift of any other interface is found by relaxing it, '
                 f'so remove this key.{search} To start from your own shift, give the structure under the key '
-                'bicrystal.',
+                '"bicrystal".',
                 'shift',
             )
         if (self.fault is None) != (self.shift is None):
@@ -106,7 +106,9 @@ class Interface(Model):
         if (self.twist is None) != (self.angle is None):
             raise InputError('A twist boundary needs its plane and its angle. Give both keys, twist and angle.')
         if (self.upper_plane or self.upper_line) and not (self.tilt or self.plane):
-            raise InputError('The keys upper_plane and upper_line need the key tilt or the key plane. Add one of them.')
+            raise InputError(
+                'The keys upper_plane and upper_line need the key "tilt" or the key "plane". Add one of them.'
+            )
         if not all(1 <= count <= 100 for count in self.shifts):
             raise InputError(
                 'The numbers of shifts across the line and along the line must each be from 1 to 100.', 'shifts'

@@ -106,7 +106,7 @@ class _Source(Model):
         if self.phonopy and self.relax:
             raise InputError(
                 'A structure with imported force constants cannot be relaxed, because they would no longer apply to '
-                'it. Remove the key relax.',
+                'it. Remove the key "relax".',
                 'relax',
             )
 
@@ -119,7 +119,7 @@ class _Source(Model):
 
     def _read_constants(self, *, keep_cell: bool, tolerance: float | None = None) -> ForceConstants:
         if self.phonopy is None:
-            raise InputError('The structure comes without force constants. Give them under the key phonopy.')
+            raise InputError('The structure comes without force constants. Give them under the key "phonopy".')
         return read_force_constants(
             self.phonopy,
             force_sets=self.force_sets,

@@ -29,7 +29,7 @@ def incoming_system(settings: TransferSettings, dislocation: Dislocation | None,
         raise InputError('Slip transfer needs a dislocation. Add one, with its Burgers vector.', 'slip_transfer')
     if is_perfect(grains):
         raise InputError(
-            'A perfect crystal has no interface to cross. Add an interface, or use the key barrier for glide in the '
+            'A perfect crystal has no interface to cross. Add an interface, or use the key "barrier" for glide in the '
             'bulk.',
             'slip_transfer',
         )

@@ -148,7 +148,7 @@ def test_each_version_takes_u_in_its_own_way(qe7_prefix):
     new.check_executable(conda)
     with pytest.raises(InputError, match=r'pw.x 7.5 no longer takes hubbard_u.*hubbard: \{Fe-3d'):
         old.check_executable(conda)
-    with pytest.raises(InputError, match=r'pw.x 6.7 would ignore the key hubbard'):
+    with pytest.raises(InputError, match=r'pw.x 6.7 would ignore the key "hubbard"'):
         new.check_executable(debian)
 
 

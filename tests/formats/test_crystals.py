@@ -173,7 +173,7 @@ def test_partial_occupancy_is_refused(tmp_path, sites):
         ('1\nno cell\nCu 0 0 0\n', 'no cell'),
         ('1\nLattice="3 0 0 0 3 0 0 0 3"\nCu 0 0 0\n' * 2, '2 structures'),
         ('2\nLattice="3 0 0 0 3 0 0 0 3"\nCu 0 0 0\nCu 3 0 0.1\n', 'apart'),
-        ('1\nLattice="3 0 0 0 3 0 0 0 3" pbc="T T F"\nCu 0 0 0\n', 'under the key bicrystal'),
+        ('1\nLattice="3 0 0 0 3 0 0 0 3" pbc="T T F"\nCu 0 0 0\n', 'under the key "bicrystal"'),
         ('2\nLattice="3 0 0 0 3 0 0 0 3"\nCu 0 0 0\n', 'complete'),
         ('999999999\nLattice="3 0 0 0 3 0 0 0 3"\nCu 0 0 0\n', 'limit'),
         ('Cu\n1\n3 0 0\n0 3 0\n0 0 3\nCu\n999999999\nDirect\n0 0 0\n', 'limit'),

@@ -118,7 +118,7 @@ def test_numbered_types_need_their_elements(file, text):
     with pytest.raises(InputError, match='type numbers and no elements'):
         read_crystal(file(text))
     assert BicrystalSource(file=file(text), elements='Ni, Al').atoms().get_chemical_symbols() == ['Ni', 'Al']
-    with pytest.raises(InputError, match='2 atom types, but the key elements lists 1'):
+    with pytest.raises(InputError, match='2 atom types, but the key "elements" lists 1'):
         read_crystal(file(text), elements=['Ni'])
 
 
@@ -126,7 +126,7 @@ def test_a_data_file_may_declare_a_type_that_no_atom_has(file):
     path = file(DATA.format('').replace('2 atom types', '3 atom types'))
     for elements in ('Ni Al', 'Ni Al H'):
         assert BicrystalSource(file=path, elements=elements).atoms().get_chemical_symbols() == ['Ni', 'Al']
-    with pytest.raises(InputError, match='3 atom types, but the key elements lists 4'):
+    with pytest.raises(InputError, match='3 atom types, but the key "elements" lists 4'):
         BicrystalSource(file=path, elements='Ni Al H C').atoms()
 
 
@@ -163,7 +163,7 @@ def test_scale_of_a_cartesian_poscar(file, scale):
         (PW.format('ibrav=4'), 'gives no cell'),
         (PW.format('celldm(1)=5,4'), 'decimal point'),
         (PW.format('space_group=229'), 'space_group'),
-        ('phonopy:\n  version: 2\n', 'under the key phonopy'),
+        ('phonopy:\n  version: 2\n', 'under the key "phonopy"'),
         ('CRYSTAL\nPRIMVEC\n', 'ase convert'),
     ],
 )

@@ -188,8 +188,8 @@ def test_impossible_interfaces_are_refused(crystal, keys, line, upper, message):
         ({'twin': (1, 1, 1), 'tilt': (3, 1, 0)}, 'both twin and tilt'),
         ({'lower': IDENTITY}, 'only one of the two crystals'),
         ({'fault': (1, 1, 1)}, 'both keys, fault and shift'),
-        ({'twin': (1, 1, 1), 'shift': '1/6 [1 1 -2]'}, 'found by relaxing it.*under the key tilt'),
-        ({'twin': (1, 1, 1), 'upper_plane': (1, 1, 5)}, 'the key tilt or the key plane'),
+        ({'twin': (1, 1, 1), 'shift': '1/6 [1 1 -2]'}, 'found by relaxing it.*under the key "tilt"'),
+        ({'twin': (1, 1, 1), 'upper_plane': (1, 1, 5)}, 'the key "tilt" or the key "plane"'),
         ({'tilt': (3, 1, 0), 'shifts': (0, 2)}, 'numbers of shifts'),
     ],
 )

@@ -132,7 +132,7 @@ def character_of(dislocation: Dislocation, grains: Grains, *, relaxed: bool = Tr
             f'a stacking fault behind. The nearest allowed vector is {_text(vectors[best])} Å along x, y and z, with '
             f'a step of {steps[best] + 0:.2f} Å. Give that vector as burgers_xyz. If you meant a dissociated '
             'dislocation, list all its partials. If you meant a disconnection with a large step height, give '
-            'dislocation.step. A single partial is accepted only under the key burgers, and only if its stacking '
+            'dislocation.step. A single partial is accepted only under the key "burgers", and only if its stacking '
             'fault preserves the nearest-neighbor bonds of the crystal.',
             key,
         )

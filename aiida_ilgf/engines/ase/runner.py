@@ -127,7 +127,9 @@ def _failure(calculator: str, vacuum: float, atoms: Atoms, error: Exception) -> 
     if isinstance(error, PropertyNotImplementedError):
         fix = 'Choose a calculator, or calculator settings, that give energy, forces and stress'
     elif not (atoms.pbc.all() or vacuum):
-        fix = 'Check its parameters. If the calculator needs a box that is periodic along all axes, set the key vacuum'
+        fix = (
+            'Check its parameters. If the calculator needs a box that is periodic along all axes, set the key "vacuum"'
+        )
     else:
         fix = 'Check its parameters, and that it covers these elements'
     return IlgfError(f'{calculator} failed on {atoms.get_chemical_formula()} ({_cause(error)}). {fix}.')

@@ -159,7 +159,7 @@ class PwSettings(PwStageSettings, Program):
             raise InputError('Both pseudos and pseudo_family are given. Keep one of them.', 'pseudos')
         if self.hubbard and (old := variables.old_hubbard(map(self.for_stage, STAGES))):
             raise InputError(
-                'The Hubbard U is given both under the key hubbard and in the old syntax of pw.x. Remove '
+                'The Hubbard U is given both under the key "hubbard" and in the old syntax of pw.x. Remove '
                 f'{" and ".join(old)} from parameters.',
                 'hubbard',
             )

@@ -103,7 +103,7 @@ def check_version(settings: Mapping[str, Any], version: tuple[int, ...]) -> None
         raise InputError(message + 'hubbard: {Fe-3d: 4.0}.', 'parameters')
     if version < HUBBARD_CARD and settings.get('hubbard'):
         message = (
-            f'pw.x {text} would ignore the key hubbard. Use pw.x 7.1 or later, or give lda_plus_u and hubbard_u in '
+            f'pw.x {text} would ignore the key "hubbard". Use pw.x 7.1 or later, or give lda_plus_u and hubbard_u in '
             'parameters.'
         )
         raise InputError(message, 'hubbard')

@@ -88,7 +88,7 @@ def read_force_constants(
         asked = None if supercell is None else supercell_of(known.unit, supercell)
         if asked and known.supercell and not np.allclose(asked.cell, known.supercell.cell, atol=1e-3):
             raise InputError(
-                f'{path} has a different supercell from the one given. Remove the key supercell.', 'supercell'
+                f'{path} has a different supercell from the one given. Remove the key "supercell".', 'supercell'
             )
         return _constants(replace(known, tolerance=tolerance or known.tolerance), keep_cell, supercell)
 
@@ -161,7 +161,7 @@ def _companions(text: Text, force_sets: FilePath | None, force_constants: FilePa
     if len(found) != 1:
         there = ' and '.join(file.name for _, file in found) + ' are' if found else 'no file of forces is'
         raise InputError(
-            f'{path} holds no forces, and {there} in the same folder. Give the file to use under the key force_sets '
+            f'{path} holds no forces, and {there} in the same folder. Give the file to use under the key "force_sets" '
             'or force_constants.'
         )
     return dict(found)
@@ -193,7 +193,7 @@ def _with_matrix(known: Calculation, path: Path, units: Units) -> Calculation:
     ):
         raise InputError(
             f'{path} is from q2r.x, and its cell differs from the given cell. Give only this file, under the key '
-            'phonopy.'
+            '"phonopy".'
         )
     return replace(own, unit=known.unit)
 

@@ -134,7 +134,7 @@ def _phono3py_forces(rows: Array, units: Units, known: Calculation, path: FilePa
         return converted_dataset({'displacements': rows[:, :3], 'forces': rows[:, 3:]}, units)
     entries = (known.dataset or {}).get('first_atoms')
     if not entries or known.supercell is None:
-        raise InputError(f"{path} holds phono3py's forces. Give its phono3py_disp.yaml under the key phonopy.")
+        raise InputError(f'{path} holds the forces of phono3py. Give its phono3py_disp.yaml under the key "phonopy".')
     forces = rows.reshape(-1, len(known.supercell), 3)[: len(entries)] * units.force
     return {'first_atoms': [{**entry, 'forces': own} for entry, own in zip(entries, forces, strict=True)]}
 

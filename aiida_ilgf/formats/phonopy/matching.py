@@ -28,7 +28,7 @@ def constants_of(known: Calculation, crystal: Atoms) -> ForceConstants:
     if matrix is None:
         if known.dataset is None or not has_forces(known.dataset):
             raise InputError(
-                'The file lists no harmonic forces. Under the key force_sets, give the file that contains these forces.'
+                'The file lists no harmonic forces. Give the file that contains them under the key "force_sets".'
             )
         matrix = fitted_matrix(known.unit, known.supercell, known.dataset, known.tolerance)
     return unfolded(crystal, known.supercell, matrix)

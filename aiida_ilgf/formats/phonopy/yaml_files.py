@@ -36,7 +36,7 @@ def read_yaml(text: Text, calculator: str | None) -> tuple[Calculation, Units]:
         units = units_of(calculator or stated, data.pop('physical_unit', None))
         if stated and units != units_of(stated):
             raise InputError(
-                f'{path} was made with {stated}, not {calculator}. Remove the key calculator.', 'calculator'
+                f'{path} was made with {stated}, not {calculator}. Remove the key "calculator".', 'calculator'
             )
         if 'unit_cell' not in data:
             raise InputError(f'{path} has no unit_cell. Give a complete phonopy_params.yaml or phonopy_disp.yaml.')

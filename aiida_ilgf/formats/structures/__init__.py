@@ -46,7 +46,7 @@ def read_structure(path: FilePath, *, elements: Sequence[str] | None = None, tag
 
 def _unknown(text: Text) -> str:
     if text.has(r'^(phono3?py|unit_cell|natom):') or re.match(espresso.Q2R_HEADER, text.content):
-        return 'is a file of phonopy, phono3py or q2r.x. Give it under the key phonopy.'
+        return 'is a file of phonopy, phono3py or q2r.x. Give it under the key "phonopy".'
     return (
         'is not a complete CIF, POSCAR, extended XYZ, pw.x input or output, or LAMMPS data or dump file. '
         'Convert any other format, as with "ase convert FILE structure.xyz".'

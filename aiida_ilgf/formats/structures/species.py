@@ -14,6 +14,7 @@ from aiida_ilgf.formats.structures.lines import Text
 from aiida_ilgf.inputs.text import FilePath
 from aiida_ilgf.lattice.crystal import Array, kinds, with_kinds
 from aiida_ilgf.lattice.layers import ranks
+from aiida_ilgf.words import number_of
 
 Moments = Sequence[float] | Mapping[str, float]
 
@@ -61,7 +62,7 @@ def type_labels(types: Array, known: Mapping[int, str | None], text: Text, form:
             'them.'
         )
     if text.elements and not types.max() <= len(text.elements) <= last:
-        cause = f'{text.path} has {last} atom type{"s" * (last > 1)}, but the key elements lists {len(text.elements)}'
+        cause = f'{text.path} has {number_of(last, "atom type")}, but the key "elements" lists {len(text.elements)}'
         raise InputError(f'{cause}. Give one for each type.', 'elements')
     names = dict(enumerate(text.elements, 1)) or known
     if not all(names.get(int(each)) for each in set(types)):

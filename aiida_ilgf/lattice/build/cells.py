@@ -34,7 +34,7 @@ _SOFT_STIFFNESS = 0.1
 """Stiffness in eV/Å² of a slab's soft shear modes."""
 _NO_ENERGY = (
     'made of whole formula units of its crystals, so its energy depends on chemical potentials. Choose a '
-    'stoichiometric interface, or give your own structure under the key bicrystal.'
+    'stoichiometric interface, or give your own structure under the key "bicrystal".'
 )
 
 

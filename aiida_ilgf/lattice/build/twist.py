@@ -36,7 +36,7 @@ def twist_rotation(crystal: Atoms, angle: float) -> Array:
         raise InputError(
             f'No coincidence angle up to Σ{MAX_SIGMA} lies within {ANGLE_TOLERANCE}° of {angle:g}°. Give one of the '
             f'nearest, {", ".join(texts)}. To build a larger or strained cell instead, give the boundary plane under '
-            'the key tilt, which accepts any grain boundary, and set the twist with upper_line.',
+            'the key "tilt", which accepts any grain boundary, and set the twist with upper_line.',
             'angle',
         )
     if misses.min() > _ROUNDING:
