@@ -128,7 +128,10 @@ def _notes(
         yield 'The last four columns are empty because costs can be estimated only for pw.x.'
     elif pricing is None:
         yield f'The last four columns are empty because the pseudopotentials could not be read. {obstacle}'
-        yield 'With --calibrate or --inputs, the pseudopotentials are read from the AiiDA profile.'
+        yield (
+            'To fill these columns, add --calibrate or --inputs. These options read the pseudopotentials from the '
+            'AiiDA profile.'
+        )
     else:
         if (values := dict(program or ())).get('ecutwfc'):
             text = 'ecutwfc is {ecutwfc:g} Ry and ecutrho {ecutrho:g} Ry'.format(**values)

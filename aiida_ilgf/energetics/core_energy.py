@@ -79,14 +79,14 @@ def obstacle(dislocation: Dislocation, grains: Grains, *, has_atom_energies: boo
     """Return why a dislocation's core energy cannot be found, or no text if it can."""
     if any(dislocation.stress or ()):
         return (
-            'Under an applied stress the energy in a circle depends on where the circle is drawn, so no core energy is '
-            'defined. Relax the core without dislocation.stress.'
+            'The core energy is not defined under an applied stress, because the energy within a given radius of the '
+            'core then depends on the point that is chosen as the center. Relax the core without dislocation.stress.'
         )
     if any(is_strained(grains)) or grains.lower.symbols.formula.reduce()[0] != grains.upper.symbols.formula.reduce()[0]:
         return (
-            'Between two phases or strained crystals the energy in a circle depends on where the circle is drawn, so '
-            'no core energy is defined. To compare the energies of different cores of this dislocation, add the key '
-            '"starts" to the study.'
+            'The core energy is not defined at an interface between two phases or between strained crystals, because '
+            'the energy within a given radius of the core then depends on the point that is chosen as the center. To '
+            'compare the energies of different cores of this dislocation, add the key "starts" to the study.'
         )
     character = character_of(dislocation, grains, relaxed=False)
     if not has_atom_energies and (
@@ -94,9 +94,9 @@ def obstacle(dislocation: Dislocation, grains: Grains, *, has_atom_energies: boo
     ):
         return (
             'This engine has no per-atom energies, so the core energy can be computed only for a pure screw '
-            'dislocation. An edge component, a step or a stacking fault changes the surface energy of the cluster, '
-            'and this change cannot be separated from the core energy. Use an interatomic potential. To fit one to '
-            'the forces of this run, export them with --training-set.'
+            'dislocation. An edge component, a step or the stacking fault of a single partial changes the surface '
+            'energy of the cluster, and this change cannot be separated from the core energy. Use an interatomic '
+            'potential. To fit one to the forces of this run, export them with --training-set.'
         )
     return ''
 

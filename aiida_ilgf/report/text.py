@@ -193,9 +193,8 @@ def _transfer_lines(transfer: Mapping[str, Any]) -> list[tuple[str, str]]:
             ('Lattice friction', f'about {transfer["approach_stress"]:.3f} GPa was needed for glide to the interface')
         )
     text = f'{vector(incoming["stress"])} GPa as xx, yy, zz, yz, xz, xy'
-    lines.append(
-        ('Stress in the lower grain', text + (', at the end' if stress is None else ', at the critical point'))
-    )
+    when = 'at the end' if stress is None else f'at the critical stress of {stress:.3f} GPa'
+    lines.append(('Stress in the lower grain', f'{text}, {when}'))
     for row in transfer['barriers'][:1]:
         size = f'{"at least " * row["is_lower_bound"]}{1000 * row["energy"]:.1f} meV per period'
         lines.append(('Barrier without stress', size + ', with the surrogate' * (incoming['traced_by'] != 'engine')))

@@ -159,7 +159,8 @@ def _limits() -> str:
     rows = {
         'Study or campaign file': f'{limits.MAX_STUDY_BYTES // limits.MEGABYTE:,} MB',
         'Structure file': f'{limits.MAX_STRUCTURE_BYTES // limits.MEGABYTE:,} MB',
-        'phonopy file or LGFCAR, unpacked; full matrix of G': f'{limits.MAX_DATA_BYTES // limits.MEGABYTE:,} MB',
+        'A phonopy file or an LGFCAR, after decompression': f'{limits.MAX_DATA_BYTES // limits.MEGABYTE:,} MB',
+        'The full matrix of G': f'{limits.MAX_DATA_BYTES // limits.MEGABYTE:,} MB',
         'YAML nesting': f'{limits.MAX_DEPTH} levels',
         'Values added by YAML aliases': f'{limits.MAX_ALIASED:,}',
         'Studies in a campaign': f'{limits.MAX_STUDIES:,}',

@@ -71,7 +71,9 @@ class StudyWorkChain(StageWorkChain):
         grains = checks.check_green(values) if stored is None else stored.get_bicrystal().grains
         if (step := inputs.get('given', {}).get('step')) is not None:
             if 'starts' in inputs or not inputs.get('engine'):
-                raise InputError('To continue from a stored step, give an engine and remove starts.', 'given.step')
+                raise InputError(
+                    'To continue from a stored step, give the input "engine" and omit the input "starts".', 'given.step'
+                )
             core.CoreWorkChain._check({**inputs, 'green_function': stored, 'restart': step})
         else:
             checks.check_defect(values, grains)

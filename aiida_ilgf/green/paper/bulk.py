@@ -87,9 +87,10 @@ class BulkCrystal:
             mismatch = np.abs(self.green(kx, np.array([kz * height]))[0, :3, :3].real @ acoustic - np.eye(3)).max()
             if mismatch > 1e-3:
                 raise IlgfError(
-                    f'The elastic constants of the {self.name} crystal differ by {mismatch:.2%} from those derived '
-                    'from its force constants. Take the elastic constants from the force constants, after imposing '
-                    'the sum rules.'
+                    f'In BicrystalForceConstants.stiffness, the elastic constants of the {self.name} crystal differ by '
+                    f"{mismatch:.2%} from the values that the force constants imply. The paper's method needs the two "
+                    'sets to agree. Build the BicrystalForceConstants with aiida_ilgf.lattice.join, which imposes the '
+                    'sum rules and then computes the elastic constants from the force constants.'
                 )
 
     def remainder(self, kx: float, depth: int, tolerance: float) -> tuple[Array, float]:

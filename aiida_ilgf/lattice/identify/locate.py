@@ -143,9 +143,9 @@ def _warn_if_thin(errors: list[float], grains: Grains) -> None:
         side = int(np.argmax(errors))
         distance = errors[side] * layers.bond_length((grains.lower, grains.upper)[side])
         warnings.warn(
-            f'The middle of the {("lower", "upper")[side]} grain is not bulk-like: the neighbors of its atoms are '
-            f'{distance:.3f} Å from their positions in the crystal. Use thicker grains, and check that the crystal '
-            'and the cell are relaxed.',
+            f'The middle of the {("lower", "upper")[side]} grain is not bulk-like: the vectors between neighboring '
+            f'atoms differ by {distance:.3f} Å from the same vectors in the perfect crystal. Use thicker grains, and '
+            'check that the crystal and the cell are relaxed.',
             IlgfWarning,
             stacklevel=4,
         )

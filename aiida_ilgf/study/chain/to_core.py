@@ -33,7 +33,8 @@ CORE_ENDINGS = {
     'escaped': (
         Exit.ERROR_CORE_ESCAPED,
         'The core keeps moving out of region 1.',
-        'Enlarge region 1, start from partials, or raise relaxation.max_recenterings.',
+        'Enlarge region 1, or raise relaxation.max_recenterings. If the core dissociates, list its partials under '
+        'dislocation.partials.',
     ),
     'stalled': (Exit.ERROR_CORE_STALLED, 'The forces have stopped decreasing.', 'Try another center.'),
     'running': (Exit.ERROR_OUT_OF_STEPS, 'The core has not converged yet.', 'Raise relaxation.max_steps.'),

@@ -30,7 +30,10 @@ from aiida_ilgf.workflows.base.submission import close_cut_calls, name_process, 
 from aiida_ilgf.workflows.engines import Engine
 
 _COMMON_EXITS = {
-    Exit.ERROR_INVALID_INPUT: 'The inputs do not fit the relaxed structure.',
+    Exit.ERROR_INVALID_INPUT: (
+        'An input turned out to be invalid during the run, for example once the structure had been relaxed. See the '
+        'report of the workflow.'
+    ),
     Exit.ERROR_JOB_FAILED: 'A job kept failing, or a child process was killed.',
     Exit.ERROR_NON_FINITE_FORCES: 'The engine gave forces that are not finite.',
     Exit.ERROR_CALCULATION_FAILED: 'A numerical method failed.',
