@@ -138,8 +138,9 @@ def _interface(found: Findings) -> list[Section]:
     if region := found.green and found.green.diagnostics.get('region'):
         rows = range(region['first_row'], region['first_row'] + region['rows'])
         caption += (
-            ' Right: how far each row differs from the bulk, either in its force constants (as a fraction of the '
-            'largest one) or in its position (in Å). The larger of the two numbers is shown.'
+            ' Right: how much each atom differs from the bulk. Two numbers are computed: the change of its force '
+            'constants, as a fraction of the largest one, and its distance from the bulk site, in Å. Both have the '
+            'same tolerance, so the plot shows whichever is larger.'
         )
         section.draw(plots.plot_interface(bicrystal, rows, np.array(region['mismatch'], dtype=float)), caption)
     else:

@@ -24,8 +24,9 @@ REWORDED = {
     'Moves of the regions': 'Recenterings of the regions',
     'gives its height along': 'gives its position along',
     'how far the force constants of each row differ from those of the bulk.': (
-        'how far each row differs from the bulk, either in its force constants (as a fraction of the largest one) or '
-        'in its position (in Å). The larger of the two numbers is shown.'
+        'how much each atom differs from the bulk. Two numbers are computed: the change of its force constants, as a '
+        'fraction of the largest one, and its distance from the bulk site, in Å. Both have the same tolerance, so the '
+        'plot shows whichever is larger.'
     ),
     '0.1892 Å/eV"': '0.1892 Å/eV (the long-wavelength limit of kx G)"',
     ', 0.00% from the lattice pole': '; differs from the lattice pole by 0.00%',

@@ -386,5 +386,6 @@ def _check_spin(system: Mapping[str, Any], crystals: Sequence[Atoms], *, has_sol
     elif elements := sorted(MAGNETIC & unpolarized):
         _warn(
             f'The crystal has {" and ".join(elements)} but no magnetic moments, so pw.x will run without spin. Give '
-            'the moments in the structure file. If the crystal is not magnetic, set parameters: {SYSTEM: {nspin: 1}}.'
+            'the moments in crystal.moments or in the structure file. If the crystal is not magnetic, set parameters: '
+            '{SYSTEM: {nspin: 1}}.'
         )

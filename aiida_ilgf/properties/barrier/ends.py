@@ -103,8 +103,9 @@ def joining(
 def _check_reach(reach: float, radii: Array) -> None:
     if reach > radii[0]:
         raise InputError(
-            f'The core moves up to {reach:.1f} Å from the middle of the path, but region 1 ends at {radii[0]:.1f} Å. '
-            'Enlarge the regions, or give a nearer end point in barrier.to.',
+            f'Region 1 is centered between the two ends of the path, and has a radius of {radii[0]:.1f} Å. This is too '
+            f'small, because the core lies up to {reach:.1f} Å from that center. Enlarge the regions, or give '
+            'a nearer end point in barrier.to.',
             'barrier.to',
         )
 

@@ -71,7 +71,10 @@ def jobs_of(study: Study, preview: Preview) -> Iterator[Jobs]:
         if study.barrier is not None or study.kinks is not None:
             yield _barrier(study.barrier or BarrierSettings(), request, core_calls)
         if study.kinks is not None:
-            text = f'The estimate for kinks assumes {stiffness.CALLS} force calls on a cluster of twice the length.'
+            text = (
+                f'The estimate for kinks assumes {stiffness.CALLS} force calls on a cluster that is twice as long '
+                'along the line as the cluster of the core.'
+            )
             yield Jobs('kinks', Request([request.structures[0].repeat((1, 2, 1))]), stiffness.CALLS, text)
     if study.solutes is not None:
         yield from _solutes(study, study.solutes, bicrystal, preview)
