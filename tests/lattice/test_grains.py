@@ -143,7 +143,7 @@ def test_relaxing_along_the_normal_updates_axes_and_strains():
     assert relaxed.axes[0, 2] == pytest.approx([0, 0, 3.6 * 1.02])
     assert np.diag(relaxed.strains[0]) == pytest.approx([3.55 / 3.6 - 1, 3.55 / 3.6 - 1, 0.02])
     taller.set_cell(taller.cell.array * 1.01)
-    with pytest.raises(InputError, match='first two cell vectors'):
+    with pytest.raises(InputError, match='or its in-plane cell vectors'):
         with_relaxed(grains, taller, grains.upper)
 
 
