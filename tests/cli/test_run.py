@@ -131,7 +131,8 @@ def test_force_calls_count_every_start(twin, tmp_path):
 
 @pytest.mark.slow
 def test_an_interrupted_core_is_exported_and_continued(twin, tmp_path, aiida_config, aiida_profile):
-    study, out = write_study(tmp_path, relaxation={'seed': 5, 'max_force': 1e-9}), tmp_path / 'out'
+    slow = {'seed': 5, 'max_force': 1e-9, 'max_step': 5e-4}  # hundreds of steps, so that the signal comes in time
+    study, out = write_study(tmp_path, relaxation=slow), tmp_path / 'out'
     with start('run', study, '--out', out, '-p', aiida_profile.name, home=aiida_config.dirpath) as process:
         assert any('Step   1' in line for line in process.stdout)
         process.send_signal(signal.SIGINT)
@@ -147,7 +148,7 @@ def test_an_interrupted_core_is_exported_and_continued(twin, tmp_path, aiida_con
     stopped = summary_of(out)
     assert (stopped['converged'], names_in(out)) == (False, FILES)
 
-    write_study(tmp_path, relaxation={'seed': 5, 'max_force': 1e-9, 'max_steps': 1})
+    write_study(tmp_path, relaxation=slow | {'max_steps': 1})
     output = invoke('run', study, '--out', out, status=1)
     assert f'Continuing after {stopped["force_calls"]} force calls' in output
     assert output.count('The core has not converged yet') == 1
