@@ -1,6 +1,7 @@
 """Call ``aiida-ilgf`` as a user does, in this process or in a new one."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -45,6 +46,12 @@ def wait_for(condition, daemon):
         assert time.monotonic() < start + PATIENCE, Path(daemon.daemon_log_file).read_text()[-5000:]
         time.sleep(0.3)
     return result
+
+
+def kill_worker(daemon):
+    """Kill the daemon's only worker. The daemon sometimes answers without its workers, and is then asked again."""
+    (pid,) = wait_for(lambda: daemon.get_worker_info(timeout=PATIENCE).get('info'), daemon)
+    os.kill(int(pid), signal.SIGKILL)
 
 
 def write_study(folder, **changes):

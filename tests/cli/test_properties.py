@@ -2,8 +2,6 @@
 
 import csv
 import json
-import os
-import signal
 
 import ase.io
 import pytest
@@ -16,7 +14,7 @@ from aiida_ilgf.campaign.members import Member
 from aiida_ilgf.campaign.table import results_csv
 from aiida_ilgf.engines.lammps.calculator import LammpsCalculator
 from aiida_ilgf.workflows.queries import cost_of, find_cores
-from tests.commands import invoke, training_set, wait_for
+from tests.commands import invoke, kill_worker, training_set, wait_for
 from tests.fixtures.answers import Page
 from tests.fixtures.make_archive_2 import IRON, SILICON
 from tests.workflows import chain
@@ -93,8 +91,7 @@ def test_with_a_job_for_each_force_call_a_killed_worker_repeats_none(iron, daemo
     try:
         node = submit(stage(name, core, code, relaxation=relaxation, **{name: settings}))
         wait_for(lambda: len(jobs := chain.jobs_of(node)) == 2 and jobs[-1].get_scheduler_state(), daemon)
-        (pid,) = daemon.get_worker_info(timeout=60)['info']
-        os.kill(int(pid), signal.SIGKILL)
+        kill_worker(daemon)
     finally:
         gate.unlink()
     wait_for(lambda: node.is_sealed, daemon)

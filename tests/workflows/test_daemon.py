@@ -1,8 +1,5 @@
 """The real daemon is restarted, loses its workers, and is told to kill a run."""
 
-import os
-import signal
-
 import numpy as np
 import pytest
 from aiida import orm
@@ -12,7 +9,7 @@ from aiida.engine.processes import control
 
 from aiida_ilgf.workflows.core import last_step
 from aiida_ilgf.workflows.study import StudyWorkChain
-from tests.commands import PATIENCE, forget_broker, wait_for
+from tests.commands import PATIENCE, forget_broker, kill_worker, wait_for
 from tests.workflows import chain
 from tests.workflows.chain import STEP, assert_as_in_process, builder, core_builder, finished, jobs_of, runs_in
 from tests.workflows.mortal import MOMENTS, MortalWorkChain
@@ -56,15 +53,14 @@ def test_restarts_and_killed_workers_change_nothing_and_repeat_no_job(daemon, ga
         wait_for(lambda: not daemon.is_daemon_running, daemon)
         daemon.start_daemon(timeout=PATIENCE)
 
-    def kill_worker():
-        (pid,) = daemon.get_worker_info(timeout=PATIENCE)['info']
-        os.kill(int(pid), signal.SIGKILL)
+    def kill():
+        kill_worker(daemon)
 
     plan = {
         4: ('ForceConstantsWorkChain', restart),
-        6: ('ForceConstantsWorkChain', kill_worker),
+        6: ('ForceConstantsWorkChain', kill),
         8: ('CoreWorkChain', restart),
-        9: ('CoreWorkChain', kill_worker),
+        9: ('CoreWorkChain', kill),
     }
     for run in plan:
         (tmp_path / f'hold_{run}').touch()

@@ -1,7 +1,5 @@
 """A cheap engine takes all steps of a relaxation, or of any procedure, in one job; a dear one takes a job for each."""
 
-import os
-import signal
 from functools import cache
 
 import numpy as np
@@ -22,7 +20,7 @@ from aiida_ilgf.workflows.core import CoreWorkChain, last_step
 from aiida_ilgf.workflows.force_constants import ForceConstantsWorkChain
 from aiida_ilgf.workflows.queries import cost_of
 from aiida_ilgf.workflows.study import StudyWorkChain
-from tests.commands import wait_for, write_study
+from tests.commands import kill_worker, wait_for, write_study
 from tests.workflows import chain
 from tests.workflows.chain import builder, core_builder, finished, jobs_of, parts
 
@@ -99,8 +97,7 @@ def test_a_worker_that_is_killed_during_the_job_loses_nothing(toy, daemon, tmp_p
     try:
         node = submit(toy_builder(StudyWorkChain, bulk('Al', a=4.05), tmp_path, **overrides))
         wait_for(lambda: len(jobs := jobs_of(node)) == 3 and jobs[-1].get_scheduler_state(), daemon)
-        (pid,) = daemon.get_worker_info(timeout=60)['info']
-        os.kill(int(pid), signal.SIGKILL)
+        kill_worker(daemon)
     finally:
         gate.unlink()
     wait_for(lambda: node.is_sealed, daemon)
