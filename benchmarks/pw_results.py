@@ -19,7 +19,6 @@ from scipy.spatial import KDTree
 from aiida_ilgf import load_study
 from aiida_ilgf.defects.columns import along_line
 from aiida_ilgf.procedure import Request
-from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.study.solve import local_inputs
 
 RESULTS = Path(__file__).parent / 'dft' / 'results'
@@ -31,7 +30,7 @@ def compare(name: str, reference: str) -> None:
     small, large = (ase.io.read(RESULTS / one / 'relaxed.extxyz') for one in (name, reference))
     core = small[small.arrays['region'] == 1]
     gaps, same = KDTree(large.arrays['reference'][:, ::2]).query(core.arrays['reference'][:, ::2])
-    assert gaps.max() < MOVED  # each study has relaxed the twin itself, so the sites are not identical
+    assert gaps.max() < 1e-3  # in Å: each study relaxes the twin itself, to a finite force tolerance
     moves = along_line(large.positions[same] - core.positions, small.cell[1, 1])
     error = np.linalg.norm(moves - moves.mean(axis=0), axis=1).max()
     print(f'The core in {len(small)} atoms is {error:.4f} Å from that in {len(large)} atoms.')
