@@ -30,7 +30,7 @@ def test_a_disconnection_converges_in_few_force_calls_and_states_its_error(tmp_p
     assert summary['force_calls'] <= 10
     assert 0 < summary['error']['surface'] <= summary['error']['positions'] < 0.03
 
-    # The stored core keeps its precautions about sizes. The campaign's table and the queries omit them, too.
+    # The stored core keeps its warnings about sizes. Like the summary, the campaign's table and the queries omit them.
     core = orm.load_node(summary['uuid']).outputs.core
     (row,) = result_rows([Member('step', 'done', pk=summary['pk'])])
     (record,) = (one for one in find_cores(element='Mg') if one.pk == core.pk)

@@ -27,7 +27,8 @@ from aiida_ilgf.relaxation.scales import MOVED
 from aiida_ilgf.relaxation.settings import RelaxationSettings
 
 _SHELL = 1.3
-"""The neighbors of a point lie within this multiple of the distance to the nearest atom."""
+"""The neighbors of a point lie within this multiple of the distance to the nearest atom. It is below √2, the
+ratio for the second shell of a close-packed crystal, and leaves room for a first shell that is distorted."""
 
 
 @dataclass(frozen=True, eq=False)
